@@ -7,7 +7,7 @@
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -25,12 +25,9 @@ _Value = TypeVar("_Value")
 
 # The first of each is taken when nothing can be held out.
 SHRINKAGES = (0.1, 0.01, 0.5)
-BOUNDS_AND_RATES = ((16.0, 4.0), (64.0, 2.0), (16.0, 0.5))
-# A tight bound curbs overfitting. On more data it would lead in a short trial and then fall behind.
-TIGHT_BOUND_AND_RATE, _LITTLE_DATA = (3.0, 4.0), 1000
 BLENDS = (0.1, 0.0, 0.04, 0.15, 0.22, 0.35, 0.5, 0.75)
 STEPS = (6, 12, 25, 50, 100, 200, 400)
-TRIAL_STEPS, UNTUNED_STEPS = 12, 100
+UNTUNED_STEPS, _LITTLE_DATA = 100, 1000
 # The early choices differ widely, so they are made on fewer queries.
 _QUICK, _ALL = 600, 2 * HELD_OUT
 # In standard errors, a gain over Euclidean distance that counts if the metric also beats chance,
@@ -38,6 +35,33 @@ _QUICK, _ALL = 600, 2 * HELD_OUT
 _LIKELY_GAIN, _PLAIN_GAIN = 1.5, 15
 # A blend is charged, at this price, for the Recall@1 that it loses beyond this slack.
 _FIRST_HIT_PRICE, _FIRST_HIT_SLACK = 1.5, 0.005
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """How to search for one target.
+
+    Attributes:
+        rules: The trace bounds and step sizes to try.
+        tight_rule: One more for little data, where a tight bound curbs overfitting. On more data it
+            would lead in a short trial and then fall behind.
+        trial_steps: The length of those trials.
+        noise: Held-out scores this close count as equal.
+        patient: Whether to train on through a stall, unless there is little data.
+    """
+
+    rules: tuple[tuple[float, float], ...]
+    tight_rule: tuple[float, float]
+    trial_steps: int
+    noise: float
+    patient: bool
+
+
+# First hits hang on a few neighbours, so their gradients and their scores are both much noisier.
+_PLANS = {
+    "map": _Plan(((16.0, 4.0), (64.0, 2.0), (16.0, 0.5)), (3.0, 4.0), 12, 0.001, False),
+    "nearest": _Plan(((16.0, 1.0), (6.0, 1.0), (48.0, 1.0)), (2.5, 1.0), 25, 0.004, True),
+}
 
 
 @dataclass(frozen=True)
@@ -52,13 +76,23 @@ class Outcome:
 
 
 def _worth(scores: Array, target: str) -> Array:
-    """Each query's score for the target. The ranking's score steadies the noisy first hit."""
-    return scores[:, 1] if target == "map" else scores[:, 0] + 0.1 * scores[:, 1]
+    """Each query's score for the target.
+
+    The ranking's score steadies the noisy first hit, and so weighs more when queries are few.
+    """
+    if target == "map":
+        return scores[:, 1]
+    return scores[:, 0] + 0.1 * max(1, HELD_OUT / len(scores)) ** 0.5 * scores[:, 1]
 
 
-def _standard_errors(gains: Array) -> float:
-    """How many standard errors the mean gain is above what rounding could give."""
-    return (gains.mean() - 1e-4) / (gains.std() / max(1, len(gains) - 1) ** 0.5 + 1e-12)
+def _significance(gains: Array, target: str) -> float:
+    """By how many standard errors the queries' mean gain exceeds what rounding could give.
+
+    Where first hits cannot rise, a better ranking is still a gain.
+    """
+    measures = [_worth(gains, target), *[gains[:, 1]] * bool(gains[:, 0].mean() >= 0)]
+    root = max(1, len(gains) - 1) ** 0.5
+    return max((gain.mean() - 1e-4) / (gain.std() / root + 1e-12) for gain in measures)
 
 
 def _options(given: _Value | None, choices: Sequence[_Value]) -> Sequence[_Value]:
@@ -79,7 +113,8 @@ def preconditionings(settings: Settings) -> list[Settings]:
 
 def step_rules(settings: Settings, little_data: bool = False) -> list[Settings]:
     """The settings with each trace bound and step size that the caller left open."""
-    rules = [*BOUNDS_AND_RATES, *[TIGHT_BOUND_AND_RATE] * little_data]
+    plan = _PLANS[settings.target]
+    rules = [*plan.rules, *[plan.tight_rule] * little_data]
     pairs = [(settings.max_trace or bound, settings.lr or rate) for bound, rate in rules]
     return [replace(settings, max_trace=bound, lr=rate) for bound, rate in dict.fromkeys(pairs)]
 
@@ -96,6 +131,7 @@ class Search:
 
     def __init__(self, workshop: Workshop, folds: list[tuple[Part, HeldOut]]) -> None:
         self.workshop, self.folds = workshop, folds
+        self._little_data = folds[0][0].supervision.size < _LITTLE_DATA
         self._points: dict[Any, list[Tensor]] = {}
 
     def _distances(
@@ -131,14 +167,9 @@ class Search:
         return float(_worth(scores, settings.target).mean())
 
     def _train(self, runs: list[Run], steps: int) -> list[Tensor]:
-        """Each fold's map after so many steps. Shorter stopping points are kept on the way."""
-        parts = [part.supervision for part, _ in self.folds]
-        for run, part in zip(runs, parts, strict=True):
-            if run.steps <= STEPS[0] < steps:
-                self.workshop.train(run, part, STEPS[0])
-        return [
-            self.workshop.train(run, part, steps) for run, part in zip(runs, parts, strict=True)
-        ]
+        """Each fold's map after so many steps."""
+        pairs = zip(runs, self.folds, strict=True)
+        return [self.workshop.train(run, part.supervision, steps) for run, (part, _) in pairs]
 
     def choose(self, settings: Settings) -> Outcome:
         """Fill in what ``settings`` leaves open."""
@@ -162,58 +193,37 @@ class Search:
     def _choose_step_rule(self, settings: Settings) -> tuple[Settings, list[Run]]:
         trials = {
             candidate: [part.run(candidate) for part, _ in self.folds]
-            for candidate in step_rules(settings, self.folds[0][0].supervision.size < _LITTLE_DATA)
+            for candidate in step_rules(settings, self._little_data)
         }
         if len(trials) == 1:
             return trials.popitem()
-        steps = min(TRIAL_STEPS, settings.steps or TRIAL_STEPS)
+        steps = min(_PLANS[settings.target].trial_steps, settings.steps or STEPS[-1])
         self.workshop.stage("trace bound", steps * len(trials) * len(self.folds))
-        return max(
-            trials.items(), key=lambda trial: self._value(trial[0], self._train(trial[1], steps))
-        )
+        for shorter in (n for n in STEPS if n < steps):  # any of these may be the place to stop
+            for runs in trials.values():
+                self._train(runs, shorter)
+        best = max(trials, key=lambda trial: self._value(trial, self._train(trials[trial], steps)))
+        return best, trials[best]
 
     def _choose_steps(self, settings: Settings, runs: list[Run]) -> Settings:
-        """Stop once the score falls, or has stalled twice. Of equals, the longer is steadier."""
+        """Stop once the score falls or stalls. Of equals, the longer run is steadier."""
+        plan = _PLANS[settings.target]
         values: dict[int, float] = {}
+        patient = plan.patient and not self._little_data
         for steps in _options(settings.steps, STEPS):
             self.workshop.stage("learning", sum(max(0, steps - run.steps) for run in runs))
             values[steps] = self._value(settings, self._train(runs, steps))
             *earlier, latest = values.values()
-            if latest < max(values.values()) - 0.003 or (
-                len(earlier) > 1 and latest < earlier[-2] + 0.001
-            ):
+            best = max(values.values())
+            stalled = len(earlier) > 1 and latest < earlier[-2] + 0.001
+            if latest < best - 3 * plan.noise or (stalled and not patient):
                 break
-        return replace(
-            settings, steps=max(n for n in values if values[n] > max(values.values()) - 0.001)
-        )
+        return replace(settings, steps=max(n for n in values if values[n] > best - plan.noise))
 
     def _choose_blend(self, settings: Settings, runs: list[Run]) -> Outcome:
         self.workshop.stage("scoring")
         assert settings.steps is not None
-        parts, learned = [part for part, _ in self.folds], self._train(runs, settings.steps)
-        plain, rank = replace(settings, standardize=False), settings.rank
-        totals = [part.scatter(settings).total for part in parts]
-        axes = [principal(part.scatter(plain).total, rank) if rank else None for part in parts]
-        baseline = self._distances(plain, axes, _ALL)
-        reduced = rank is None and parts[0].frame(plain).axes is not None
-        euclidean = self._scores(self._unreduced(plain) if reduced else baseline)
-
-        if rank is None:
-            # Squared distances are linear in the metric, so a blend needs no new products.
-            own = self._distances(settings, learned, _ALL)
-            if settings.standardize:
-                baseline = self._distances(settings, [None] * len(parts), _ALL)
-            for unscaled, total, mapping in zip(baseline, totals, learned, strict=True):
-                unscaled *= parity(total, mapping)
-
-        def distances(blend: float) -> list[Tensor]:
-            if rank is None:
-                return (
-                    [a.lerp(b, blend) for a, b in zip(own, baseline, strict=True)] if blend else own
-                )
-            mappings = [blended(t, m, blend, rank) for t, m in zip(totals, learned, strict=True)]
-            return self._distances(settings, mappings, _ALL)
-
+        euclidean, distances = self._blends(settings, self._train(runs, settings.steps))
         scores, values = {}, {}
         for blend in sorted(_options(settings.blend, BLENDS)):
             scores[blend] = self._scores(distances(blend))
@@ -223,16 +233,37 @@ class Search:
             if settings.target == "map" and worth < max(values.values()) - 0.003:
                 break
         blend = max(values, key=values.__getitem__)
-        gains = scores[blend] - euclidean
-        errors = _standard_errors(_worth(gains, settings.target))
-        if (
-            gains[:, 0].mean() >= 0
-        ):  # where first hits cannot rise, a better ranking is still a gain
-            errors = max(errors, _standard_errors(gains[:, 1]))
+        errors = _significance(scores[blend] - euclidean, settings.target)
         gained = errors > _PLAIN_GAIN or (
             errors > _LIKELY_GAIN and self._beats_chance(distances(blend), scores[blend])
         )
         return Outcome(replace(settings, blend=blend), runs, euclidean, scores[blend], bool(gained))
+
+    def _blends(
+        self, settings: Settings, learned: list[Tensor]
+    ) -> tuple[Array, Callable[[float], list[Tensor]]]:
+        """The Euclidean scores, and a function from a blend to each fold's distances."""
+        parts, rank = [part for part, _ in self.folds], settings.rank
+        plain = replace(settings, standardize=False)
+        pairs = [(p.scatter(settings).total, m) for p, m in zip(parts, learned, strict=True)]
+        axes = [principal(part.scatter(plain).total, rank) if rank else None for part in parts]
+        baseline = self._distances(plain, axes, _ALL)
+        if rank:
+            return self._scores(baseline), lambda blend: self._distances(
+                settings, [blended(*pair, blend, rank) for pair in pairs], _ALL
+            )
+
+        reduced = parts[0].frame(plain).axes is not None
+        euclidean = self._scores(self._unreduced(plain) if reduced else baseline)
+        # Squared distances are linear in the metric, so a blend needs no new products.
+        own = self._distances(settings, learned, _ALL)
+        if settings.standardize:
+            baseline = self._distances(settings, [None] * len(parts), _ALL)
+        for unscaled, pair in zip(baseline, pairs, strict=True):
+            unscaled *= parity(*pair)
+        return euclidean, lambda blend: [
+            a.lerp(b, blend) if blend else a for a, b in zip(own, baseline, strict=True)
+        ]
 
     def _beats_chance(self, distances: list[Tensor], scores: Array) -> bool:
         """A permutation test, with a high bar: the best of many candidates looks good on noise too.
