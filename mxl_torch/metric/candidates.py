@@ -33,16 +33,17 @@ class Part:
     def frame(self, settings: Settings) -> Frame:
         scaled = bool(settings.standardize)
         if scaled not in self.frames:
-            self.frames[scaled] = self.workshop.team.lead(
-                lambda: Frame.of(
-                    self.workshop.signatures,
-                    scaled,
-                    settings.precondition,
-                    settings.seed,
-                    self.rows,
-                )
-            )
+            self.frames[scaled] = self.workshop.team.lead(lambda: self._new_frame(settings))
         return self.frames[scaled]
+
+    def _new_frame(self, settings: Settings) -> Frame:
+        signatures, scaled, seed = self.workshop.signatures, settings.standardize, settings.seed
+        frame = Frame.of(signatures, bool(scaled), settings.precondition, seed, self.rows)
+        if frame.axes is None or frame.width >= len(signatures if self.rows is None else self.rows):
+            return frame  # it spans every row
+        # Only each group's sum is held, so twice the usual number of rows will fit.
+        similar = self.supervision.similar_rows(2 * sample_limit(len(frame.mean)), seed)
+        return frame.separating(signatures, *similar, seed)
 
     def scatter(self, settings: Settings) -> Scatter:
         scaled, frame = bool(settings.standardize), self.frame(settings)

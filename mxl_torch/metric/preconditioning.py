@@ -4,7 +4,7 @@ A `Frame` removes the data's offset and units. `Scatter` then whitens the differ
 similar rows, after which one step size and a few trace bounds serve any data.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +14,9 @@ from torch import Tensor
 from mxl_torch.inputs import Array, pieces
 from mxl_torch.psd.spectral import eigh
 
-# Wider signatures are first reduced to `_REDUCED` principal components, since every later step
-# takes time cubic in the width.
-MAX_WIDTH, _REDUCED = 2048, 1024
+# Wider signatures are first reduced, since every later step takes time cubic in the width: to so
+# many principal components of the rows, and so many more of their groups' means.
+MAX_WIDTH, _REDUCED, _BETWEEN = 2048, 1024, 256
 
 
 def sample_limit(width: int) -> int:
@@ -67,7 +67,23 @@ class Frame:
         if not (rescale and is_wide(signatures)):
             return cls(mean, scale)
         sample *= scale
-        return cls(mean, scale, _principal_axes(torch.from_numpy(sample).float(), rng))
+        return cls(mean, scale, _principal_axes(torch.from_numpy(sample).float(), _REDUCED, rng))
+
+    def separating(self, signatures: Array, rows: Array, groups: Array, seed: int) -> "Frame":
+        """This reduced frame, with the directions added in which groups of similar rows differ.
+
+        Principal components alone would lose those where their variance is small.
+        """
+        assert self.axes is not None
+        _, codes, sizes = map(
+            torch.from_numpy, np.unique(groups, return_inverse=True, return_counts=True)
+        )
+        unreduced, sums = replace(self, axes=None), self.axes.new_zeros(len(sizes), len(self.mean))
+        for piece in pieces(len(rows), len(self.mean), 2**22):
+            sums.index_add_(0, codes[piece], unreduced.points(signatures, rows[piece]))
+        sums /= sizes[:, None].sqrt()
+        added = _principal_axes(sums, _BETWEEN, np.random.default_rng(seed))
+        return replace(self, axes=torch.linalg.qr(torch.cat([self.axes, added], 1)).Q)
 
     @property
     def width(self) -> int:
@@ -87,12 +103,12 @@ class Frame:
         return (mapping.T * torch.from_numpy(self.scale)).contiguous()
 
 
-def _principal_axes(sample: Tensor, rng: np.random.Generator) -> Tensor:
+def _principal_axes(sample: Tensor, count: int, rng: np.random.Generator) -> Tensor:
     """An orthonormal basis of the sample's span, or of its leading part by subspace iteration."""
-    if len(sample) <= _REDUCED:
+    if len(sample) <= count:
         return torch.linalg.qr(sample.T).Q
     axes = torch.from_numpy(
-        rng.standard_normal((sample.shape[1], min(_REDUCED, sample.shape[1])), np.float32)
+        rng.standard_normal((sample.shape[1], min(count, sample.shape[1])), np.float32)
     )
     for _ in range(3):
         axes = torch.linalg.qr(sample.T @ (sample @ axes)).Q

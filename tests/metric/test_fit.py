@@ -138,6 +138,19 @@ def test_wide_signatures_are_reduced_first(monkeypatch):
     assert score(fit(X @ lift, Y, holdout="none"), TEST[0] @ lift) > 0.95
 
 
+@pytest.mark.parametrize("kind", ["labels", "similar"])
+def test_reducing_keeps_faint_directions_that_separate_the_classes(kind, monkeypatch):
+    monkeypatch.setattr(preconditioning, "MAX_WIDTH", 20)
+    monkeypatch.setattr(preconditioning, "_REDUCED", 10)
+    monkeypatch.setattr(preconditioning, "_BETWEEN", 15)
+    rng, labels = np.random.default_rng(0), np.arange(900) % 3
+    x = rng.normal(size=(900, 50)) * np.repeat([0.1, 3], [38, 12])
+    x[:, :3] += np.eye(3)[labels]
+    given = {"labels": labels[:600], "similar": np.arange(597)[:, None] + [0, 3]}
+    metric = fit(x[:600], **{kind: given[kind]}, holdout="none", standardize=False, blend=0)
+    assert score(metric, x[600:], labels[600:]) > 0.9
+
+
 def test_the_held_out_score_counts_what_reducing_loses():
     """Each person differs in directions of their own, so others' components cannot help."""
     rng, labels = np.random.default_rng(0), np.arange(48) // 3
