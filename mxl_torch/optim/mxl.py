@@ -2,6 +2,7 @@
 
 import cmath
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any, TypeVar, overload
 
 import torch
@@ -149,7 +150,12 @@ class MXL(Optimizer):
         states = [
             self.state.get(p) or update.initial_state(p, group["block_dims"]) for p in parameters
         ]
-        with torch.autocast(gradients.device.type, enabled=False):
+        device = gradients.device.type
+        with (
+            torch.autocast(device, enabled=False)
+            if torch.is_autocast_enabled(device)
+            else nullcontext()
+        ):
             new = update.advance(
                 update.stack(parameters),
                 gradients,

@@ -8,10 +8,17 @@ from torch.nn.functional import pad, threshold
 
 from mxl_torch.psd import exponential
 from mxl_torch.psd.blocks import check_matrices, diagonal, pool, with_slack
-from mxl_torch.psd.spectral import compose, eigh, frobenius_norm, hermitian_part, spectral_norm
+from mxl_torch.psd.spectral import (
+    compose,
+    eigh,
+    frobenius_norm,
+    hermitian_part,
+    plus_adjoint,
+    spectrum_ends,
+)
 
-# Matrix products beat an eigendecomposition from this size on, with up to this many squarings.
-_PRODUCTS_SIZE, _SQUARINGS = 128, 4
+# Matrix products beat an eigendecomposition from this size on.
+_PRODUCTS_SIZE = 128
 # An eigenvalue is off by about eps times the matrix's norm, which the exponential turns into a
 # relative error of the result. Past this norm, single precision would leave fewer than 4 digits.
 _SINGLE_PRECISION_NORM = 1e3
@@ -62,22 +69,21 @@ def _weights(logarithms: Tensor, block_dims: int, dtype: torch.dtype) -> Tensor:
 
 def _by_products(centred: Tensor, shift: Tensor, block_dims: int) -> Tensor | None:
     """The map by scaling and squaring, or None if the spectrum is too wide for that to pay."""
-    widest = exponential.REACH * 2**_SQUARINGS
-    # The root mean square of the eigenvalues rules out most wide spectra more cheaply.
-    if frobenius_norm(centred).max().item() > widest * centred.shape[-1] ** 0.5:
+    # The eigenvalues' root mean square rules out most wide spectra more cheaply than their ends.
+    typical = frobenius_norm(centred).max().item() / centred.shape[-1] ** 0.5
+    if typical > 0.3 * exponential.WIDEST:
         return None
-    if (norm := 1.1 * spectral_norm(centred).max().item()) > widest:
+    bottom, top = spectrum_ends(centred, max(typical, 1e-3))
+    if (span := (top - bottom).max()) > exponential.WIDEST:
         return None
-    squarings = math.ceil(math.log2(max(1, norm / exponential.REACH)))
-    power = exponential.exponential(centred, squarings)
+    offset = shift.new_tensor(top.reshape(shift.shape), dtype=torch.float32)
+    power, trusted = exponential.exponential(centred, offset, span)
     total = diagonal(power).sum(-1, keepdim=True)
-    power = (power + power.mH).div_(2 * total.unsqueeze(-1))
-    # The estimated norm can miss a lone eigenvalue beyond the rest. One that matters shows here.
-    top = (frobenius_norm(power).square() * total[..., 0]).max().log().item()
-    if not top <= 1.05 * exponential.REACH * 2**squarings:
+    # The estimate can miss a lone eigenvalue beyond the rest. One that matters shows here.
+    if not 0 < (frobenius_norm(power).square() / total[..., 0]).max().item() <= trusted:
         return None
-    share = _weights(total.log() + shift, block_dims, power.dtype).to(total.dtype)
-    return power.mul_(share.unsqueeze(-1))
+    share = _weights(total.log() + (shift + offset), block_dims, power.dtype).to(total.dtype)
+    return plus_adjoint(power).mul_((share / (2 * total)).unsqueeze(-1))
 
 
 def _by_eigenvalues(score: Tensor, centred: Tensor, shift: Tensor, block_dims: int) -> Tensor:

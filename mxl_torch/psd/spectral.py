@@ -3,9 +3,11 @@
 import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from mxl_torch.inputs import Array
 from mxl_torch.psd.blocks import check_matrices
 
 
@@ -20,10 +22,17 @@ def widest_dtype(like: Tensor) -> torch.dtype:
     return torch.promote_types(like.dtype, widest)
 
 
+def plus_adjoint(matrix: Tensor) -> Tensor:
+    """``M + M^H``. A large matrix is transposed in strips, which stay in the cache."""
+    if matrix.shape[-1] < 1024:
+        return matrix + matrix.mH
+    strips = zip(matrix.split(256, -1), matrix.split(256, -2), strict=True)
+    return torch.cat([columns + rows.mH for columns, rows in strips], -1)
+
+
 def hermitian_part(matrix: Tensor, sign: int = 1) -> Tensor:
     """``sign * (M + M^H) / 2`` in at least single precision, halved first against overflow."""
-    half = matrix.to(working_dtype(matrix.dtype)) * (0.5 * sign)
-    return half + half.mH
+    return plus_adjoint(matrix.to(working_dtype(matrix.dtype)) * (0.5 * sign))
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,21 +54,14 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def compose(values: Tensor, vectors: Tensor) -> Tensor:
     """The exactly Hermitian matrix with these eigenvalues and eigenvectors."""
-    half = (vectors * (0.5 * values).unsqueeze(-2)) @ vectors.mH
-    return half + half.mH
+    return plus_adjoint((vectors * (0.5 * values).unsqueeze(-2)) @ vectors.mH)
 
 
 @functools.lru_cache(maxsize=32)
-def probes(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A few fixed random rows, the same in every process; the global generator is unused."""
+def _probes(size: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Fixed orthonormal random rows, the same in every process; the global generator is unused."""
     generator = torch.Generator().manual_seed(0)
-    drawn = torch.randn(
-        size,
-        min(size, 4) if size < 128 else 1,
-        generator=generator,
-        dtype=torch.float32,
-        device="cpu",
-    )
+    drawn = torch.randn(size, count, generator=generator, dtype=torch.float32, device="cpu")
     return torch.linalg.qr(drawn).Q.T.contiguous().to(device, dtype)
 
 
@@ -70,13 +72,48 @@ def spectral_norm(matrix: Tensor) -> Tensor:
     between ``1 / sqrt(n)`` and ``sqrt(2 n)``, which keeps its powers within floating-point range.
     """
     size, tiny = matrix.shape[-1], torch.finfo(matrix.dtype).tiny
+    power = _probes(size, min(size, 4) if size < 128 else 1, matrix.dtype, matrix.device)
+    if _is_lone(matrix) and 1e-12 < (norm := frobenius_norm(matrix).item()) < 1e12:
+        # The usual case needs no scaled copy.
+        square, vector = matrix.view(size, size), power[0]
+        for _ in range(6):
+            last, vector = vector, vector.addmv(square, vector, beta=0, alpha=1 / norm)
+        ratio = math.sqrt(vector.dot(vector).item() / max(tiny, last.dot(last).item()))
+        return matrix.new_full(matrix.shape[:-2], ratio * norm, dtype=widest_dtype(matrix))
     largest = _as_real(matrix).abs().amax((-2, -1), keepdim=True).clamp_min_(tiny)
     unit = matrix * (size**-0.5 / largest)
-    power = probes(size, matrix.dtype, matrix.device)
     for _ in range(5):
         power = power @ unit
     growth = frobenius_norm(power @ unit) / frobenius_norm(power).clamp_min_(tiny)
     return growth.to(widest_dtype(growth)) * size**0.5 * largest[..., 0, 0]
+
+
+def spectrum_ends(matrix: Tensor, scale: float) -> tuple[Array, Array]:
+    """Estimate the least and largest eigenvalue from the inside, to a few per cent of their gap.
+
+    They are the Rayleigh-Ritz values of a few powers, for matrices of trace 0 whose eigenvalues
+    have about this ``scale``.
+    """
+    size = matrix.shape[-1]
+    stack = matrix.reshape(-1, size, size)
+    powers = [_probes(size, 8, matrix.dtype, matrix.device).expand(len(stack), -1, -1)]
+    for _ in range(7):
+        powers.append(torch.baddbmm(powers[-1], powers[-1], stack, beta=0, alpha=1 / scale))
+    rows = _as_real(torch.stack(powers, 1).flatten(2)).cpu().double()
+    gram = rows.bmm(rows.mT).numpy()[:, :-1]
+    unit = (gram.diagonal(0, 1, 2) + 1e-30)[..., None] ** -0.5
+    values, vectors = np.linalg.eigh(unit * gram[..., :-1] * unit.swapaxes(1, 2))
+    # Combinations that are mere rounding noise are dropped.
+    basis = unit * vectors * np.where(values > 1e-9, values, np.inf)[:, None] ** -0.5
+    ritz = scale * np.linalg.eigvalsh(basis.swapaxes(1, 2) @ gram[..., 1:] @ basis)
+    return ritz[:, 0], ritz[:, -1]
+
+
+def _is_lone(matrix: Tensor) -> bool:
+    """Whether this is one large real matrix, where plain BLAS beats torch's batched routines."""
+    size = matrix.shape[-1]
+    plain = matrix.is_contiguous() and not matrix.is_complex()
+    return plain and size >= 128 and matrix.numel() == size**2
 
 
 def _as_real(matrix: Tensor) -> Tensor:
@@ -86,6 +123,9 @@ def _as_real(matrix: Tensor) -> Tensor:
 
 def frobenius_norm(matrix: Tensor) -> Tensor:
     """The Frobenius norm of each matrix."""
+    if _is_lone(matrix):
+        flat = matrix.view(-1)
+        return flat.dot(flat).sqrt().view(matrix.shape[:-2])
     return torch.linalg.vector_norm(_as_real(matrix), dim=(-2, -1))
 
 
