@@ -49,6 +49,7 @@ class Comparison:
         *,
         curve: bool,
         backend: str = "faiss",
+        progress: bool = False,
         **options: Any,
     ) -> "Comparison":
         """Score the queries, with ``curve`` at the depths of a Recall@k plot too."""
@@ -71,6 +72,7 @@ class Comparison:
                 *searched,
                 ks=depths,
                 backend=backend,
+                title=name if progress else None,
                 **options,
             )
             del searched

@@ -19,47 +19,49 @@ def score_keys(keys: Array, relevant: Array, ks: Sequence[int], depth: int) -> A
     if depth + 1 < keys.shape[1]:
         keys.partition(depth, axis=1)
     top = np.sort(keys[:, : depth + 1], axis=1)
-    hits = (top[:, :depth] & 1).astype(np.float32)
-    found = hits.cumsum(1, dtype=np.float64)
+    # For each rank: the chance of a hit there; given one, the hits so far; and given none before,
+    # the chance of none there.
+    hit = (top & 1).astype(np.float64)
+    found = hit.cumsum(1)
     stops = np.minimum(ks, depth).astype(int) - 1
-    table = _table(found[:, stops] > 0, hits, hits * found, relevant)
+    miss = 1 - hit[:, : stops.max(initial=0) + 1]
 
-    # Keys that differ in the last bit alone are a relevant and an irrelevant item at one distance.
-    tied = ((top[:, 1:] ^ top[:, :-1]) == 1).any(1)
-    if top.shape[1] > depth:
-        tied |= top[:, depth] == top[:, depth - 1]
-    if tied.any():
-        table[tied] = _score_ties(top[tied, :depth], keys[tied], relevant[tied], stops)
-    return table
+    row, column, offset, size, good, before = _ties(top, keys, found)
+    hit[row, column] = good / size
+    found[row, column] = before + 1 + offset * (good - 1) / (size - 1)
+    head = column < miss.shape[1]
+    miss[row[head], column[head]] = (1 - good[head] / (size - offset)[head]).clip(0)
 
-
-def _table(recalls: Array, hits: Array, hits_times_found: Array, relevant: Array) -> Array:
-    ranks = np.arange(1, hits.shape[1] + 1)
-    counted = ranks <= relevant[:, None]
-    precision = hits.sum(1, where=counted, dtype=np.float64)
-    average = (hits_times_found / ranks).sum(1, where=counted)
-    return np.c_[recalls, precision / relevant, average / relevant]
+    ranks, least = np.arange(1.0, top.shape[1] + 1), relevant.min()
+    hit[:, least:] *= ranks[least:] <= relevant[:, None]
+    found *= 1 / ranks
+    sums = np.c_[hit.sum(1), np.einsum("ij,ij->i", hit, found)]
+    return np.c_[1 - miss.cumprod(1)[:, stops], sums / relevant[:, None]]
 
 
-def _score_ties(top: Array, keys: Array, relevant: Array, stops: Array) -> Array:
-    """The same scores when each run of equal distances is shuffled at random."""
-    distances, hits = top >> 1, top & 1
-    starts = np.ones(top.shape, bool)
-    starts[:, 1:] = distances[:, 1:] != distances[:, :-1]
-    run, first = (starts.cumsum() - 1).reshape(top.shape), np.flatnonzero(starts)
-    size = np.diff(first, append=top.size)
-    good = np.add.reduceat(hits.ravel(), first)
-    # The last run may go on past the depth.
-    edge = top[:, -1:] | 1
-    good[run[:, -1]] = np.count_nonzero(keys == edge, axis=1)
-    size[run[:, -1]] = good[run[:, -1]] + np.count_nonzero(keys == edge - 1, axis=1)
+def _ties(top: Array, keys: Array, found: Array) -> tuple[Array, ...]:
+    """Each place of ``top`` in a run of equal distances whose items are relevant only in part.
 
-    before = (hits.cumsum(1) - hits).ravel()[first][run]
-    offset = np.arange(top.size).reshape(top.shape) - first[run]
-    size, good = size[run], good[run]
-    chance = good / size
-    # Given a hit here, each earlier place of the run holds one of the run's other hits or not.
-    found = before + 1 + offset * (good - 1) / np.maximum(size - 1, 1)
-    head = slice(stops.max(initial=0) + 1)
-    missed = (1 - good[:, head] / (size - offset)[:, head]).clip(0).cumprod(1)
-    return _table(1 - missed[:, stops], chance, chance * found, relevant)
+    It comes as its row, its column and its offset in the run, then the run's size, the run's hits
+    and the hits before the run.
+    """
+    # Keys at one distance differ in the last bit at most.
+    repeats = np.zeros(top.shape, bool)
+    np.less_equal(top[:, 1:] ^ top[:, :-1], 1, out=repeats[:, 1:])
+    later = np.flatnonzero(repeats)
+    opening = np.flatnonzero(np.diff(later, prepend=-2) > 1)
+    row, first = np.divmod(later[opening] - 1, top.shape[1])
+    shown = np.diff(opening, append=len(later)) + 1
+    before = found[row, first] - (top[row, first] & 1)
+    size, good = shown.copy(), found[row, first + shown - 1] - before
+
+    # A row's last run may go on past the top.
+    cut = first + shown == top.shape[1]
+    whole, edge = keys[row[cut]], top[row[cut], -1:] | 1
+    good[cut] = np.count_nonzero(whole == edge, axis=1)
+    size[cut] = good[cut] + np.count_nonzero(whole == edge - 1, axis=1)
+
+    shown *= (good > 0) & (good < size)
+    run = np.repeat(np.arange(len(shown)), shown)
+    offset = np.arange(len(run)) - (shown.cumsum() - shown)[run]
+    return row[run], first[run] + offset, offset, size[run], good[run], before[run]

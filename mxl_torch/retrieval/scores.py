@@ -1,12 +1,13 @@
 """`evaluate`: retrieval scores, a block of queries at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from mxl_torch.inputs import (
     Array,
@@ -110,8 +111,9 @@ def score_queries(
     seed: int = 0,
     backend: str = "faiss",
     team: Team | None = None,
+    title: str | None = None,
 ) -> QueryScores:
-    """`evaluate` for checked input, query by query."""
+    """`evaluate` for checked input, query by query. With a ``title``, a long run shows a bar."""
     team = team or Team()
     if gallery is None or gallery_labels is None:
         check_classes(labels)
@@ -137,7 +139,10 @@ def score_queries(
 
     # In order of depth, so that one large class does not make every block deep.
     mine = rows[np.argsort(-relevant[rows], kind="stable")][team.rank :: team.size]
-    scored = _score_rows(searched, queries, codes, mine, relevant, gallery is None, ks, backend)
+    with tqdm(None, title, len(mine), leave=False, unit="query", disable=not title, delay=2) as bar:
+        scored = _score_rows(
+            searched, queries, codes, mine, relevant, gallery is None, ks, backend, bar.update
+        )
     table = np.concatenate(team.gather(np.c_[mine, scored]))
     names = [*(f"recall@{k}" for k in ks), "r_precision", "map@r"]
     columns = dict(zip(names, table[table[:, 0].argsort(), 1:].T, strict=True))
@@ -153,6 +158,7 @@ def _score_rows(
     leave_out: bool,
     ks: Sequence[int],
     backend: str,
+    advance: Callable[[int], object],
 ) -> Array:
     """`score_keys` for these rows of the queries, which come in order of falling depth."""
     size, threads = len(gallery.codes), torch.get_num_threads()
@@ -169,6 +175,7 @@ def _score_rows(
         keys, reliable = gallery.shortlist(queries[rows[places]], *asked(places), depth)
         table[places] = score_keys(keys, relevant[rows[places]], ks, depth)
         whole[places] = ~reliable
+        advance(int(reliable.sum()))
 
     def score(places: Array, distances: Array) -> None:
         keys = gallery.keys(distances, *asked(places))
@@ -178,10 +185,9 @@ def _score_rows(
     with ThreadPoolExecutor(threads) as pool:
         for piece in pieces(len(deep), size, min(max(2**23, 128 * size), 2**25)):
             places = deep[piece]
-            distances, parts = (
-                gallery.distances(queries[rows[places]]),
-                pieces(len(places), size, 2**19),
-            )
+            distances = gallery.distances(queries[rows[places]])
+            parts = pieces(len(places), size, 2**19)
             for job in [pool.submit(score, places[part], distances[part]) for part in parts]:
                 job.result()
+            advance(len(places))
     return table
