@@ -75,9 +75,7 @@ class Frame:
         Principal components alone would lose those where their variance is small.
         """
         assert self.axes is not None
-        _, codes, sizes = map(
-            torch.from_numpy, np.unique(groups, return_inverse=True, return_counts=True)
-        )
+        codes, sizes = _numbered(groups)
         unreduced, sums = replace(self, axes=None), self.axes.new_zeros(len(sizes), len(self.mean))
         for piece in pieces(len(rows), len(self.mean), 2**22):
             sums.index_add_(0, codes[piece], unreduced.points(signatures, rows[piece]))
@@ -101,6 +99,12 @@ class Frame:
         """``(k, d)`` rows that do to centred signatures what ``(width, k)`` does to points."""
         mapping = mapping.double() if self.axes is None else self.axes.double() @ mapping.double()
         return (mapping.T * torch.from_numpy(self.scale)).contiguous()
+
+
+def _numbered(groups: Array) -> tuple[Tensor, Tensor]:
+    """Each row's group as a number from 0, and each group's size."""
+    _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    return torch.from_numpy(codes), torch.from_numpy(sizes)
 
 
 def _principal_axes(sample: Tensor, count: int, rng: np.random.Generator) -> Tensor:
@@ -127,9 +131,7 @@ class Scatter:
     """The covariance of points in all, and within groups of similar points."""
 
     def __init__(self, points: Tensor, groups: Array) -> None:
-        _, codes, sizes = map(
-            torch.from_numpy, np.unique(groups, return_inverse=True, return_counts=True)
-        )
+        codes, sizes = _numbered(groups)
         points = points - points.mean(0)
         self.total = points.T @ points / len(points)
         means = points.new_zeros(len(sizes), points.shape[1]).index_add_(0, codes, points)

@@ -43,15 +43,15 @@ class _Plan:
 
     Attributes:
         rules: The trace bounds and step sizes to try.
-        tight_rule: One more for little data, where a tight bound curbs overfitting. On more data it
-            would lead in a short trial and then fall behind.
+        tight_rules: One more for data under each of these sizes, where a tight bound curbs
+            overfitting. On more data it would lead in a short trial and then fall behind.
         trial_steps: The length of those trials.
         noise: Held-out scores this close count as equal.
         patient: Whether to train on through a stall, unless there is little data.
     """
 
     rules: tuple[tuple[float, float], ...]
-    tight_rule: tuple[float, float]
+    tight_rules: dict[int, tuple[float, float]]
     trial_steps: int
     noise: float
     patient: bool
@@ -59,8 +59,10 @@ class _Plan:
 
 # First hits hang on a few neighbours, so their gradients and their scores are both much noisier.
 _PLANS = {
-    "map": _Plan(((16.0, 4.0), (64.0, 2.0), (16.0, 0.5)), (3.0, 4.0), 12, 0.001, False),
-    "nearest": _Plan(((16.0, 1.0), (6.0, 1.0), (48.0, 1.0)), (2.5, 1.0), 25, 0.004, True),
+    "map": _Plan(((16.0, 4.0), (64.0, 2.0), (16.0, 0.5)), {1000: (3.0, 4.0)}, 12, 0.001, False),
+    "nearest": _Plan(
+        ((16.0, 1.0), (48.0, 1.0)), {3000: (6.0, 1.0), 1000: (2.5, 1.0)}, 25, 0.004, True
+    ),
 }
 
 
@@ -111,10 +113,10 @@ def preconditionings(settings: Settings) -> list[Settings]:
     ]
 
 
-def step_rules(settings: Settings, little_data: bool = False) -> list[Settings]:
+def step_rules(settings: Settings, size: float = np.inf) -> list[Settings]:
     """The settings with each trace bound and step size that the caller left open."""
     plan = _PLANS[settings.target]
-    rules = [*plan.rules, *[plan.tight_rule] * little_data]
+    rules = [*plan.rules, *(rule for limit, rule in plan.tight_rules.items() if size < limit)]
     pairs = [(settings.max_trace or bound, settings.lr or rate) for bound, rate in rules]
     return [replace(settings, max_trace=bound, lr=rate) for bound, rate in dict.fromkeys(pairs)]
 
@@ -131,7 +133,7 @@ class Search:
 
     def __init__(self, workshop: Workshop, folds: list[tuple[Part, HeldOut]]) -> None:
         self.workshop, self.folds = workshop, folds
-        self._little_data = folds[0][0].supervision.size < _LITTLE_DATA
+        self._size = folds[0][0].supervision.size
         self._points: dict[Any, list[Tensor]] = {}
 
     def _distances(
@@ -193,7 +195,7 @@ class Search:
     def _choose_step_rule(self, settings: Settings) -> tuple[Settings, list[Run]]:
         trials = {
             candidate: [part.run(candidate) for part, _ in self.folds]
-            for candidate in step_rules(settings, self._little_data)
+            for candidate in step_rules(settings, self._size)
         }
         if len(trials) == 1:
             return trials.popitem()
@@ -209,7 +211,7 @@ class Search:
         """Stop once the score falls or stalls. Of equals, the longer run is steadier."""
         plan = _PLANS[settings.target]
         values: dict[int, float] = {}
-        patient = plan.patient and not self._little_data
+        patient = plan.patient and self._size >= _LITTLE_DATA
         for steps in _options(settings.steps, STEPS):
             self.workshop.stage("learning", sum(max(0, steps - run.steps) for run in runs))
             values[steps] = self._value(settings, self._train(runs, steps))
