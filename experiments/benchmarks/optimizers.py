@@ -64,6 +64,7 @@ def geotorch_adam(size: int, lr: float) -> Learner:
 GRID = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3)
 LEARNERS = {
     "MXL, untuned": (mxl, (2.0,)),
+    "MXL, tuned": (mxl, tuple(1000 * lr for lr in GRID)),
     "Projected SGD": (projected_sgd, GRID),
     "geoopt, RiemannianAdam": (riemannian_adam, GRID),
     "geotorch, Adam": (geotorch_adam, GRID),
@@ -90,6 +91,11 @@ def descent(learner: Learner, loss: Callable[[Tensor], Tensor]) -> list[tuple[fl
     return [point for point in path if point[0] >= 0]
 
 
+def step_time(learner: Learner, size: int) -> str:
+    weights = torch.randn(size, size) / size
+    return duration(*race([partial(advance, learner, lambda m: (m * weights).sum())], 9))
+
+
 def optimizers() -> None:
     x, y = (torch.tensor(part[:256]) for part in load("fashion", "train"))
 
@@ -112,37 +118,11 @@ def optimizers() -> None:
             if path
         }
         lr = min(reached, key=lambda lr: (reached[lr], min(paths[name][lr])))
-        row = [
-            name,
-            f"{lr:g}",
-            f"{min(paths[name][lr])[0]:.4f}",
-            duration(reached[lr]) if reached[lr] < torch.inf else "not reached",
-        ]
-        for size in (256, 512):
-            weights = torch.randn(size, size) / size
-            row.append(
-                duration(
-                    *race(
-                        [
-                            partial(
-                                advance,
-                                make(size, min(lr, 2 if make is mxl else 0.001)),
-                                lambda m, w=weights: (m * w).sum(),
-                            )
-                        ],
-                        9,
-                    )
-                )
-            )
-        rows.append(row)
-    header = [
-        "Optimizer",
-        "Best lr",
-        "Least loss",
-        "Time to within 1%",
-        "Step, n = 256",
-        "Step, n = 512",
-    ]
+        taken = duration(reached[lr]) if reached[lr] < torch.inf else "not reached"
+        steps = [step_time(make(size, 2 if make is mxl else 0.001), size) for size in (256, 512)]
+        rows.append([name, f"{lr:g}", f"{min(paths[name][lr])[0]:.4f}", taken, *steps])
+    header = ["Optimizer", "Best lr", "Least loss", "Time to within 1%"]
+    header += ["Step, n = 256", "Step, n = 512"]
     publish("optimizers", header, rows)
 
 
@@ -155,15 +135,8 @@ def time_to_quality() -> None:
     lengths, rows = (12, 25, 50, 100, 200, 400), []
     for name, run in runs.items():
         results = [timed(partial(run, x, y, 0, steps=steps)) for steps in lengths]
-        rows.append(
-            [
-                name,
-                *(
-                    f"{100 * evaluate(t(test), labels)['map@r']:.1f} in {s:.2f} s"
-                    for s, t in results
-                ),
-            ]
-        )
+        cells = [f"{100 * evaluate(t(test), labels)['map@r']:.1f} in {s:.2f} s" for s, t in results]
+        rows.append([name, *cells])
     publish("time_to_quality", ["MAP@R after steps", *map(str, lengths)], rows)
 
 

@@ -31,10 +31,8 @@ def generate(folder: Path, rows: int, width: int = 128, classes: int = 1000) -> 
     labels_path = path.with_suffix(".labels.npy")
     if not path.exists():
         turn = np.linalg.qr(rng.standard_normal((width, width), np.float32)).Q
-        centres, spread = (
-            rng.standard_normal((classes, 32), np.float32),
-            np.where(np.arange(width) < 32, 0.8, 1.5),
-        )
+        centres = rng.standard_normal((classes, 32), np.float32)
+        spread = np.where(np.arange(width) < 32, 0.8, 1.5)
         labels = rng.integers(classes, size=rows)
         signatures = np.lib.format.open_memmap(path, "w+", np.float32, (rows, width))
         for start in range(0, rows, 10_000):
@@ -79,32 +77,18 @@ def commands(folder: Path) -> None:
 
     metric = folder / "metric"
     for width in (128, 512, 2048, 4096):
-        add(
-            f"`fit`, 20,000 x {width:,}",
-            fitted,
-            "fit",
-            *generate(folder, 20_000, width, 50),
-            "-o",
-            metric,
-        )
+        data = generate(folder, 20_000, width, 50)
+        add(f"`fit`, 20,000 x {width:,}", fitted, "fit", *data, "-o", metric)
     for size in SIZES:
         add(f"`fit`, {size:,} x 128", fitted, "fit", *generate(folder, size), "-o", metric)
     for size in SIZES:
-        add(
-            f"`eval --sample 1000`, {size:,} x 128",
-            sampled,
-            "eval",
-            *generate(folder, size),
-            "-m",
-            metric,
-            "--sample",
-            1000,
-        )
+        line = ["eval", *generate(folder, size), "-m", metric, "--sample", 1000]
+        add(f"`eval --sample 1000`, {size:,} x 128", sampled, *line)
     publish("scale", ["Command", "Time", "Peak memory", "Result"], rows)
 
 
 def two_classes(folder: Path) -> None:
-    """Every query ranks half the gallery, so this takes over a quarter of an hour."""
+    """Every query ranks half the gallery, which is the most work that 100,000 rows can be."""
     seconds, megabytes, _ = command("eval", *generate(folder, 100_000, classes=2))
     row = ["`eval`, 100,000 x 128 in two classes", duration(seconds), f"{megabytes:,.0f} MB"]
     publish("two_classes", ["Command", "Time", "Peak memory"], [row])
@@ -119,77 +103,35 @@ def indexes(folder: Path) -> None:
         for rank in (128, 32):
             metric = fit(gallery, np.load(labels)[1000:], rank=rank, progress=False)
             for factory in ("Flat", "IVF1024,Flat"):
-                building, index = timed(lambda: Index.build(gallery, metric, factory=factory))  # noqa: B023
-                searching, found = min(
-                    (timed(partial(index.search, queries)) for _ in range(3)),
-                    key=lambda run: run[0],
-                )
+                building, index = timed(partial(Index.build, gallery, metric, factory=factory))
+                found = index.search(queries).rows
                 if factory == "Flat":
-                    exact = found.rows
-                recall = (found.rows[:, :, None] == exact[:, None]).any(2).mean()
-                rows.append(
-                    [
-                        f"{size:,}",
-                        rank,
-                        f"`{factory}`",
-                        duration(building),
-                        f"{1000 / searching:,.0f}",
-                        f"{100 * recall:.1f}%",
-                    ]
-                )
-    publish(
-        "indexes",
-        ["Items", "Rank", "Index", "Build", "Queries a second", "Exact top 10 found"],
-        rows,
-    )
+                    exact = found
+                rate = len(queries) / race([partial(index.search, queries)], 3)[0]
+                recall = (found[:, :, None] == exact[:, None]).any(2).mean()
+                costs = [duration(building), f"{rate:,.0f}", f"{recall:.1%}"]
+                rows.append([f"{size:,}", rank, f"`{factory}`", *costs])
+    header = ["Items", "Rank", "Index", "Build", "Queries a second", "Exact top 10 found"]
+    publish("indexes", header, rows)
 
 
 def processes(folder: Path) -> None:
     """The time of a step is the slope between two lengths, which leaves out the start-up."""
     data, metric, rows = generate(folder, 100_000), folder / "metric", []
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
+    fitting = ["-m", "mxl_torch", "fit", *data, "-o", str(metric), "--holdout", "none", "-q"]
     for count, threads in [(1, 1), (1, 2), (2, 1)]:
-        launcher = [
-            sys.executable,
-            "-m",
-            "torch.distributed.run",
-            f"--nproc-per-node={count}",
-            "--master-addr=127.0.0.1",
-        ]
-        line = [
-            *launcher,
-            "-m",
-            "mxl_torch",
-            "fit",
-            *data,
-            "-o",
-            str(metric),
-            "--holdout",
-            "none",
-            "-q",
-            "--set",
-        ]
-        run = partial(
-            subprocess.run,
-            env=os.environ | {"OMP_NUM_THREADS": str(threads)},
-            check=True,
-            capture_output=True,
-        )
+        line = [*launcher, f"--nproc-per-node={count}", *fitting, "--set"]
+        environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
+        run = partial(subprocess.run, env=environment, check=True, capture_output=True)
         short, long = race([partial(run, [*line, f"steps={steps}"]) for steps in (100, 2100)], 1)
         step, size = (long - short) / 2000, load(metric).info["settings"]["subspace"]
+        exchanged = 4 * size**2 * (count > 1)
         rows.append(
-            [
-                count,
-                threads,
-                duration(step),
-                f"{256 * count / step:,.0f}",
-                f"{4 * size**2 * (count > 1):,}",
-            ]
+            [count, threads, duration(step), f"{256 * count / step:,.0f}", f"{exchanged:,}"]
         )
-    publish(
-        "processes",
-        ["Processes", "Threads each", "Step", "Rows a second", "Bytes reduced in a step"],
-        rows,
-    )
+    header = ["Processes", "Threads each", "Step", "Rows a second", "Bytes reduced in a step"]
+    publish("processes", header, rows)
 
 
 if __name__ == "__main__":

@@ -54,9 +54,8 @@ def fitting() -> Rows:
     def seconds(method: Callable[..., object], data: tuple, seeds: int) -> float:
         return float(np.mean([timed(partial(method, *data, seed))[0] for seed in range(seeds)]))
 
-    methods.ours(
-        fashion[0][:100], fashion[1][:100], 0
-    )  # torch's optimizers import much on first use
+    # torch's optimizers import much on first use.
+    methods.ours(fashion[0][:100], fashion[1][:100], 0)
     ours, wide = (seconds(methods.ours, data, 3) for data in (fashion, cnn))
     layer, nca = (seconds(peer, fashion, 1) for peer in (methods.linear_layer, methods.nca))
     yield "`fit` on fashion", "a linear layer, 300 steps", ours, layer
@@ -115,21 +114,17 @@ def network() -> Rows:
     yield "A step of the 25-user network", "a NumPy loop", ours / 50, theirs / 10
 
 
+def ratio(ours: float, theirs: float) -> str:
+    return f"{theirs / ours:.1f}x faster" if theirs > 2 * ours else f"{ours / theirs:.2f}x the time"
+
+
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (loss, scores, fitting, step, many, network)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     torch.manual_seed(0)
     rows = [
-        [
-            work,
-            peer,
-            duration(ours),
-            duration(theirs),
-            f"{theirs / ours:.1f}x faster"
-            if theirs > 2 * ours
-            else f"{ours / theirs:.2f}x the time",
-        ]
+        [work, peer, duration(ours), duration(theirs), ratio(ours, theirs)]
         for name in parser.parse_args().parts
         for work, peer, ours, theirs in parts[name]()
     ]
