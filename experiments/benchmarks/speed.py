@@ -1,6 +1,7 @@
 """Our time beside a peer's or a primitive's, as ratios from one run."""
 
 import argparse
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -51,13 +52,15 @@ def scores() -> Rows:
 def fitting() -> Rows:
     fashion, cnn = load("fashion", "train"), load("fashion-cnn", "train")
 
-    def seconds(method: Callable[..., object], data: tuple, seeds: int) -> float:
-        return float(np.mean([timed(partial(method, *data, seed))[0] for seed in range(seeds)]))
+    def seeded(method: Callable[..., object], data: tuple) -> Callable[[], object]:
+        seeds = itertools.count()
+        return lambda: method(*data, next(seeds))
 
     # torch's optimizers import much on first use.
     methods.ours(fashion[0][:100], fashion[1][:100], 0)
-    ours, wide = (seconds(methods.ours, data, 3) for data in (fashion, cnn))
-    layer, nca = (seconds(peer, fashion, 1) for peer in (methods.linear_layer, methods.nca))
+    runs = [(methods.ours, fashion), (methods.linear_layer, fashion), (methods.ours, cnn)]
+    ours, layer, wide = race([seeded(*run) for run in runs], 3)
+    nca = timed(seeded(methods.nca, fashion))[0]
     yield "`fit` on fashion", "a linear layer, 300 steps", ours, layer
     yield "`fit` on fashion", "NCA on 5,000 rows", ours, nca
     yield "`fit` on fashion-cnn", "`fit` on fashion", wide, ours

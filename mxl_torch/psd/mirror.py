@@ -17,8 +17,8 @@ from mxl_torch.psd.spectral import (
     spectrum_ends,
 )
 
-# Matrix products beat an eigendecomposition from this size on.
-_PRODUCTS_SIZE = 128
+# From these sizes on, it pays to drop far eigenvectors, and to use matrix products instead.
+_DROPPING_SIZE, _PRODUCTS_SIZE = 128, 192
 # An eigenvalue is off by about eps times the matrix's norm, which the exponential turns into a
 # relative error of the result. Past this norm, single precision would leave fewer than 4 digits.
 _SINGLE_PRECISION_NORM = 1e3
@@ -91,7 +91,7 @@ def _by_eigenvalues(score: Tensor, centred: Tensor, shift: Tensor, block_dims: i
     norm, eps = values.abs().max().item() if values.numel() else 0, torch.finfo(dtype).eps
     # Directions far below the top have no weight that rounding would keep.
     window = 7 - math.log(eps) + 1e4 * eps * norm
-    if score.shape[-1] >= _PRODUCTS_SIZE:
+    if score.shape[-1] >= _DROPPING_SIZE:
         kept = int((values >= values[..., -1:] - window).sum(-1).max())
         values, vectors = values[..., -kept:], vectors[..., -kept:]
     if dtype != score.dtype and norm > _SINGLE_PRECISION_NORM:

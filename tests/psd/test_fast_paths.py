@@ -8,7 +8,7 @@ from references import random_matrices
 from mxl_torch import psd
 from mxl_torch.psd import mirror, spectral
 
-SIZE = 128
+SIZE = 192
 SPECTRA = {
     "flat": torch.zeros(SIZE),
     "even": torch.linspace(-1, 0, SIZE),
