@@ -50,7 +50,7 @@ def test_a_missed_eigenvalue_stays_within_the_stated_error(outlier, monkeypatch)
     monkeypatch.setattr(mirror, "spectrum_ends", lambda *_: (np.array([-5]), np.array([5])))
     expected = basis * values.exp() / (1 + values.exp().sum()) @ basis.mH
     error = mirror.unit_mirror_map(basis * values @ basis.mH, 0, torch.complex64) - expected
-    assert error.norm() / expected.norm() < 2e-4
+    assert error.norm() / expected.norm() < (2e-4 if outlier in (-25, 8) else 2e-5)
 
 
 @pytest.mark.parametrize("scale", [0, 1e-30, 1e-11, 1, 1e11, 1e30])
