@@ -9,9 +9,7 @@ import functools
 import itertools
 import math
 
-import numpy as np
 import torch
-from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from mxl_torch.psd.blocks import diagonal
@@ -31,15 +29,15 @@ def _coefficients(squarings: int) -> tuple[float, ...]:
     The letters follow by matching powers from the top. For such schemes, see Sastre and Ibanez,
     Mathematics 9(14), 1600, 2021.
     """
-    nodes, root = np.cos(np.linspace(0, math.pi, 400)), 2.0**-squarings
-    values = np.exp(_WIDTHS[squarings] * ((nodes - 1) / 2 + _ABOVE))
+    nodes = torch.linspace(0, math.pi, 400, dtype=torch.float64, device="cpu").cos()
+    values, root = (_WIDTHS[squarings] * ((nodes - 1) / 2 + _ABOVE)).exp(), 2.0**-squarings
     tolerance = (values * (1 + 3e-6) + 5e-7) ** root - values**root
-    basis, wanted = chebyshev.chebvander(nodes, 8) / tolerance[:, None], values**root / tolerance
-    weights = np.ones(len(nodes))
+    basis, wanted = torch.linalg.vander(nodes, N=9) / tolerance[:, None], values**root / tolerance
+    weights = torch.ones_like(nodes)
     for _ in range(20):  # Lawson's way to the least largest error, by weighted least squares
-        series = np.linalg.lstsq(basis * weights[:, None], wanted * weights, rcond=None)[0]
-        weights *= np.abs(basis @ series - wanted) ** 0.5
-    p = chebyshev.cheb2poly(series).tolist()
+        series = torch.linalg.pinv(basis * weights[:, None]) @ (wanted * weights)
+        weights *= (basis @ series - wanted).abs().sqrt()
+    p = series.tolist()
     a = math.sqrt(p[8])
     b = p[7] / (2 * a)
     both = (p[6] - b**2) / a  # c + e
@@ -58,7 +56,7 @@ def _product(left: Tensor, right: Tensor, out: Tensor, beta: float = 0, alpha: f
     size = left.shape[-1]
     if size < 384 or len(left) > 1:
         return out.baddbmm_(left, right, beta=beta, alpha=alpha)
-    edges = np.linspace(0, size, 3 if size < 768 else 5).astype(int).tolist()
+    edges = [size * quarter // 4 for quarter in range(0, 5, 2 if size < 768 else 1)]
     for start, stop in itertools.pairwise(edges):
         strip = out[0, start:stop, start:]
         strip.addmm_(left[0, start:stop], right[0, :, start:], beta=beta, alpha=alpha)

@@ -74,9 +74,9 @@ def _by_products(centred: Tensor, shift: Tensor, block_dims: int) -> Tensor | No
     if typical > 0.3 * exponential.WIDEST:
         return None
     bottom, top = spectrum_ends(centred, max(typical, 1e-3))
-    if (span := (top - bottom).max()) > exponential.WIDEST:
+    if (span := (top - bottom).max().item()) > exponential.WIDEST:
         return None
-    offset = shift.new_tensor(top.reshape(shift.shape), dtype=torch.float32)
+    offset = top.reshape(shift.shape).to(shift.device, torch.float32)
     power, trusted = exponential.exponential(centred, offset, span)
     total = diagonal(power).sum(-1, keepdim=True)
     # The estimate can miss a lone eigenvalue beyond the rest. One that matters shows here.

@@ -3,11 +3,9 @@
 import functools
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mxl_torch.inputs import Array
 from mxl_torch.psd.blocks import check_matrices
 
 
@@ -88,7 +86,7 @@ def spectral_norm(matrix: Tensor) -> Tensor:
     return growth.to(widest_dtype(growth)) * size**0.5 * largest[..., 0, 0]
 
 
-def spectrum_ends(matrix: Tensor, scale: float) -> tuple[Array, Array]:
+def spectrum_ends(matrix: Tensor, scale: float) -> tuple[Tensor, Tensor]:
     """Estimate the least and largest eigenvalue from the inside, to a few per cent of their gap.
 
     They are the Rayleigh-Ritz values of a few powers, for matrices of trace 0 whose eigenvalues
@@ -100,12 +98,12 @@ def spectrum_ends(matrix: Tensor, scale: float) -> tuple[Array, Array]:
     for _ in range(7):
         powers.append(torch.baddbmm(powers[-1], powers[-1], stack, beta=0, alpha=1 / scale))
     rows = _as_real(torch.stack(powers, 1).flatten(2)).cpu().double()
-    gram = rows.bmm(rows.mT).numpy()[:, :-1]
+    gram = rows.bmm(rows.mT)[:, :-1]
     unit = (gram.diagonal(0, 1, 2) + 1e-30)[..., None] ** -0.5
-    values, vectors = np.linalg.eigh(unit * gram[..., :-1] * unit.swapaxes(1, 2))
+    values, vectors = torch.linalg.eigh(unit * gram[..., :-1] * unit.mT)
     # Combinations that are mere rounding noise are dropped.
-    basis = unit * vectors * np.where(values > 1e-9, values, np.inf)[:, None] ** -0.5
-    ritz = scale * np.linalg.eigvalsh(basis.swapaxes(1, 2) @ gram[..., 1:] @ basis)
+    basis = unit * vectors * values.where(values > 1e-9, torch.inf)[:, None] ** -0.5
+    ritz = scale * torch.linalg.eigvalsh(basis.mT @ gram[..., 1:] @ basis)
     return ritz[:, 0], ritz[:, -1]
 
 

@@ -1,6 +1,5 @@
 """The optimizer's ways to the mirror map in single precision, against the map in double."""
 
-import numpy as np
 import pytest
 import torch
 from references import random_matrices
@@ -47,7 +46,7 @@ def test_a_missed_eigenvalue_stays_within_the_stated_error(outlier, monkeypatch)
     size = 385  # odd, and large enough for mirrored products
     basis = torch.linalg.qr(random_matrices((size, size), torch.complex128)).Q
     values = torch.cat([torch.linspace(-5, 5, size - 1), torch.tensor([outlier])]).double()
-    monkeypatch.setattr(mirror, "spectrum_ends", lambda *_: (np.array([-5]), np.array([5])))
+    monkeypatch.setattr(mirror, "spectrum_ends", lambda *_: torch.tensor([[-5.0], [5.0]]))
     expected = basis * values.exp() / (1 + values.exp().sum()) @ basis.mH
     error = mirror.unit_mirror_map(basis * values @ basis.mH, 0, torch.complex64) - expected
     assert error.norm() / expected.norm() < (2e-4 if outlier in (-25, 8) else 2e-5)
