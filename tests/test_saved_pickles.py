@@ -1,0 +1,47 @@
+"""Objects pickled by earlier releases load whole. Add a folder for a new version; change none.
+
+expected.npz holds the inputs, and what the release that wrote the pickles computed from them.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import pdist
+
+SAVED = Path(__file__).parent / "saved" / "pickles-1"
+EXPECTED = dict(np.load(SAVED / "expected.npz"))
+X = EXPECTED["signatures"]
+LEARNERS = sorted(path.stem for path in SAVED.glob("learner*.pickle"))
+
+
+def unpickled(name):
+    return pickle.loads((SAVED / f"{name}.pickle").read_bytes())
+
+
+def test_metric():
+    metric = unpickled("metric")
+    assert_allclose(metric.transform(X[:6]), EXPECTED["metric"], atol=1e-10)
+    assert (metric.info["gain"], metric.source) == (True, {"columns": list("abcd")})
+    assert metric.training_overlap(X) == 1
+
+
+def test_index():
+    assert_array_equal(unpickled("index").search(X[0], 3).rows, EXPECTED["index"])
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_a_learner_transforms_and_goes_on_as_its_release_did(name):
+    """A few more rows continue the saved run, and many more start the search again."""
+    learner, wide = unpickled(name), "wide" in name
+    lift = EXPECTED["widening"] if wide else np.eye(4)
+    if name != "learner-unfitted":
+        assert_allclose(learner.transform(X[:6] @ lift), EXPECTED[name], atol=1e-10)
+    for chunk, after, stride in [("few", "a few", 3 if wide else 1), ("many", "many", 1)]:
+        learner.partial_fit(EXPECTED[chunk][::stride] @ lift, EXPECTED[f"{chunk}_labels"][::stride])
+        # The sign of an output varies by machine, so distances are compared.
+        found, expected = learner.transform(X[:6] @ lift), EXPECTED[f"{name} after {after}"]
+        assert_allclose(pdist(found), pdist(expected), rtol=0.01)
+        learner = pickle.loads(pickle.dumps(learner))
