@@ -14,7 +14,7 @@ from PIL import Image
 from mxl_torch.cli.charts import data_uri, recall_chart, spectrum_chart
 from mxl_torch.cli.comparison import CURVE, Comparison
 from mxl_torch.data import Dataset
-from mxl_torch.data.images import load_image, printable
+from mxl_torch.data.images.files import load_image, printable
 from mxl_torch.inputs import Array
 from mxl_torch.metric.summary import score_name, summary
 from mxl_torch.retrieval import Index

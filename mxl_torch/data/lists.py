@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mxl_torch.data.arrays import read_npy
-from mxl_torch.data.columns import TableOptions, annotations
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.data.delimited import Sheet, key
-from mxl_torch.data.table import read_table
+from mxl_torch.data.tables.columns import TableOptions, annotations
+from mxl_torch.data.tables.delimited import Sheet, key
+from mxl_torch.data.tables.table import read_table
 from mxl_torch.inputs import Array, as_text, cell_text
 from mxl_torch.storage import check_readable
 

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 
 from mxl_torch.data.arrays import read_npy, read_npz, rows_of
-from mxl_torch.data.columns import TableOptions, interpret
 from mxl_torch.data.dataset import Dataset, split_name
-from mxl_torch.data.delimited import key
-from mxl_torch.data.embedding import embed
-from mxl_torch.data.encoders import check_same_encoder, make_encoder
-from mxl_torch.data.images import is_image_name, list_folder, printable
+from mxl_torch.data.images.embedding import embed
+from mxl_torch.data.images.encoders import check_same_encoder, make_encoder
+from mxl_torch.data.images.files import is_image_name, list_folder, printable
 from mxl_torch.data.lists import with_labels
-from mxl_torch.data.table import read_table
+from mxl_torch.data.tables.columns import TableOptions, interpret
+from mxl_torch.data.tables.delimited import key
+from mxl_torch.data.tables.table import read_table
 from mxl_torch.inputs import as_device, as_signatures
 from mxl_torch.processes import Team
 from mxl_torch.storage import PathLike, check_readable

@@ -17,7 +17,8 @@ from references import blobs
 from torch.testing import assert_close
 
 from mxl_torch import evaluate, fit, load
-from mxl_torch.data import embedding, read
+from mxl_torch.data import read
+from mxl_torch.data.images import embedding
 from mxl_torch.metric import training
 from mxl_torch.storage import read_container
 

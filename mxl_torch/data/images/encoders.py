@@ -16,7 +16,7 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from mxl_torch.data.backbones import torchvision_backbone
+from mxl_torch.data.images.backbones import torchvision_backbone
 from mxl_torch.inputs import MAX_DIMENSIONS, check_count
 from mxl_torch.storage import PathLike
 

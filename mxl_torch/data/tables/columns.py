@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.data.delimited import key
-from mxl_torch.data.images import is_image_name
-from mxl_torch.data.numerals import vector_parts
-from mxl_torch.data.table import Table
+from mxl_torch.data.images.files import is_image_name
+from mxl_torch.data.tables.delimited import key
+from mxl_torch.data.tables.numerals import vector_parts
+from mxl_torch.data.tables.table import Table
 from mxl_torch.inputs import Array
 
 _SAVED_INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|index|level_0|__index_level_\d+__|\.\.\.1|#")

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.data.delimited import TEXT, Sheet, key
-from mxl_torch.data.numerals import is_number, is_vector, parse_numbers, split_vectors
+from mxl_torch.data.tables.delimited import TEXT, Sheet, key
+from mxl_torch.data.tables.numerals import is_number, is_vector, parse_numbers, split_vectors
 from mxl_torch.inputs import Array, as_text, cell_text
 
 

@@ -17,8 +17,8 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.data.encoders import Encoder
-from mxl_torch.data.images import load_image
+from mxl_torch.data.images.encoders import Encoder
+from mxl_torch.data.images.files import load_image
 from mxl_torch.inputs import Array, to_numpy
 from mxl_torch.processes import Team
 from mxl_torch.storage import read_container, write_container

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from torchvision import models
 
-from mxl_torch.data import embedding, read
+from mxl_torch.data import read
+from mxl_torch.data.images import embedding
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Signatures from images: finding and decoding the files, and running an encoder over them."""
