@@ -50,53 +50,108 @@ def advance(
     parameter at a position in the stack.
     """
     block_dims, max_trace = group["block_dims"], group["max_trace"]
+    score = _current_score(values, states, group, describe)
+    ascent = _ascent(values, gradients, group)
+    norm = _norm_per_bound(ascent, block_dims)
+    step_size, step_state = _step_size(norm, states, group)
+    direction, momentum_state = _with_momentum(ascent, states, group)
 
-    def stacked(key: str) -> Tensor:
-        return stack([state[key] for state in states]).to(values.device)
+    # The paper's recursion: Y <- Y + step * V, then X <- max_trace * exp(Y) / (1 + tr exp(Y)).
+    score = _add_scaled(score, spread(step_size, block_dims), direction)
+    action = parameter_from_score(score, values.dtype, max_trace, block_dims)
 
-    score, written = stacked("score"), stacked("output")
-    if not torch.equal(values, written.to(values.dtype)):
-        edited = entries(values != written, block_dims).any(-1)
-        derived = _derive_score(values, edited, group, describe)
-        score = torch.where(spread(edited, block_dims), derived, score)
+    output = _keep_unmoved(action, values, direction, norm, group)
+    return {"score": score, "output": output, **step_state, **momentum_state}
 
-    direction = hermitian_part(gradients, 1 if group["maximize"] else -1)
+
+def _stacked(states: Sequence[State], key: str, device: torch.device) -> Tensor:
+    return stack([state[key] for state in states]).to(device)
+
+
+def _ascent(values: Tensor, gradients: Tensor, group: dict[str, Any]) -> Tensor:
+    """The paper's ``V``: the Hermitian direction in which the objective improves."""
+    ascent = hermitian_part(gradients, 1 if group["maximize"] else -1)
     if group["weight_decay"]:
-        direction.sub_(hermitian_part(values), alpha=group["weight_decay"])
+        ascent.sub_(hermitian_part(values), alpha=group["weight_decay"])
+    return ascent
 
-    norm = spectral_norm(direction)
-    norm = norm.flatten(-block_dims).amax(-1) if block_dims else norm
-    counts = [state["step"] + 1 for state in states]
-    count = (
-        counts[0]
-        if len(set(counts)) == 1
-        else norm.new_tensor(counts).view(-1, *[1] * (norm.ndim - 1))
-    )
-    scale = torch.hypot(stacked("gradient_scale") * (1 - 1 / count) ** 0.5, norm * count**-0.5)
-    new = {"gradient_scale": scale}
 
-    lr, momentum = float(group["lr"]), float(group["momentum"])
+def _norm_per_bound(matrices: Tensor, block_dims: int) -> Tensor:
+    """The spectral norm of each block-diagonal matrix, which is that of its largest block."""
+    norm = spectral_norm(matrices)
+    return norm.flatten(-block_dims).amax(-1) if block_dims else norm
+
+
+def _step_size(
+    norm: Tensor, states: Sequence[State], group: dict[str, Any]
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """The step ``lr / (n**decay_power * s_n)`` of each bound, and the state that the rule keeps.
+
+    ``s_n`` is the root mean square of ``norm`` over the steps so far, or 1 if not ``adaptive``.
+    """
+    count = _step_count(states, norm)
+    previous = _stacked(states, "gradient_scale", norm.device)
+    scale = torch.hypot(previous * (1 - 1 / count) ** 0.5, norm * count**-0.5)
     divisor = scale.where(scale > 0, torch.inf) if group["adaptive"] else torch.ones_like(scale)
-    rate = lr / count ** group["decay_power"] / divisor
-    if momentum:
-        direction = direction.lerp_(stacked("momentum_buffer").to(direction.dtype), momentum)
-        new["momentum_buffer"] = direction
-    step = direction.to(score.dtype, copy=True)
-    new["score"] = torch.addcmul(score, step, spread(rate, block_dims), out=step)
+    return float(group["lr"]) / count ** group["decay_power"] / divisor, {"gradient_scale": scale}
 
-    new["output"] = parameter_from_score(new["score"], values.dtype, max_trace, block_dims)
-    moved = entries(direction != 0, block_dims).any(-1) if momentum else norm
-    if not (lr and moved.all()):
-        new["output"] = new["output"].where(spread(moved * lr != 0, block_dims), values)
-    return new
+
+def _step_count(states: Sequence[State], like: Tensor) -> int | Tensor:
+    """This step's number ``n``, from 1: one for all, or a tensor that broadcasts over ``like``."""
+    counts = [state["step"] + 1 for state in states]
+    if len(set(counts)) == 1:
+        return counts[0]
+    return like.new_tensor(counts).view(-1, *[1] * (like.ndim - 1))
+
+
+def _with_momentum(
+    ascent: Tensor, states: Sequence[State], group: dict[str, Any]
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """The direction to step in, which reuses the memory of ``ascent``, and the state to keep."""
+    if not (momentum := float(group["momentum"])):
+        return ascent, {}
+    previous = _stacked(states, "momentum_buffer", ascent.device).to(ascent.dtype)
+    average = ascent.lerp_(previous, momentum)
+    return average, {"momentum_buffer": average}
+
+
+def _add_scaled(score: Tensor, step_size: Tensor, direction: Tensor) -> Tensor:
+    """``score + step_size * direction`` in the score's precision, with a single allocation."""
+    result = direction.to(score.dtype, copy=True)
+    return torch.addcmul(score, result, step_size, out=result)
+
+
+def _keep_unmoved(
+    action: Tensor, values: Tensor, direction: Tensor, norm: Tensor, group: dict[str, Any]
+) -> Tensor:
+    """``action``, but the old ``values`` bit for bit wherever the step was zero."""
+    lr, block_dims = float(group["lr"]), group["block_dims"]
+    # Without momentum the direction is zero where its norm is, which saves a pass over it.
+    moved = entries(direction != 0, block_dims).any(-1) if group["momentum"] else norm
+    if lr and moved.all():
+        return action
+    return action.where(spread(moved * lr != 0, block_dims), values)
+
+
+def _current_score(
+    values: Tensor, states: Sequence[State], group: dict[str, Any], describe: Callable[[int], str]
+) -> Tensor:
+    """The stored scores, derived afresh for parameters that are new or were edited since."""
+    score = _stacked(states, "score", values.device)
+    written = _stacked(states, "output", values.device)
+    if torch.equal(values, written.to(values.dtype)):
+        return score
+    edited = entries(values != written, group["block_dims"]).any(-1)
+    derived = _derive_score(values, edited, group, describe)
+    return torch.where(spread(edited, group["block_dims"]), derived, score)
 
 
 def _derive_score(
     values: Tensor, edited: Tensor, group: dict[str, Any], describe: Callable[[int], str]
 ) -> Tensor:
     """The scores of parameters that MXL did not write, with a warning for each faulty one."""
-    for position in (~values.isfinite()).flatten(1).any(1).nonzero().flatten().tolist():
-        raise ValueError(f"{describe(position)} has NaN or infinite entries; nothing was changed")
+    if broken := (~values.isfinite()).flatten(1).any(1).nonzero().flatten().tolist():
+        raise ValueError(f"{describe(broken[0])} has NaN or infinite entries; nothing was changed")
     score, faults = score_from_parameter(values, group["max_trace"], group["block_dims"])
     found: dict[int, str] = {}
     for fault, mask in faults.items():
