@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mxl_torch.games.game import check_positive
+from mxl_torch.psd.blocks import check_positive
 
 _SINUSOIDS = 20
 # Tap delays in nanoseconds and powers in decibels, from 3GPP TS 36.101, annex B.

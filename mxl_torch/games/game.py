@@ -7,16 +7,11 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
+from mxl_torch.psd.blocks import check_positive
 from mxl_torch.psd.spectral import hermitian_part
 
 # One action for each player, each `(*batch, *shape)`. Batch entries are independent runs.
 Profile = Sequence[Tensor]
-
-
-def check_positive(name: str, value: float) -> float:
-    if not 0 < value < math.inf:
-        raise ValueError(f"{name} must be positive and finite, got {value}")
-    return float(value)
 
 
 @dataclass(frozen=True)

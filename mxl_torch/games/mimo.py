@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from mxl_torch.games.channels import dbm_to_watts
-from mxl_torch.games.game import Game, Player, Profile, check_positive
-from mxl_torch.psd.blocks import diagonal, inner, spread, trace
+from mxl_torch.games.game import Game, Player, Profile
+from mxl_torch.psd.blocks import check_positive, diagonal, inner, spread, trace
 
 _OBJECTIVES = ("energy_efficiency", "throughput")
 _MAX_POWER = dbm_to_watts(33)

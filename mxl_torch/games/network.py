@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from mxl_torch.games.channels import Fading, dbm_to_watts, hata_path_loss
-from mxl_torch.games.game import check_positive
 from mxl_torch.games.mimo import MIMOGame
+from mxl_torch.psd.blocks import check_positive
 
 _LIGHT = 299_792_458.0
 

@@ -7,6 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
+from mxl_torch.psd.blocks import check_positive
+
 ORDINARY_HINT = (
     'If it is an ordinary parameter, put it in a group with "psd": False, or build the groups '
     "with mxl_torch.param_groups(model)."
@@ -28,7 +30,6 @@ _NON_NEGATIVE: _Rule = (lambda value: 0 <= value < math.inf, "a finite number of
 _FRACTION: _Rule = (lambda value: 0 <= value < 1, "at least 0 and below 1")
 _RULES: dict[str, _Rule] = {
     "lr": _NON_NEGATIVE,
-    "max_trace": (lambda value: 0 < value < math.inf, "positive and finite"),
     "decay_power": _NON_NEGATIVE,
     "block_dims": (lambda value: isinstance(value, int) and value >= 0, "an integer of at least 0"),
     "momentum": _FRACTION,
@@ -46,6 +47,10 @@ def plain(value: Any) -> Any:
 
 def check_options(options: dict[str, Any]) -> None:
     """Refuse an option outside its range."""
+    if "max_trace" in options:
+        if isinstance(bound := options["max_trace"], Tensor):
+            raise ValueError(f"max_trace must be a number and not a tensor, got {bound!r}")
+        check_positive("max_trace", bound)
     checks = [(name, options[name], rule) for name, rule in _RULES.items() if name in options]
     if not options["psd"]:
         if len(options["betas"]) != 2:

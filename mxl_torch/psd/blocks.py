@@ -1,15 +1,23 @@
 """Bookkeeping for stacks of matrices whose blocks share a trace bound."""
 
 import math
+import numbers
 
 import torch
 from torch import Tensor
 
 
+def check_positive(name: str, value: float) -> float:
+    """``value`` as a float, if it is a positive, finite number. ``name`` is for the message."""
+    number = value.item() if hasattr(value, "item") else value  # a tensor or a NumPy scalar
+    if not isinstance(number, numbers.Real) or not 0 < float(number) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {number!r}")
+    return float(number)
+
+
 def check_matrices(name: str, matrix: Tensor, block_dims: int = 0, max_trace: float = 1.0) -> None:
     """Refuse anything but finite square matrices with room for ``block_dims``."""
-    if not 0 < max_trace < math.inf:
-        raise ValueError(f"max_trace must be positive and finite, got {max_trace}")
+    check_positive("max_trace", max_trace)
     if not (matrix.is_floating_point() or matrix.is_complex()):
         raise TypeError(f"{name} must be real or complex floating point, got {matrix.dtype}")
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
