@@ -112,9 +112,10 @@ def read_id_rows(path: Path, width: int, ids: Array, encoding: str | None) -> Ar
             raise ValueError(
                 f"{path}, line {line}: expected {width} ids, found {sum(map(bool, cells))} cells"
             )
-        for cell in (cell for cell in cells[:width] if cell not in numbers):
+        if unknown := [cell for cell in cells[:width] if cell not in numbers]:
             raise ValueError(
-                f"{path}, line {line}: no row has the id {cell!r}; ids look like {str(ids[0])!r}"
+                f"{path}, line {line}: no row has the id {unknown[0]!r}; "
+                f"ids look like {str(ids[0])!r}"
             )
         if len(set(cells[:width])) < width:
             raise ValueError(f"{path}, line {line}: an id is repeated")

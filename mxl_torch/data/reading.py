@@ -184,9 +184,9 @@ def _in_column_order(dataset: Dataset, expected: list[str] | None, path: Path) -
     found = {key(name): place for place, name in enumerate(dataset.source.get("columns", ()))}
     if not found or not expected or list(found) == list(map(key, expected)):
         return dataset
-    for name in (name for name in expected if key(name) not in found):
+    if missing := [name for name in expected if key(name) not in found]:
         raise ValueError(
-            f"{path}: lacks the column {name!r}, "
+            f"{path}: lacks the column {missing[0]!r}, "
             f"one of the {len(expected)} features that it must match"
         )
     order = [found[key(name)] for name in expected]

@@ -28,8 +28,8 @@ def nash_gap(game: Game, actions: Profile) -> Tensor:
 
 def _gradients(game: Game, actions: Profile) -> list[Tensor]:
     gradients = game.gradients(actions)
-    for number in (n for n, gradient in enumerate(gradients) if not gradient.isfinite().all()):
-        raise ValueError(f"the gradient of {game.describe(number)} is NaN or infinite")
+    if broken := [n for n, gradient in enumerate(gradients) if not gradient.isfinite().all()]:
+        raise ValueError(f"the gradient of {game.describe(broken[0])} is NaN or infinite")
     return gradients
 
 

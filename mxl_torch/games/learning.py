@@ -142,6 +142,7 @@ def _groups(game: Game, actions: list[Tensor]) -> list[dict[str, Any]]:
 def _checked_payoffs(game: Game, actions: Profile, step: int) -> Tensor:
     with torch.random.fork_rng(devices=[]):  # so that how often is recorded changes no play
         payoffs = game.payoffs(actions)
-    for number in (~payoffs.isfinite()).nonzero()[:1, -1].tolist():
+    if not (finite := payoffs.isfinite()).all():
+        number = int((~finite).nonzero()[0, -1])
         raise ValueError(f"the payoff of {game.describe(number)} is NaN or infinite at step {step}")
     return payoffs

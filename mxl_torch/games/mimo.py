@@ -50,11 +50,12 @@ class MIMOGame(Game):
                 "channels must have shape (..., users, users, carriers, receive, transmit), "
                 f"got {tuple(channels.shape)}"
             )
-        if not channels.sum().isfinite():
-            for *_, receiver, sender in (~channels.isfinite()).nonzero()[:1, :-3].tolist():
-                raise ValueError(
-                    f"channels from user {sender} to receiver {receiver} are NaN or infinite"
-                )
+        # The sum is the cheaper test, but it can overflow where every entry is finite.
+        if not channels.sum().isfinite() and not channels.isfinite().all():
+            receiver, sender = (~channels.isfinite()).nonzero()[0, -5:-3].tolist()
+            raise ValueError(
+                f"channels from user {sender} to receiver {receiver} are NaN or infinite"
+            )
         if objective not in _OBJECTIVES:
             raise ValueError(f"objective must be one of {_OBJECTIVES}, got {objective!r}")
         self.channels, self.objective = channels, objective

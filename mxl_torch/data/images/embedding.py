@@ -153,8 +153,8 @@ def _encode(files: list[str], encoder: Encoder, device: torch.device, pool: Exec
             rows.append(_signatures(encoder, torch.stack(images).to(device)))
     signatures = np.concatenate(rows) if rows else np.empty((0, 0), np.float32)
     good = [file for file, fault in zip(files, faults, strict=True) if not fault]
-    for row in np.flatnonzero(~np.isfinite(signatures).all(1))[:1]:
-        raise ValueError(f"{good[row]}: the encoder gave NaN or infinite values for this image")
+    if (bad := np.flatnonzero(~np.isfinite(signatures).all(1))).size:
+        raise ValueError(f"{good[bad[0]]}: the encoder gave NaN or infinite values for this image")
     return signatures, faults
 
 

@@ -53,14 +53,16 @@ def parse_numbers(cells: Array, decimal: str | None, delimiter: str, locate: Loc
         place = max(fault for fault in faults.values() if fault is not None)
         raise ValueError(f"{locate(*divmod(place, cells.shape[1]))}: {_fault(flat[place])}")
     if len(marks) == 2 and not (delimiter == ";" and any("," in cell for cell in flat)):
-        for place in (i for i, cell in enumerate(flat) if "," in cell or "." in cell):
+        first = next((i for i, cell in enumerate(flat) if "," in cell or "." in cell), None)
+        if first is not None:
             raise ValueError(
-                f"{locate(*divmod(place, cells.shape[1]))}: the mark in {flat[place]!r} may be for "
+                f"{locate(*divmod(first, cells.shape[1]))}: the mark in {flat[first]!r} may be for "
                 "decimals or thousands; give the decimal mark with --decimal , or --decimal ."
             )
     mark = marks[-1]
     values = np.array([float(cell.translate(_PLAIN[mark])) for cell in flat]).reshape(cells.shape)
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+    if not (finite := np.isfinite(values)).all():
+        row, column = np.argwhere(~finite)[0]
         raise ValueError(f"{locate(row, column)}: {cells[row, column]!r} is infinite")
     return values
 

@@ -46,8 +46,8 @@ class Table:
         """A column as labels or ids."""
         name = f"{self.path}, column {self.names[column]!r}"
         text = as_text(self.columns[column].astype(object), len(self), name, blanks=True)
-        for row in () if blanks else np.flatnonzero(text == "")[:1]:
-            raise ValueError(f"{self.locate(row, column)}: the value is missing")
+        if not blanks and (missing := np.flatnonzero(text == "")).size:
+            raise ValueError(f"{self.locate(missing[0], column)}: the value is missing")
         return text
 
     def kind(self, column: int) -> str:
@@ -79,7 +79,8 @@ class Table:
             )
             return parse_numbers(cells, decimal, self.delimiter, locate)
         values = parts[0] if is_vector else np.stack(parts, 1)
-        for row, place in np.argwhere(~np.isfinite(values))[:1]:
+        if not (finite := np.isfinite(values)).all():
+            row, place = np.argwhere(~finite)[0]
             raise ValueError(f"{locate(row, place)}: the value is missing, NaN or infinite")
         return values
 
