@@ -60,6 +60,16 @@ def replacing(path: PathLike) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def check_pickle(version: int, kind: str, newest: int) -> int:
+    """Refuse a pickled state from a newer release. One that has no version counts as 1."""
+    if version > newest:
+        raise ValueError(
+            f"this {kind} was pickled in version {version}, but this release reads up to "
+            f"{newest}; upgrade mxl_torch"
+        )
+    return version
+
+
 def _checksum(arrays: dict[str, NDArray[Any]], header: str) -> str:
     total = zlib.crc32(header.encode())
     for name in sorted(arrays):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 from mxl_torch import MXL, Index, fit, load, storage
 from mxl_torch.data import read
-from mxl_torch.metric.training import Run
+from mxl_torch.metric.fitting.training import Run
 
 SAVED = Path(__file__).parent / "saved" / "1"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())

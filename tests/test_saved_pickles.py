@@ -3,6 +3,7 @@
 expected.npz holds the inputs, and what the release that wrote the pickles computed from them.
 """
 
+import io
 import pickle
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
+
+from mxl_torch import Index
 
 SAVED = Path(__file__).parent / "saved" / "pickles-1"
 EXPECTED = dict(np.load(SAVED / "expected.npz"))
@@ -45,3 +48,32 @@ def test_a_learner_transforms_and_goes_on_as_its_release_did(name):
         found, expected = learner.transform(X[:6] @ lift), EXPECTED[f"{name} after {after}"]
         assert_allclose(pdist(found), pdist(expected), rtol=0.01)
         learner = pickle.loads(pickle.dumps(learner))
+
+
+@pytest.mark.parametrize("name", ["metric", "index", "learner", "learner-of-wide-rows"])
+def test_a_pickle_names_public_classes_alone(name):
+    named = set()
+
+    class Watched(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("mxl_torch"):
+                named.add(name)
+            return super().find_class(module, name)
+
+    Watched(io.BytesIO(pickle.dumps(unpickled(name)))).load()
+    assert named in ({"Metric"}, {"Index"}, {"Metric", "MetricLearner"})
+
+
+@pytest.mark.parametrize("name", ["metric", "index", "learner"])
+def test_a_newer_pickle_is_refused(name, monkeypatch):
+    thing = unpickled(name)
+    with monkeypatch.context() as patch:
+        patch.setattr(f"{type(thing).__module__}.PICKLE_VERSION", 99)
+        saved = pickle.dumps(thing)
+    with pytest.raises(ValueError, match=r"pickled in version 99.*upgrade"):
+        pickle.loads(saved)
+
+
+def test_an_approximate_index_can_be_pickled():
+    index = pickle.loads(pickle.dumps(Index.build(X, unpickled("metric"), factory="HNSW8")))
+    assert_array_equal(index.search(X[0], 3).rows, EXPECTED["index"])

@@ -123,11 +123,12 @@ def adam_on_a_factor(
     import torch
 
     from mxl_torch.metric import precision_loss
-    from mxl_torch.metric.preconditioning import Frame, Scatter
+    from mxl_torch.metric.fitting.settings import View, Whitening
+    from mxl_torch.metric.fitting.space import Frame, Scatter
 
-    frame = Frame.of(x, _mixed_units(x), True, seed)
+    frame = Frame.of(x, View(_mixed_units(x), True), seed, np.arange(len(x)))
     sample = np.random.default_rng(seed).permutation(len(x))[:20_000]
-    directions = Scatter(frame.points(x, sample), y[sample]).basis(0.1, 128).directions
+    directions = Scatter(frame.points(x, sample), y[sample]).basis(Whitening(0.1, 128)).directions
     size, labels = directions.shape[1], torch.tensor(y)
     start = torch.eye(size) * (16 / (size + 1)) ** 0.5
 

@@ -85,7 +85,7 @@ def fit(
     from mxl_torch import metric as learning
     from mxl_torch.data.lists import read_id_rows
     from mxl_torch.inputs import as_device
-    from mxl_torch.metric.settings import Settings
+    from mxl_torch.metric.fitting.settings import Request
     from mxl_torch.metric.summary import summary
 
     settings: dict[str, Any] = {
@@ -95,7 +95,7 @@ def fit(
         "seed": seed,
     } | overrides
     try:
-        Settings.checked(**settings)
+        Request.checked(**settings)
     except TypeError as error:
         raise ValueError(error) from error
     if (similar and triplets) or (dissimilar and not similar):

@@ -31,27 +31,26 @@ class Comparisons:
     relevant: Tensor
 
     @classmethod
-    def from_classes(
-        cls, distances: Tensor, codes: Tensor, most: int | None = None
+    def from_matches(
+        cls, distances: Tensor, matches: Tensor, most: int | None = None
     ) -> "Comparisons":
-        """Each row against the next ``most`` rows of its class, and all other classes."""
-        order = codes.argsort(stable=True)
-        first = torch.searchsorted(codes[order], codes)[:, None]
-        size = torch.searchsorted(codes[order], codes, right=True)[:, None] - first
-        width = int(size.max()) - 1 if len(codes) else 0
-        ahead = torch.arange(1, 1 + min(width, most or width), device=codes.device)
-        columns = order[first + (order.argsort()[:, None] - first + ahead) % size]
-        different = codes[:, None] != codes
-        return cls(distances.gather(1, columns), ahead < size, distances, different, size[:, 0] - 1)
+        """Each row against the next ``most`` rows that match it, and all that do not.
+
+        ``matches`` is ``(B, B)``, and true on its diagonal.
+        """
+        so_far = matches.cumsum(1, dtype=torch.int32)
+        size = so_far[:, -1:]
+        width = int(size.max()) - 1 if len(matches) else 0
+        ahead = torch.arange(min(width, most or width), dtype=torch.int32, device=matches.device)
+        columns = torch.searchsorted(so_far, (so_far.diagonal()[:, None] + ahead) % size + 1)
+        relevant = size.flatten().long() - 1
+        return cls(distances.gather(1, columns), ahead + 1 < size, distances, ~matches, relevant)
 
     @classmethod
-    def from_pairs(
-        cls, positive: Tensor, negative: Tensor, is_negative: Tensor | None = None
-    ) -> "Comparisons":
+    def from_pairs(cls, positive: Tensor, negative: Tensor) -> "Comparisons":
         """``(A,)`` distances of similar pairs, each against its row of ``(A, N)`` others."""
         every = torch.ones_like(negative, dtype=torch.bool)
-        mask = every if is_negative is None else is_negative
-        return cls(positive[:, None], every[:, :1], negative, mask, torch.ones_like(positive))
+        return cls(positive[:, None], every[:, :1], negative, every, torch.ones_like(positive))
 
     def excess(self) -> Tensor:
         """``(A, P, N)`` positive minus negative distances; minus infinity for a padded negative."""

@@ -14,10 +14,13 @@ except ImportError as error:
     ) from error
 
 from mxl_torch.inputs import Array, as_text, check_classes
-from mxl_torch.metric.settings import Settings
-from mxl_torch.metric.stream import Stream
+from mxl_torch.metric import old_pickles
+from mxl_torch.metric.fitting.settings import Request
+from mxl_torch.metric.fitting.stream import Stream
 from mxl_torch.retrieval import evaluate
+from mxl_torch.storage import check_pickle
 
+PICKLE_VERSION = 2
 _DTYPES = [np.float64, np.float32]
 
 
@@ -79,7 +82,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
         own = {"target": self.target, "rank": self.rank, "holdout": self.holdout, "seed": seed}
-        return Stream(Settings.checked(**own | (self.overrides or {})), width)
+        return Stream.start(Request.checked(**own | (self.overrides or {})), width)
 
     def transform(self, X: Any) -> Array:
         """``(n, rank)`` rows whose Euclidean distances are the learned ones."""
@@ -102,6 +105,19 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     @property
     def _n_features_out(self) -> int:
         return self.metric_.rank
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__() | {"_version": PICKLE_VERSION}
+        if "_stream" in state:
+            state["_stream"] = self._stream.state()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version = check_pickle(state.pop("_version", 1), "MetricLearner", PICKLE_VERSION)
+        if stream := state.get("_stream"):
+            stream = old_pickles.stream_state(stream) if version == 1 else stream
+            state["_stream"] = Stream.restored(stream)
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,6 +1,7 @@
 """The learned metric: applying, saving and exporting it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from torch import Tensor, nn
 from mxl_torch.inputs import Array, as_signatures
 from mxl_torch.metric import overlap
 from mxl_torch.retrieval.neighbours import import_faiss
-from mxl_torch.retrieval.projection import checked_rows, project
-from mxl_torch.storage import PathLike, read_container, write_container
+from mxl_torch.retrieval.projection import Affine, Projection, checked_rows
+from mxl_torch.storage import PathLike, check_pickle, read_container, write_container
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, PICKLE_VERSION = 1, 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,18 +35,28 @@ class Metric:
     source: dict[str, Any] = field(default_factory=dict)
     _sketch: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
 
+    @classmethod
+    def _of(cls, projection: Projection, *rest: Any) -> "Metric":
+        """The metric of a projection. ``rest`` has the fields from ``info`` on."""
+        [affine] = projection._affine
+        return cls(affine.mean, affine.components, *rest)
+
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection((Affine(self.mean, self.components),))
+
     def __repr__(self) -> str:
         return f"Metric(dim={self.dim}, rank={self.rank})"
 
     @property
     def dim(self) -> int:
         """The length of a signature."""
-        return len(self.mean)
+        return self._projection.dim
 
     @property
     def rank(self) -> int:
         """The length of a transformed signature."""
-        return self.dim if self.components is None else len(self.components)
+        return self._projection.rank
 
     @property
     def matrix(self) -> Tensor:
@@ -67,9 +78,8 @@ class Metric:
         array = checked_rows(signatures, self.dim, "metric")
         dtype = torch.float64 if array.dtype.kind == "f" and array.itemsize >= 8 else torch.float32
         if isinstance(signatures, Tensor):
-            centred = signatures.to(dtype) - self.mean.to(signatures.device, dtype)
-            return centred if self.components is None else centred @ self.components.to(centred).T
-        result = project(array, self.mean, self.components, dtype)
+            return self._projection.module(dtype, signatures.device)(signatures.to(dtype))
+        result = self._projection.apply(array, dtype)
         return result[0] if np.ndim(signatures) == 1 else result
 
     def training_overlap(self, signatures: Any) -> float:
@@ -95,17 +105,27 @@ class Metric:
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file. A file that is there stays whole if this fails."""
-        arrays = {"mean": self.mean.numpy(), "sketch": self._sketch}
-        if self.components is not None:
-            arrays["components"] = self.components.numpy()
-        write_container(
-            path, "metric", FORMAT_VERSION, arrays, {"info": self.info, "source": self.source}
-        )
+        write_container(path, "metric", FORMAT_VERSION, *self._contents())
+
+    def _contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        arrays = self._projection.arrays() | {"sketch": self._sketch}
+        return arrays, {"info": self.info, "source": self.source}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": PICKLE_VERSION, "contents": self._contents()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if check_pickle(state.get("version", 1), "Metric", PICKLE_VERSION) > 1:
+            state = vars(_restored(*state["contents"]))
+        vars(self).update(state)
+
+
+def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:
+    return Metric._of(
+        Projection.restored(arrays), header["info"], header["source"], arrays["sketch"]
+    )
 
 
 def load(path: PathLike) -> Metric:
     """Read a metric that `Metric.save` or ``mxl fit`` wrote. No code in the file is run."""
-    arrays, header = read_container(path, "metric", FORMAT_VERSION)
-    components = torch.from_numpy(arrays["components"]) if "components" in arrays else None
-    mean = torch.from_numpy(arrays["mean"])
-    return Metric(mean, components, header["info"], header["source"], arrays["sketch"])
+    return _restored(*read_container(path, "metric", FORMAT_VERSION))

@@ -128,7 +128,8 @@ def _by_class(distances: Tensor, labels: Any, most: int | None = None) -> Compar
         labels = torch.from_numpy(class_codes(as_text(labels, len(distances))))
     if most is not None:
         check_count("max_positives", most)
-    return Comparisons.from_classes(distances, labels.to(distances.device).contiguous(), most)
+    labels = labels.to(distances.device)
+    return Comparisons.from_matches(distances, labels[:, None] == labels, most)
 
 
 def _by_triplet(distances: Tensor, triplets: Any) -> Comparisons:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mxl_torch.inputs import check_count
+from mxl_torch.psd.blocks import check_positive
 from mxl_torch.psd.spectral import working_dtype
 
 
@@ -38,8 +39,8 @@ class Mahalanobis(nn.Module):
     ) -> None:
         super().__init__()
         self.dim, self.max_trace = check_count("dim", dim), max_trace
-        if max_trace is not None and not 0 < max_trace < torch.inf:
-            raise ValueError(f"max_trace must be positive and finite, got {max_trace}")
+        if max_trace is not None:
+            check_positive("max_trace", max_trace)
         self.matrix = nn.Parameter(torch.empty(dim, dim, device=device, dtype=dtype))
         self.reset_parameters()
 

@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from mxl_torch.inputs import Array, as_signatures, as_text, check_count, pieces
 from mxl_torch.retrieval import approximate
 from mxl_torch.retrieval.neighbours import check_backend, nearest
-from mxl_torch.retrieval.projection import checked_rows, project
-from mxl_torch.storage import PathLike, read_container, write_container
+from mxl_torch.retrieval.projection import Affine, Projection, checked_rows
+from mxl_torch.storage import PathLike, check_pickle, read_container, write_container
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, PICKLE_VERSION = 1, 2
 
 
 class Neighbours(NamedTuple):
@@ -22,6 +21,12 @@ class Neighbours(NamedTuple):
 
     Where an approximate index finds fewer than k, the row is -1, the id and label are empty, and
     the distance is infinite. The label is also empty for an item that has none.
+
+    Attributes:
+        ids: The items' ids, as text.
+        labels: Their classes, as text.
+        distances: The learned distances, not squared.
+        rows: The items' row numbers in the gallery.
     """
 
     ids: Array
@@ -34,18 +39,24 @@ class Neighbours(NamedTuple):
 class Index:
     """A gallery under a metric. Make one with `build` or `load`.
 
-    >>> index = Index.build([[0, 0], [3, 4], [9, 9]], ids=["a", "b", "c"])
-    >>> found = index.search([0, 0], k=2)
-    >>> found.ids.tolist(), found.distances.tolist()
-    ([['a', 'b']], [[0.0, 5.0]])
+    Attributes:
+        ids: ``(n,)`` names of the items.
+        labels: ``(n,)`` classes, empty for an item that has none.
+        factory: ``"Flat"``, or the faiss factory string.
+        source: How the signatures were made, so that queries can be made in the same way.
+
+    Examples:
+        >>> index = Index.build([[0, 0], [3, 4], [9, 9]], ids=["a", "b", "c"])
+        >>> found = index.search([0, 0], k=2)
+        >>> found.ids.tolist(), found.distances.tolist()
+        ([['a', 'b']], [[0.0, 5.0]])
     """
 
     ids: Array
     labels: Array
     factory: str
     source: dict[str, Any]
-    _mean: Tensor
-    _components: Tensor | None
+    _projection: Projection
     _items: Any  # the projected signatures if exact, or else a faiss index
 
     @classmethod
@@ -68,20 +79,28 @@ class Index:
             labels: ``(n,)`` classes to return.
             factory: ``"Flat"`` is exact. Any other string goes to ``faiss.index_factory``.
             source: `Dataset.source`, where the metric does not record how signatures are made.
+
+        Returns:
+            The index, which holds the metric's map and needs the metric no more.
+
+        Raises:
+            ValueError: The signatures are not finite or do not fit the metric, or faiss cannot
+                build that kind of index on them.
         """
         if metric is None:
             array = as_signatures(signatures)
-            mean, components = torch.tensor(np.median(array[:1000], 0), dtype=torch.float64), None
+            centre = torch.tensor(np.median(array[:1000], 0), dtype=torch.float64)
+            projection = Projection((Affine(centre),))
         else:
             array = checked_rows(signatures, metric.dim, "metric")
-            mean, components, source = metric.mean, metric.components, metric.source or source
+            projection, source = metric._projection, metric.source or source
         ids = as_text(np.arange(len(array)) if ids is None else ids, len(array), "ids")
         labels = (
             np.full(len(array), "") if labels is None else as_text(labels, len(array), blanks=True)
         )
-        points = _searchable(array, mean, components)
+        points = _searchable(array, projection)
         items = points if factory == "Flat" else approximate.build(points, factory)
-        return cls(ids, labels, factory, source or {}, mean, components, items)
+        return cls(ids, labels, factory, source or {}, projection, items)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -99,12 +118,17 @@ class Index:
             k: How many neighbours to return.
             backend: ``"torch"`` searches an exact index without importing faiss.
             parameters: faiss's parameters for this search, such as ``"nprobe=32"``.
+
+        Returns:
+            The ids, labels, distances and rows of the neighbours, each ``(q, k)``.
+
+        Raises:
+            ValueError: The queries are not finite or do not fit the index, or the backend or the
+                parameters do not suit its kind.
         """
         check_backend(backend)
         k = min(check_count("k", k), len(self))
-        points = _searchable(
-            checked_rows(queries, len(self._mean), "index"), self._mean, self._components
-        )
+        points = _searchable(checked_rows(queries, self._projection.dim, "index"), self._projection)
         if self.factory != "Flat":
             _check_faiss_allowed(self.factory, backend)
             squares, rows = approximate.search(self._items, points, k, parameters)
@@ -128,44 +152,60 @@ class Index:
         return np.take_along_axis(squares, order, 1), np.take_along_axis(rows, order, 1)
 
     def save(self, path: PathLike) -> None:
-        """Write one safetensors file with the metric's map, the items, their ids and labels."""
-        items = self._items if self.factory == "Flat" else approximate.to_bytes(self._items)
-        # The header of a safetensors file is limited in size, so the names go in an array.
-        names = json.dumps([self.ids.tolist(), self.labels.tolist()]).encode()
-        arrays = {
-            "mean": self._mean.numpy(),
-            "items": items,
-            "names": np.frombuffer(names, np.uint8),
-        }
-        if self._components is not None:
-            arrays["components"] = self._components.numpy()
-        write_container(
-            path, "index", FORMAT_VERSION, arrays, {"factory": self.factory, "source": self.source}
-        )
+        """Write one safetensors file with the metric's map, the items, their ids and labels.
+
+        Raises:
+            OSError: The file cannot be written. One that is there stays whole.
+        """
+        write_container(path, "index", FORMAT_VERSION, *self._contents())
 
     @classmethod
     def load(cls, path: PathLike, *, backend: str = "faiss") -> "Index":
-        """Read what `save` or ``mxl index`` wrote. With ``backend="torch"``, it must be exact."""
-        arrays, header = read_container(path, "index", FORMAT_VERSION)
+        """Read what `save` or ``mxl index`` wrote.
+
+        Args:
+            path: The file.
+            backend: With ``"torch"``, faiss is not imported, and the index must be exact.
+
+        Returns:
+            The index.
+
+        Raises:
+            OSError: The file cannot be read.
+            ValueError: It is damaged, is no index, or is from a newer release.
+        """
+        return cls._restored(*read_container(path, "index", FORMAT_VERSION), backend)
+
+    def _contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        items = self._items if self.factory == "Flat" else approximate.to_bytes(self._items)
+        # The header of a safetensors file is limited in size, so the names go in an array.
+        names = json.dumps([self.ids.tolist(), self.labels.tolist()]).encode()
+        arrays = {"items": items, "names": np.frombuffer(names, np.uint8)}
+        return arrays | self._projection.arrays(), {"factory": self.factory, "source": self.source}
+
+    @classmethod
+    def _restored(cls, arrays: dict[str, Array], header: dict[str, Any], backend: str) -> "Index":
         ids, labels = map(np.array, json.loads(arrays["names"].tobytes()))
         factory, items = header["factory"], arrays["items"]
         if factory != "Flat":
             _check_faiss_allowed(factory, backend)
             items = approximate.from_bytes(items)
-        components = torch.from_numpy(arrays["components"]) if "components" in arrays else None
-        return cls(
-            ids,
-            labels,
-            factory,
-            header["source"],
-            torch.from_numpy(arrays["mean"]),
-            components,
-            items,
-        )
+        return cls(ids, labels, factory, header["source"], Projection.restored(arrays), items)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": PICKLE_VERSION, "contents": self._contents()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if check_pickle(state.get("version", 1), "Index", PICKLE_VERSION) == 1:
+            affine = Affine(state.pop("_mean"), state.pop("_components"))
+            vars(self).update(state, _projection=Projection((affine,)))
+        else:
+            arrays, header = state["contents"]
+            vars(self).update(vars(self._restored(arrays, header, "faiss")))
 
 
-def _searchable(signatures: Array, mean: Tensor, components: Tensor | None) -> Array:
-    points = project(signatures, mean, components, torch.float32)
+def _searchable(signatures: Array, projection: Projection) -> Array:
+    points = projection.apply(signatures, torch.float32)
     if not max(points.max(), -points.min()) < 1e15:
         raise ValueError(
             "the signatures are too large to search in single precision; scale them down"

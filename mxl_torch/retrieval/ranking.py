@@ -1,4 +1,4 @@
-"""Distances from queries to a labelled gallery, as keys that sort into a ranking.
+"""Distances from queries to a gallery, as keys that sort into a ranking.
 
 Distances are computed in double precision and compared to seven digits. Each becomes an integer
 key whose lowest bit says "relevant". Sorting the keys ranks the items and carries their relevance
@@ -12,6 +12,7 @@ import torch
 
 from mxl_torch.inputs import Array, pieces
 from mxl_torch.retrieval.neighbours import nearest
+from mxl_torch.retrieval.relevance import Relevance
 
 LEFT_OUT = np.iinfo(np.int32).max - 1
 # Added to every distance, in units of the query's squared norm, so that the rounding noise
@@ -30,12 +31,14 @@ def pack(distances: Array, relevant: Array) -> Array:
 
 
 class Gallery:
-    """Labelled signatures, centred and scaled so that a common offset or unit costs no digits.
+    """Signatures, centred and scaled so that a common offset or unit costs no digits.
 
-    In the methods, ``own`` holds each query's row in the gallery, which is left out, or is None.
+    In the methods, ``asking`` holds the queries' row numbers, by which ``relevance`` knows them.
+    With ``leave_out``, those are rows of the gallery too, and no query finds itself.
     """
 
-    def __init__(self, signatures: Array, codes: Array) -> None:
+    def __init__(self, signatures: Array, relevance: Relevance, leave_out: bool) -> None:
+        self.size, self.relevance, self.leave_out = len(signatures), relevance, leave_out
         probe = signatures[:: max(1, len(signatures) // 256)].astype(np.float64)
         # An actual value of each column and a power of two keep integer data exact.
         self._centre = np.sort(probe, axis=0)[len(probe) // 2]
@@ -43,7 +46,6 @@ class Gallery:
         self._scale = 2.0 ** -float(np.frexp(reach)[1])
         self._items = self._place(signatures)
         self._products = torch.empty(0, dtype=torch.float64, device="cpu")
-        self.codes = codes.astype(np.int32)
 
     def _place(self, signatures: Array) -> Array:
         """Rows ``[x, |x|^2, 1]``, with which one matrix product gives squared distances."""
@@ -62,22 +64,20 @@ class Gallery:
         placed = self._place(queries)
         placed = np.c_[-2 * placed[:, :-2], placed[:, -1], (1 + _FLOOR) * placed[:, -2]]
         if len(self._products) < len(queries):
-            self._products = self._products.new_empty(len(queries), len(self.codes))
+            self._products = self._products.new_empty(len(queries), self.size)
         products = self._products[: len(queries)]
         return torch.mm(
             torch.from_numpy(placed), torch.from_numpy(self._items).T, out=products
         ).numpy()
 
-    def keys(self, distances: Array, codes: Array, own: Array | None) -> Array:
+    def keys(self, distances: Array, asking: Array) -> Array:
         """The unsorted keys of rows of `distances`."""
-        keys = pack(distances, codes.astype(np.int32)[:, None] == self.codes)
-        if own is not None:
-            keys[np.arange(len(keys)), own] = LEFT_OUT
+        keys = pack(distances, self.relevance.matches(asking))
+        if self.leave_out:
+            keys[np.arange(len(keys)), asking] = LEFT_OUT
         return keys
 
-    def shortlist(
-        self, queries: Array, codes: Array, own: Array | None, depth: int
-    ) -> tuple[Array, Array]:
+    def shortlist(self, queries: Array, asking: Array, depth: int) -> tuple[Array, Array]:
         """The keys of the candidates that faiss finds, and which queries can rely on them.
 
         faiss works in single precision, so its candidates are measured again. A shortlist is
@@ -92,9 +92,9 @@ class Gallery:
         for piece in pieces(len(rows), rows.shape[1] * points.shape[1], 2**17):
             gaps = self._items[rows[piece], :-2] - points[piece, None]
             distances[piece] = np.einsum("qkd,qkd->qk", gaps, gaps) + _FLOOR * norms[piece, None]
-        keys = pack(distances, codes[:, None] == self.codes[rows])
-        if own is not None:
-            keys[rows == own[:, None]] = LEFT_OUT
+        keys = pack(distances, self.relevance.matches(asking, rows))
+        if self.leave_out:
+            keys[rows == asking[:, None]] = LEFT_OUT
         keys.sort(axis=1)
         edge = keys[:, depth - 1].view(np.float32)
         rounding = 1e-6 * (4 + points.shape[1] ** 0.5) * (norms + edge)

@@ -22,6 +22,7 @@ from mxl_torch.processes import Team
 from mxl_torch.retrieval.formulas import score_keys
 from mxl_torch.retrieval.neighbours import check_backend
 from mxl_torch.retrieval.ranking import SPARE, Gallery
+from mxl_torch.retrieval.relevance import SameClass
 
 # faiss keeps a heap for each query, which is slower than sorting whole rows once the ranking is
 # deeper than about this share of the gallery.
@@ -65,8 +66,9 @@ def evaluate(
         gallery: ``(m, d)`` items to search. Without it, each query searches the other queries.
         gallery_labels: ``(m,)`` classes of the gallery.
         ks: The depths of Recall@k.
-        sample: Score only this many queries, drawn with ``seed``. Each score then comes with a
+        sample: Score only this many queries, drawn at random. Each score then comes with a
             ``_margin``, half the width of its 95% interval.
+        seed: Fixes the sample.
         backend: ``"torch"`` gives the same scores without importing faiss.
         distributed: Share the queries among the processes of ``torch.distributed``. All must call
             with the same data, and all get the result.
@@ -75,8 +77,13 @@ def evaluate(
         ``recall@k``, ``r_precision`` and ``map@r`` as fractions, the number of ``queries`` scored,
         and the number of ``skipped_queries``, which had no relevant item.
 
-    >>> evaluate([[0], [1], [3], [9]], ["a", "a", "b", "b"], ks=[1])
-    {'recall@1': 0.75, 'r_precision': 0.75, 'map@r': 0.75, 'queries': 4, 'skipped_queries': 0}
+    Raises:
+        ValueError: A signature is not finite, the shapes do not fit, a label is missing, or no
+            query has a relevant item.
+
+    Examples:
+        >>> evaluate([[0], [1], [3], [9]], ["a", "a", "b", "b"], ks=[1])
+        {'recall@1': 0.75, 'r_precision': 0.75, 'map@r': 0.75, 'queries': 4, 'skipped_queries': 0}
     """
     check_backend(backend)
     ks = [check_count("each of ks", k) for k in ks]
@@ -117,16 +124,15 @@ def score_queries(
     team = team or Team()
     if gallery is None or gallery_labels is None:
         check_classes(labels)
-        codes = class_codes(labels)
-        searched = Gallery(queries, codes)
+        searched = Gallery(queries, SameClass(class_codes(labels)), leave_out=True)
     else:
         if gallery.shape[1] != queries.shape[1]:
             raise ValueError(
                 f"the queries have {queries.shape[1]} dimensions, the gallery {gallery.shape[1]}"
             )
-        codes, others = np.split(class_codes(np.r_[labels, gallery_labels]), [len(labels)])
-        searched = Gallery(gallery, others)
-    relevant = np.bincount(searched.codes, minlength=codes.max() + 1)[codes] - (gallery is None)
+        codes = np.split(class_codes(np.r_[labels, gallery_labels]), [len(labels)])
+        searched = Gallery(gallery, SameClass(*codes), leave_out=False)
+    relevant = searched.relevance.counts() - searched.leave_out
     rows = np.flatnonzero(relevant)
     if not rows.size:
         raise ValueError(
@@ -140,9 +146,7 @@ def score_queries(
     # In order of depth, so that one large class does not make every block deep.
     mine = rows[np.argsort(-relevant[rows], kind="stable")][team.rank :: team.size]
     with tqdm(None, title, len(mine), leave=False, unit="query", disable=not title, delay=2) as bar:
-        scored = _score_rows(
-            searched, queries, codes, mine, relevant, gallery is None, ks, backend, bar.update
-        )
+        scored = _score_rows(searched, queries, mine, relevant, ks, backend, bar.update)
     table = np.concatenate(team.gather(np.c_[mine, scored]))
     names = [*(f"recall@{k}" for k in ks), "r_precision", "map@r"]
     columns = dict(zip(names, table[table[:, 0].argsort(), 1:].T, strict=True))
@@ -152,33 +156,28 @@ def score_queries(
 def _score_rows(
     gallery: Gallery,
     queries: Array,
-    codes: Array,
     rows: Array,
     relevant: Array,
-    leave_out: bool,
     ks: Sequence[int],
     backend: str,
     advance: Callable[[int], object],
 ) -> Array:
     """`score_keys` for these rows of the queries, which come in order of falling depth."""
-    size, threads = len(gallery.codes), torch.get_num_threads()
-    depths = np.minimum(np.maximum(relevant[rows], max(ks, default=1)), size - leave_out)
+    size, threads = gallery.size, torch.get_num_threads()
+    depths = np.minimum(np.maximum(relevant[rows], max(ks, default=1)), size - gallery.leave_out)
     table = np.empty((len(rows), len(ks) + 2))
-
-    def asked(places: Array) -> tuple[Array, Array | None]:
-        return codes[rows[places]], rows[places] if leave_out else None
 
     whole = (depths + SPARE > _SHORTLIST_SHARE * size) | (backend != "faiss")
     shallow = np.flatnonzero(~whole)
     for piece in pieces(len(shallow), max(depths[shallow].max(initial=0), 512), 2**21):
         places, depth = shallow[piece], depths[shallow[piece.start]]
-        keys, reliable = gallery.shortlist(queries[rows[places]], *asked(places), depth)
+        keys, reliable = gallery.shortlist(queries[rows[places]], rows[places], depth)
         table[places] = score_keys(keys, relevant[rows[places]], ks, depth)
         whole[places] = ~reliable
         advance(int(reliable.sum()))
 
     def score(places: Array, distances: Array) -> None:
-        keys = gallery.keys(distances, *asked(places))
+        keys = gallery.keys(distances, rows[places])
         table[places] = score_keys(keys, relevant[rows[places]], ks, depths[places[0]])
 
     deep = np.flatnonzero(whole)

@@ -19,7 +19,7 @@ from torch.testing import assert_close
 from mxl_torch import evaluate, fit, load
 from mxl_torch.data import read
 from mxl_torch.data.images import embedding
-from mxl_torch.metric import training
+from mxl_torch.metric.fitting import training
 from mxl_torch.storage import read_container
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "OMP_NUM_THREADS": "1"}
@@ -79,8 +79,8 @@ def test_fsdp_works_around_an_unsharded_matrix_and_refuses_a_sharded_one(ranks):
 def test_fit_averages_the_gradients_of_different_batches(ranks, monkeypatch):
     loss = training.Run._loss
 
-    def both(self, signatures, batches, number):
-        return sum(loss(self, signatures, batches, 2 * number + rank) for rank in range(2)) / 2
+    def both(self, part, batches, number):
+        return sum(loss(self, part, batches, 2 * number + rank) for rank in range(2)) / 2
 
     assert torch.equal(ranks[0]["fit"], ranks[1]["fit"])
     assert not torch.allclose(
@@ -137,7 +137,7 @@ def test_a_fit_resumes_after_ctrl_c_and_after_a_kill(mxl, arrays):
         process.send_signal(ending)
         assert "Traceback" not in process.communicate(timeout=60)[1]
         assert process.returncode == code
-        taken.append(read_container("state", "checkpoint", 1)[0]["0/optimizer.step"])
+        taken.append(read_container("state", "checkpoint", 2)[0]["0/optimizer.step"])
     assert taken[0] < taken[1] < taken[2] < 600
     mxl(f"{line} --checkpoint state -o resumed")
     mxl(f"{line} -o unbroken")

@@ -1,5 +1,4 @@
 import numpy as np
-import torch
 from references import blobs
 from sklearn.datasets import load_wine
 from sklearn.model_selection import GridSearchCV
@@ -8,7 +7,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from mxl_torch import fit
-from mxl_torch.metric import stream
 from mxl_torch.sklearn import MetricLearner
 
 
@@ -30,16 +28,3 @@ def test_a_grid_search_over_a_pipeline_finds_the_better_rank():
     )
     assert search.best_params_ == {"metriclearner__rank": 3}
     assert search.best_score_ > 0.93
-
-
-def test_a_stream_sorted_by_class_is_learned_in_bounded_memory(monkeypatch):
-    monkeypatch.setattr(stream, "_MEMORY", 100)
-    x, y = blobs(per_class=100)
-    learner, metrics = MetricLearner(holdout="none"), []
-    for rows in np.split(np.arange(400), 10):
-        with torch.inference_mode():
-            metrics.append(learner.partial_fit(x[rows], y[rows]).metric_.matrix)
-    assert np.array_equal(metrics[1], np.eye(8))  # one class so far
-    assert not np.array_equal(metrics[-1], metrics[-2])
-    assert learner.score(*blobs(seed=1)) > 0.95
-    assert len(learner._stream._signatures) == 100

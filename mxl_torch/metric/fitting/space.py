@@ -10,9 +10,12 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mxl_torch.inputs import Array, pieces
+from mxl_torch.metric.fitting.settings import View, Whitening
 from mxl_torch.psd.spectral import eigh
+from mxl_torch.retrieval.projection import Affine
 
 # Wider signatures are first reduced, since every later step takes time cubic in the width: to so
 # many principal components of the rows, and so many more of their groups' means.
@@ -39,20 +42,12 @@ class Frame:
     axes: Tensor | None = None
 
     @classmethod
-    def of(
-        cls,
-        signatures: Array,
-        standardize: bool,
-        rescale: bool,
-        seed: int,
-        rows: Array | None = None,
-    ) -> "Frame":
-        """Unit variance for each feature if ``standardize``, or on average if ``rescale``.
+    def of(cls, signatures: Array, view: View, seed: int, rows: Array) -> "Frame":
+        """A variance of 1 for each feature to standardise, or else on average to precondition.
 
-        It is estimated from a sample of ``rows``, by default of all.
+        It is estimated from a sample of ``rows``.
         """
         rng, width = np.random.default_rng(seed), signatures.shape[1]
-        rows = np.arange(len(signatures)) if rows is None else rows
         rows = np.sort(rng.choice(rows, min(len(rows), sample_limit(width) // 2), replace=False))
         sample = signatures[rows].astype(np.float64)
         mean = sample[0] + (sample - sample[0]).mean(0)  # exact for a constant column
@@ -60,11 +55,12 @@ class Frame:
         spread = np.sqrt(np.einsum("ij,ij->j", sample, sample) / len(sample))
         if not np.isfinite(spread).all():
             raise ValueError("signatures: values beyond 1e150 are too large to square")
-        if standardize:
+        if view.standardize:
             scale = np.divide(1, spread, out=np.zeros(width), where=spread > 1e-12 * np.abs(mean))
         else:
-            scale = np.full(width, 1 / (np.sqrt(np.mean(spread**2)) or 1) if rescale else 1.0)
-        if not (rescale and is_wide(signatures)):
+            unit = np.sqrt(np.mean(spread**2)) if view.precondition else 1.0
+            scale = np.full(width, 1 / (unit or 1))
+        if not (view.precondition and is_wide(signatures)):
             return cls(mean, scale)
         sample *= scale
         return cls(mean, scale, _principal_axes(torch.from_numpy(sample).float(), _REDUCED, rng))
@@ -95,10 +91,15 @@ class Frame:
             points[piece] = moved if self.axes is None else moved @ self.axes
         return points
 
-    def components(self, mapping: Tensor) -> Tensor:
-        """``(k, d)`` rows that do to centred signatures what ``(width, k)`` does to points."""
+    def affine(self, mapping: Tensor, rank: int | None) -> Affine:
+        """The stage that does to signatures what a ``(width, k)`` mapping does to their points.
+
+        It is padded with zeros if the data spans less than ``rank``.
+        """
         mapping = mapping.double() if self.axes is None else self.axes.double() @ mapping.double()
-        return (mapping.T * torch.from_numpy(self.scale)).contiguous()
+        components = (mapping.T * torch.from_numpy(self.scale)).contiguous()
+        missing = rank - len(components) if rank else 0
+        return Affine(torch.from_numpy(self.mean), pad(components, (0, 0, 0, missing)))
 
 
 def _numbered(groups: Array) -> tuple[Tensor, Tensor]:
@@ -126,6 +127,10 @@ class Basis:
     directions: Tensor
     separation: Tensor
 
+    def stand_in(self) -> Tensor:
+        """A mapping like the one that training would find: it favours what separates groups."""
+        return self.directions * (self.separation + 0.03).sqrt()
+
 
 class Scatter:
     """The covariance of points in all, and within groups of similar points."""
@@ -143,13 +148,14 @@ class Scatter:
         values, vectors = eigh(self.within)
         return values.clamp_min(0), vectors, vectors.T @ self.total @ vectors
 
-    def basis(self, shrinkage: float, size: int) -> Basis:
-        """Whiten the shrunk within-group covariance, and keep the ``size`` widest directions.
+    def basis(self, whitening: Whitening) -> Basis:
+        """Whiten the shrunk within-group covariance, and keep the widest directions.
 
         Those are the discriminant directions first and, through the shrinkage, the principal ones
         next. They are scaled to a mean variance of 1.
         """
         values, vectors, total = self._within_axes
+        shrinkage, size = whitening.shrinkage, whitening.subspace
         floor = 1e-6 * float(total.trace()) / len(total) or 1.0
         weights = ((1 - shrinkage) * values + shrinkage * values.mean() + floor).rsqrt()
         spread, axes = eigh(weights[:, None] * total * weights)

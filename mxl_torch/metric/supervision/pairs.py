@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from torch import Tensor
 
 from mxl_torch.inputs import Array, to_numpy
 from mxl_torch.metric.comparisons import Comparisons
-from mxl_torch.metric.mahalanobis import Mahalanobis
-from mxl_torch.metric.supervision import FOLDS, Batch, HeldOut, Supervision, fold_count
+from mxl_torch.metric.supervision.interface import FOLDS, Batch, Scores, Split, fold_count
+from mxl_torch.retrieval.relevance import SameClass
 
 # How many dissimilar pairs a similar pair is compared with at a time.
 _NEGATIVES = 16
@@ -28,13 +29,32 @@ def as_rows(values: Any, width: int, count: int, name: str) -> Array:
             f"{name}: expected integer row numbers of shape (m, {width}), "
             f"found {rows.dtype} of shape {rows.shape}"
         )
-    for entry in np.flatnonzero(((rows < 0) | (rows >= count)).any(1))[:1]:
+    if (outside := ((rows < 0) | (rows >= count)).any(1)).any():
+        entry = outside.argmax()
         raise ValueError(
             f"{name}: entry {entry} is {rows[entry].tolist()}, but rows run from 0 to {count - 1}"
         )
-    for entry in np.flatnonzero((np.diff(np.sort(rows), axis=1) == 0).any(1))[:1]:
+    if (repeating := (np.diff(np.sort(rows), axis=1) == 0).any(1)).any():
+        entry = repeating.argmax()
         raise ValueError(f"{name}: entry {entry} is {rows[entry].tolist()}, which repeats an item")
     return rows.astype(np.int64)
+
+
+@dataclass(frozen=True)
+class PairedBatch:
+    """Rows, and ``(A, 1 + N, 2)`` pairs of places among them: a similar pair, then N others."""
+
+    rows: Array
+    pairs: Tensor
+
+    @classmethod
+    def of(cls, near: Array, far: Array) -> "PairedBatch":
+        rows, places = np.unique(np.concatenate([near[:, None], far], 1), return_inverse=True)
+        return cls(rows, torch.from_numpy(places.reshape(len(near), -1, 2)))
+
+    def compare(self, distances: Tensor, most: int | None) -> Comparisons:
+        values = distances[self.pairs[..., 0], self.pairs[..., 1]]
+        return Comparisons.from_pairs(values[:, 0], values[:, 1:])
 
 
 class Constraints:
@@ -43,12 +63,14 @@ class Constraints:
     A row of ``cases`` is a triplet, or a similar pair. A pair is compared with the dissimilar
     pairs of its anchor, as in the paper, topped up with any others. Without ``dissimilar``, it is
     compared with the anchor's distances to random rows. ``families`` has a number for each row,
-    and no row is drawn against its own family.
+    and no row is drawn against its own family. Repeated entries count once.
     """
+
+    complete = False
 
     def __init__(self, cases: Array, dissimilar: Array | None, families: Array) -> None:
         self.cases, self.dissimilar, self.families = cases, dissimilar, families
-        self.count = len(families)
+        self.count, self._related = len(families), SameClass(families)
         self.rows = np.unique(cases if dissimilar is None else np.r_[cases, dissimilar])
         self.size = self.groups = len(cases)
         if dissimilar is not None:
@@ -56,20 +78,20 @@ class Constraints:
             self._by_anchor = both[both[:, 0].argsort(kind="stable")]
 
     @classmethod
-    def checked(cls, similar: Any, dissimilar: Any, triplets: Any, count: int) -> "Constraints":
-        """The constraints for a caller's arguments. Repeated entries count once."""
-        if triplets is not None:
-            return cls(
-                np.unique(as_rows(triplets, 3, count, "triplets"), axis=0), None, np.arange(count)
-            )
+    def of_triplets(cls, count: int, triplets: Any) -> "Constraints":
+        cases = np.unique(as_rows(triplets, 3, count, "triplets"), axis=0)
+        return cls(cases, None, np.arange(count))
+
+    @classmethod
+    def of_pairs(cls, count: int, similar: Any, dissimilar: Any = None) -> "Constraints":
         if count < 3:
             raise ValueError("signatures: learning from pairs needs at least three rows")
         near = np.unique(np.sort(as_rows(similar, 2, count, "similar")), axis=0)
         if dissimilar is None:
             return cls(near, None, _families(near, count))
         far = np.unique(np.sort(as_rows(dissimilar, 2, count, "dissimilar")), axis=0)
-        for pair in near[np.isin(near @ [count, 1], far @ [count, 1])][:1]:
-            raise ValueError(f"rows {pair.tolist()} are given as both similar and dissimilar")
+        if len(both := near[np.isin(near @ [count, 1], far @ [count, 1])]):
+            raise ValueError(f"rows {both[0].tolist()} are given as both similar and dissimilar")
         return cls(near, far, np.arange(count))
 
     def checksum(self) -> int:
@@ -85,8 +107,8 @@ class Constraints:
         shape = (len(cases), _NEGATIVES)
         if self.dissimilar is None:
             others = rng.choice(rng.integers(self.count, size=max(len(cases), 256)), shape)
-            own = self.families[cases][:, None]
-            while (clash := (self.families[others][..., None] == own).any(2)).any():
+            (one, two), related = cases.T, self._related.matches
+            while (clash := related(one, others) | related(two, others)).any():
                 others[clash] = rng.integers(self.count, size=clash.sum())
             return cases, np.stack(np.broadcast_arrays(cases[:, :1], others), 2)
         anchors = self._by_anchor[:, 0]
@@ -97,7 +119,7 @@ class Constraints:
         anyones = rng.choice(rng.integers(len(anchors), size=len(cases)), shape)
         return cases, self._by_anchor[np.where(slots < own, mine, anyones)]
 
-    def split(self, holdout: str, seed: int) -> tuple[str, list[tuple[Supervision, HeldOut]]]:
+    def split(self, holdout: str, seed: int) -> Split:
         if holdout == "classes":
             raise ValueError("holding out classes needs labels; pairs and triplets have none")
         rng, (parts, used) = np.random.default_rng(seed), fold_count(self.size)
@@ -106,32 +128,25 @@ class Constraints:
         fold = rng.permutation(pairs.max() + 1)[pairs] % parts
         far = self.dissimilar
         far_fold = rng.permutation(0 if far is None else len(far)) % parts
-        folds: list[tuple[Supervision, HeldOut]] = []
+        split = Split("triplets" if self.cases.shape[1] == 3 else "pairs", [])
         for number in range(used if pairs.max() >= max(2 * FOLDS, parts) else 0):
             sides = [far, far]
             if far is not None and len(far) >= parts:
                 sides = [far[far_fold != number], far[far_fold == number]]
             train = Constraints(self.cases[fold != number], sides[0], self.families)
             test = Constraints(self.cases[fold == number], sides[1], self.families)
-            folds.append((train, HeldOutConstraints(test, rng)))
-        return "triplets" if self.cases.shape[1] == 3 else "pairs", folds
+            split.folds.append((train, HeldOutConstraints(test, rng)))
+        return split
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         chosen = np.random.default_rng(seed).permutation(self.size)[: limit // 2]
         return self.cases[chosen, :2].ravel(), np.arange(len(chosen)).repeat(2)
 
-    def batches(self, size: int, most: int | None, seed: int) -> Callable[[int], Batch]:
+    def batches(self, size: int, seed: int) -> Callable[[int], Batch]:
         def batch(number: int) -> Batch:
             rng = np.random.default_rng([seed, number])
-            rows, pairs = _gathered(
-                *self.draw(rng.choice(self.size, min(size, self.size), False), rng)
-            )
-
-            def compare(distance: Mahalanobis, points: Tensor) -> Comparisons:
-                values = distance(points)[pairs[..., 0], pairs[..., 1]]
-                return Comparisons.from_pairs(values[:, 0], values[:, 1:])
-
-            return rows, compare
+            chosen = rng.choice(self.size, min(size, self.size), replace=False)
+            return PairedBatch.of(*self.draw(chosen, rng))
 
         return batch
 
@@ -149,21 +164,14 @@ def _families(pairs: Array, count: int) -> Array:
     return roots if np.bincount(roots).max() <= 0.6 * count else np.arange(count)
 
 
-def _gathered(near: Array, far: Array) -> tuple[Array, Tensor]:
-    """The distinct rows, and ``(A, 1 + N, 2)`` pairs of places in them, the similar first."""
-    rows, places = np.unique(np.concatenate([near[:, None], far], 1), return_inverse=True)
-    return rows, torch.from_numpy(places.reshape(len(near), -1, 2))
-
-
 class HeldOutConstraints:
     """Held-out similar pairs, each ranked among dissimilar ones."""
 
     names = ("ranked_first", "reciprocal_rank")
 
     def __init__(self, constraints: Constraints, rng: np.random.Generator) -> None:
-        self.rows, self._pairs = _gathered(
-            *constraints.draw(rng.permutation(constraints.size), rng)
-        )
+        drawn = PairedBatch.of(*constraints.draw(rng.permutation(constraints.size), rng))
+        self.rows, self._pairs = drawn.rows, drawn.pairs
 
     def distances(self, points: Tensor, limit: int) -> Tensor:
         columns = self._pairs[:limit].unbind(1)
@@ -171,12 +179,13 @@ class HeldOutConstraints:
             [(points[c[:, 0]] - points[c[:, 1]]).square().sum(1) for c in columns], 1
         )
 
-    def scores(self, distances: Tensor) -> Array:
+    def scores(self, distances: Tensor) -> Scores:
         near, far = distances[:, :1], distances[:, 1:]
         tied = torch.isclose(far, near, rtol=1e-5, atol=0)
         ahead, ties = ((far < near) & ~tied).sum(1).numpy(), tied.sum(1).numpy()
         harmonic = np.r_[0, np.cumsum(1 / np.arange(1, distances.shape[1] + 1))]
-        return np.c_[ahead == 0, harmonic[ahead + ties + 1] - harmonic[ahead]] / (ties[:, None] + 1)
+        reciprocal = harmonic[ahead + ties + 1] - harmonic[ahead]
+        return Scores((ahead == 0) / (ties + 1), reciprocal / (ties + 1))
 
     def shuffled(self, distances: Tensor, rng: np.random.Generator) -> Tensor:
         return torch.from_numpy(rng.permuted(distances.numpy(), axis=1))

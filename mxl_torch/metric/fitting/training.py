@@ -1,19 +1,18 @@
 """One run of MXL on minibatches."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mxl_torch.inputs import Array
 from mxl_torch.metric import comparisons
-from mxl_torch.metric.mahalanobis import Mahalanobis
-from mxl_torch.metric.preconditioning import Frame
-from mxl_torch.metric.settings import Settings
-from mxl_torch.metric.supervision import Batch, Supervision
+from mxl_torch.metric.fitting.forms import FORMS
+from mxl_torch.metric.fitting.part import Part
+from mxl_torch.metric.fitting.settings import Settings
+from mxl_torch.metric.fitting.space import Frame
+from mxl_torch.metric.supervision.interface import Batch
 from mxl_torch.optim import MXL
-from mxl_torch.processes import Team
 from mxl_torch.psd import factor
 
 # Each loss, and the most positives that it compares for an anchor. More cost time and add little.
@@ -25,17 +24,13 @@ _LOSSES: dict[object, tuple[Callable[[comparisons.Comparisons], Tensor], int | N
 
 
 class Run:
-    """A matrix under training on the ``directions`` of a frame, with every setting chosen."""
+    """A matrix under training on the ``directions`` of a frame."""
 
     def __init__(
         self, frame: Frame, directions: Tensor, settings: Settings, device: torch.device
     ) -> None:
-        assert settings.max_trace is not None
-        assert settings.lr is not None
         self.frame, self.directions, self.settings = frame, directions, settings
-        self.distance = Mahalanobis(
-            directions.shape[1], max_trace=settings.max_trace, device=device, dtype=torch.float32
-        )
+        self.distance = FORMS[settings.form].distance(directions.shape[1], settings, device)
         self.optimizer = MXL(
             self.distance.parameters(),
             settings.lr,
@@ -47,55 +42,41 @@ class Run:
         self.average = self.distance.matrix.detach().clone()
         self.results: dict[int, Tensor] = {}
 
-    def train(
-        self,
-        signatures: Array,
-        supervision: Supervision,
-        until: int,
-        team: Team,
-        after_step: Callable[[], None] = lambda: None,
-    ) -> Tensor:
-        """Train up to step ``until``, and return that step's ``(width, k)`` map of frame points."""
-        if until not in self.results:
-            self._advance(signatures, supervision, until, team, after_step)
-            result = self.average if self.settings.average else self.distance.matrix
-            self.results[until] = result.detach().cpu().clone()
-        return self.directions @ factor(self.results[until]).T
-
-    def _advance(
-        self,
-        signatures: Array,
-        supervision: Supervision,
-        until: int,
-        team: Team,
-        after_step: Callable[[], None],
-    ) -> None:
-        settings, matrix = self.settings, self.distance.matrix
-        assert settings.batch_size is not None
-        most = _LOSSES[settings.loss][1] if settings.loss in _LOSSES else None
-        batches = supervision.batches(settings.batch_size, most, settings.seed)
+    def advance(self, part: Part, until: int) -> Iterator[None]:
+        """Train up to step ``until``, pausing after each step, and keep that step's result."""
+        if until in self.results:
+            return
+        matrix, team = self.distance.matrix, part.team
+        batches = part.supervision.batches(self.settings.batch_size, self.settings.seed)
         while self.steps < until:
-            loss = self._loss(signatures, batches, self.steps * team.size + team.rank)
+            loss = self._loss(part, batches, self.steps * team.size + team.rank)
             matrix.grad = torch.autograd.grad(loss, matrix)[0].contiguous()
             team.average(matrix.grad)
             self.optimizer.step()
             self.steps += 1
             # Step n has a weight of about n^3 in this average, which removes most minibatch noise.
             self.average.lerp_(matrix.detach(), 4 / (self.steps + 3))
-            after_step()
+            yield
+        result = self.average if self.settings.average else matrix
+        self.results[until] = result.detach().cpu().clone()
 
-    def _loss(self, signatures: Array, batches: Callable[[int], Batch], number: int) -> Tensor:
-        settings, (rows, compare) = self.settings, batches(number)
-        points = self.frame.points(signatures, rows) @ self.directions
-        batch = compare(self.distance, points.to(self.average.device))
-        assert settings.loss is not None
+    def mapping(self, steps: int) -> Tensor:
+        """The ``(width, k)`` map of the frame's points that the run had at a kept step."""
+        return self.directions @ factor(self.results[steps]).T
+
+    def _loss(self, part: Part, batches: Callable[[int], Batch], number: int) -> Tensor:
+        settings, batch = self.settings, batches(number)
+        points = part.points(self.frame, batch.rows) @ self.directions
+        distances = self.distance(points.to(self.average.device))
         if settings.loss in _LOSSES:
-            loss = _LOSSES[settings.loss][0](batch)
+            function, most = _LOSSES[settings.loss]
+            loss = function(batch.compare(distances, most))
         else:
             penalty = (
                 settings.loss if callable(settings.loss) else comparisons.PENALTIES[settings.loss]
             )
-            loss = comparisons.penalty_loss(batch, penalty, settings.margin, "mean")
+            compared = batch.compare(distances, None)
+            loss = comparisons.penalty_loss(compared, penalty, settings.margin, "mean")
         if settings.identity_weight:
             loss = loss + settings.identity_weight * self.distance.distance_from_identity()
         return loss

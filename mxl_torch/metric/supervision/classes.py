@@ -1,77 +1,49 @@
-"""What `fit` needs from any kind of supervision, and class labels as one kind."""
+"""Supervision by class labels."""
 
 import zlib
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mxl_torch.data.sampler import ClassBalancedSampler
-from mxl_torch.inputs import Array, pieces
+from mxl_torch.inputs import Array, as_text, check_classes, class_codes, pieces
 from mxl_torch.metric.comparisons import Comparisons
-from mxl_torch.metric.mahalanobis import Mahalanobis
+from mxl_torch.metric.supervision.interface import FOLDS, HELD_OUT, Batch, Scores, Split, fold_count
 from mxl_torch.retrieval.formulas import score_keys
 from mxl_torch.retrieval.ranking import LEFT_OUT, pack
-
-FOLDS = 4
-# Enough held-out queries to see a gain of about a point; more would only cost time.
-HELD_OUT = 2500
-
-# The rows of a minibatch, and what to compare once they are signatures under a distance.
-Batch = tuple[Array, Callable[[Mahalanobis, Tensor], Comparisons]]
+from mxl_torch.retrieval.relevance import SameClass
 
 
-class HeldOut(Protocol):
-    """Supervision that is kept from training, to score a metric with."""
+@dataclass(frozen=True)
+class MatchedBatch:
+    """Rows, and a square matrix that says which of them match."""
 
     rows: Array
-    names: tuple[str, str]
+    matches: Tensor
 
-    def distances(self, points: Tensor, limit: int) -> Tensor:
-        """The squared distances that the first ``limit`` queries need, given ``rows`` as points."""
-
-    def scores(self, distances: Tensor) -> Array:
-        """``(queries, 2)``: whether each query's first hit is right, and its ranking's score."""
-
-    def shuffled(self, distances: Tensor, rng: np.random.Generator) -> Tensor:
-        """All queries' distances, with their link to the supervision broken at random."""
-
-
-class Supervision(Protocol):
-    """Which rows are similar and which are not."""
-
-    rows: Array  # those that it says something about
-    size: int  # in rows, pairs or triplets
-    groups: int  # sets of mutually similar rows
-
-    def checksum(self) -> int:
-        """A number that changes when the supervision does."""
-
-    def split(self, holdout: str, seed: int) -> tuple[str, list[tuple["Supervision", HeldOut]]]:
-        """What was held out, and the folds; none if there is too little to spare."""
-
-    def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
-        """About ``limit`` rows at most, and the group of mutually similar rows that each is in."""
-
-    def batches(self, size: int, most: int | None, seed: int) -> Callable[[int], Batch]:
-        """The minibatch for each number, with at most ``most`` positives for an anchor."""
-
-
-def fold_count(total: int) -> tuple[int, int]:
-    """Into how many parts to cut ``total`` queries, and how many to hold out in turn."""
-    parts = max(FOLDS, total // HELD_OUT)
-    return parts, min(FOLDS, max(1, round(HELD_OUT * parts / total)))
+    def compare(self, distances: Tensor, most: int | None) -> Comparisons:
+        return Comparisons.from_matches(distances, self.matches.to(distances.device), most)
 
 
 class Classes:
     """Rows with class numbers."""
 
+    complete = True
+
     def __init__(self, rows: Array, codes: Array) -> None:
         self.rows = rows
         _, self.codes, self.sizes = np.unique(codes, return_inverse=True, return_counts=True)
         self.size, self.groups = len(rows), int((self.sizes > 1).sum())
+
+    @classmethod
+    def of_labels(cls, count: int, labels: Any) -> "Classes":
+        text = as_text(labels, count)
+        check_classes(text)
+        return cls(np.arange(count), class_codes(text))
 
     @property
     def usable(self) -> bool:
@@ -86,7 +58,7 @@ class Classes:
         rng = np.random.default_rng(seed)
         return np.lexsort((rng.random(self.size), rng.permutation(len(self.sizes))[self.codes]))
 
-    def split(self, holdout: str, seed: int) -> tuple[str, list[tuple[Supervision, HeldOut]]]:
+    def split(self, holdout: str, seed: int) -> Split:
         if holdout == "classes" and self.groups < 2 * FOLDS:
             raise ValueError(
                 f"holding out classes needs {2 * FOLDS} classes of two or more items, "
@@ -109,25 +81,17 @@ class Classes:
             # Runs of a few items of one class stay together, so that a held-out item has a match.
             place = np.arange(self.size) - np.flatnonzero(starts)[starts.cumsum() - 1]
             fold = np.cumsum(place % np.clip(sizes // FOLDS, 2, 5) == 0) % parts
-        folds: list[tuple[Supervision, HeldOut]] = []
-        rng = np.random.default_rng(seed)
+        split, rng = Split(holdout, []), np.random.default_rng(seed)
         for number in range(used):
-            rest, held = (
-                np.sort(order[fold != number]),
-                rng.permutation(order[fold == number])[: 2 * HELD_OUT],
-            )
-            train, test = (Classes(self.rows[part], self.codes[part]) for part in (rest, held))
+            rest = np.sort(order[fold != number])
+            held = rng.permutation(order[fold == number])[: 2 * HELD_OUT]
             fillers = rng.permutation(rest)[: len(held) if holdout == "items" else 0]
-            if train.usable and test.usable:
-                folds.append(
-                    (
-                        train,
-                        HeldOutClasses(
-                            test, self.codes[held], (self.rows[fillers], self.codes[fillers])
-                        ),
-                    )
-                )
-        return holdout, folds
+            if (train := self._part(rest)).usable and self._part(held).usable:
+                split.folds.append((train, HeldOutClasses(self, held, fillers)))
+        return split
+
+    def _part(self, places: Array) -> "Classes":
+        return Classes(self.rows[places], self.codes[places])
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         if self.size <= limit:
@@ -137,15 +101,14 @@ class Classes:
         kept = np.sort(order[np.repeat(runs, 8)[: self.size]])
         return self.rows[kept], self.codes[kept]
 
-    def batches(self, size: int, most: int | None, seed: int) -> Callable[[int], Batch]:
+    def batches(self, size: int, seed: int) -> Callable[[int], Batch]:
         sampler = ClassBalancedSampler(self.codes, size, seed=seed)
+        relevance = SameClass(self.codes)
 
         def batch(number: int) -> Batch:
             places = sampler.batch(number)
-            codes = torch.from_numpy(self.codes[places])
-            return self.rows[places], lambda distance, points: Comparisons.from_classes(
-                distance(points), codes.to(points.device), most
-            )
+            matches = torch.from_numpy(relevance.matches(places, places))
+            return MatchedBatch(self.rows[places], matches)
 
         return batch
 
@@ -159,20 +122,24 @@ class HeldOutClasses:
 
     names = ("recall@1", "map@r")
 
-    def __init__(self, held: Classes, codes: Array, fillers: tuple[Array, Array]) -> None:
-        relevant = held.sizes[held.codes] - 1
+    def __init__(self, classes: Classes, held: Array, fillers: Array) -> None:
+        relevant = SameClass(classes.codes[held]).counts() - 1
         order = np.argsort(relevant == 0, kind="stable")  # queries first, mere distractors last
-        self.rows, codes = np.r_[held.rows[order], fillers[0]], np.r_[codes[order], fillers[1]]
-        self._relevant, self._held = relevant[relevant > 0], held.size
-        self._same = codes[: len(self._relevant), None] == codes
+        places = np.r_[held[order], fillers]
+        self.rows, self._relevant, self._held = (
+            classes.rows[places],
+            relevant[relevant > 0],
+            len(held),
+        )
+        self._same = SameClass(classes.codes).matches(places[: len(self._relevant)], places)
 
     def distances(self, points: Tensor, limit: int) -> Tensor:
         norms, count = points.square().sum(1), min(limit, len(self._relevant))
         products = torch.addmm(norms, points[:count], points.T, alpha=-2)
         return products.add_(norms[:count, None]).clamp_min_(0)
 
-    def scores(self, distances: Tensor) -> Array:
-        tables = []
+    def scores(self, distances: Tensor) -> Scores:
+        parts = []
         for piece in pieces(len(distances), len(self.rows), 2**19):
             block, relevant = distances[piece].numpy().copy(), self._relevant[piece]
             np.fill_diagonal(block[:, piece], np.inf)
@@ -180,8 +147,9 @@ class HeldOutClasses:
             first = self._same[piece][np.arange(len(block)), block.argmin(1)]
             keys = pack(block[:, : self._held], self._same[piece, : self._held])
             np.fill_diagonal(keys[:, piece], LEFT_OUT)
-            tables.append(np.c_[first, score_keys(keys, relevant, [], relevant.max())[:, 1]])
-        return np.concatenate(tables)
+            _, map_at_r = score_keys(keys, relevant, [], relevant.max()).T
+            parts.append(Scores(first.astype(float), map_at_r))
+        return Scores.joined(parts)
 
     def shuffled(self, distances: Tensor, rng: np.random.Generator) -> Tensor:
         order = np.r_[rng.permutation(len(distances)), len(distances) : len(self.rows)]

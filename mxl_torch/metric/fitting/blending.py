@@ -1,0 +1,33 @@
+"""Mixing a learned map of a frame's points with their plain distance, and cutting it to a rank."""
+
+import torch
+from torch import Tensor
+
+from mxl_torch.psd import factor
+from mxl_torch.psd.spectral import eigh
+
+
+def parity(total: Tensor, mapping: Tensor) -> float:
+    """The multiple of squared Euclidean distance that has the same mean as the mapping's."""
+    return float((total @ mapping * mapping).sum() / total.trace().clamp_min(1e-30)) or 1.0
+
+
+def principal(total: Tensor, rank: int) -> Tensor:
+    """The ``rank`` leading principal axes of a covariance, as columns."""
+    return eigh(total)[1].flip(1)[:, :rank]
+
+
+def blended(total: Tensor, mapping: Tensor, blend: float, rank: int | None) -> Tensor:
+    """The map of ``(1 - blend) * learned + blend * Euclidean``, by decreasing output variance.
+
+    ``total`` is the points' covariance. Given a rank, only that many outputs are kept.
+    """
+    total, mapping = total.double(), mapping.double()
+    if blend:
+        matrix = (1 - blend) * mapping @ mapping.T
+        matrix.diagonal().add_(blend * parity(total, mapping))
+        root, failed = torch.linalg.cholesky_ex(matrix)
+        mapping = factor(matrix).T if failed else root
+    return (
+        mapping @ principal((mapping.T @ total @ mapping).float(), rank or len(total)).double()
+    ).float()

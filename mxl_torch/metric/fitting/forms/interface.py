@@ -1,0 +1,36 @@
+"""What `fit` needs from a form: the shape of the distance that it learns."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import nn
+
+from mxl_torch.metric.fitting.settings import Request, Settings
+from mxl_torch.metric.mahalanobis import Mahalanobis
+from mxl_torch.metric.supervision.interface import Supervision
+
+# Values for some of the settings, under `Request`'s names.
+Option = dict[str, Any]
+
+
+class Form(Protocol):
+    """A distance to train, and the options to search. The first of each list is the default."""
+
+    # The stages that follow the learned linear map.
+    ending: tuple[nn.Module, ...]
+
+    def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
+        """The settings that are not searched."""
+
+    def preconditionings(self, request: Request) -> Sequence[Option]:
+        """The coordinates to choose from, which are compared without training."""
+
+    def step_rules(self, request: Request, size: int) -> Sequence[Option]:
+        """The options that short runs compare, for so many rows, pairs or triplets."""
+
+    def blends(self, request: Request) -> Sequence[float]:
+        """The shares of plain distance to choose from."""
+
+    def distance(self, size: int, settings: Settings, device: torch.device) -> Mahalanobis:
+        """The module whose ``matrix`` is trained, for points of that size."""

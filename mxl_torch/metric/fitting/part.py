@@ -1,0 +1,71 @@
+"""The rows that a run learns from. Within a fit, only a `Part` holds the signatures."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mxl_torch.inputs import Array
+from mxl_torch.metric.fitting.settings import Settings, View, Whitening
+from mxl_torch.metric.fitting.space import Basis, Frame, Scatter, is_wide, sample_limit
+from mxl_torch.metric.supervision.interface import Supervision
+from mxl_torch.processes import Team
+
+
+@dataclass(eq=False)
+class Part:
+    """All the supervision, or a fold's training side of it, with its statistics under each view."""
+
+    name: str
+    signatures: Array
+    supervision: Supervision
+    seed: int
+    team: Team
+    whole: "Part | None" = None
+    _frames: dict[View, Frame] = field(default_factory=dict)
+    _scatters: dict[View, Scatter] = field(default_factory=dict)
+    _bases: dict[tuple[View, Whitening], Basis] = field(default_factory=dict)
+
+    def fold(self, name: str, supervision: Supervision) -> "Part":
+        """The part that has only some of this one's supervision."""
+        return Part(name, self.signatures, supervision, self.seed, self.team, whole=self)
+
+    def points(self, frame: Frame, rows: Array) -> Tensor:
+        """Any rows of the signatures, in a frame."""
+        return frame.points(self.signatures, rows)
+
+    def frame(self, view: View) -> Frame:
+        # Means and scales can be shared. Principal components that had seen the held-out rows
+        # would hide what new rows lose.
+        if self.whole and not is_wide(self.signatures):
+            return self.whole.frame(view)
+        if view not in self._frames:
+            self._frames[view] = self.team.lead(lambda: self._new_frame(view))
+        return self._frames[view]
+
+    def _new_frame(self, view: View) -> Frame:
+        rows = self.supervision.rows if self.whole else np.arange(len(self.signatures))
+        frame = Frame.of(self.signatures, view, self.seed, rows)
+        if frame.axes is None or frame.width >= len(rows):
+            return frame  # it spans every row
+        # Only each group's sum is held, so twice the usual number of rows will fit.
+        similar = self.supervision.similar_rows(2 * sample_limit(len(frame.mean)), self.seed)
+        return frame.separating(self.signatures, *similar, self.seed)
+
+    def scatter(self, view: View) -> Scatter:
+        if view not in self._scatters:
+            frame = self.frame(view)
+            rows, groups = self.supervision.similar_rows(sample_limit(frame.width), self.seed)
+            self._scatters[view] = Scatter(self.points(frame, rows), groups)
+        return self._scatters[view]
+
+    def basis(self, settings: Settings) -> Basis:
+        """The directions that a run learns in. Without whitening, they are the frame's own."""
+        view, whitening = settings.view, settings.whitening
+        if whitening is None:
+            axes = torch.eye(self.frame(view).width, dtype=torch.float32)
+            return Basis(axes, axes.diagonal())
+        if (view, whitening) not in self._bases:
+            self._bases[view, whitening] = self.scatter(view).basis(whitening)
+        return self._bases[view, whitening]

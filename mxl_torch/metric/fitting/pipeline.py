@@ -1,0 +1,142 @@
+"""`fit`: from signatures and supervision to a `Metric`.
+
+`fit` checks the input and sets up the progress bar and the checkpoint. `learn` has the stages.
+"""
+
+import sys
+import zlib
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from mxl_torch.inputs import Array, as_device, as_signatures
+from mxl_torch.metric import overlap
+from mxl_torch.metric.fitting.checkpoint import Checkpoint
+from mxl_torch.metric.fitting.model import Model, euclidean
+from mxl_torch.metric.fitting.part import Part
+from mxl_torch.metric.fitting.scoring import Judge
+from mxl_torch.metric.fitting.selection import Search, untuned
+from mxl_torch.metric.fitting.settings import Request, View, described
+from mxl_torch.metric.fitting.trainer import Trainer, training_mode
+from mxl_torch.metric.learned import Metric
+from mxl_torch.metric.summary import summary
+from mxl_torch.metric.supervision import as_supervision
+from mxl_torch.processes import Team
+from mxl_torch.storage import PathLike
+
+
+def fit(
+    signatures: Any,
+    labels: Any = None,
+    *,
+    target: str = "map",
+    rank: int | None = None,
+    seed: int = 0,
+    similar: Any = None,
+    dissimilar: Any = None,
+    triplets: Any = None,
+    source: dict[str, Any] | None = None,
+    progress: bool = True,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 10.0,
+    device: torch.device | str = "cpu",
+    distributed: bool = False,
+    **overrides: Any,
+) -> Metric:
+    """Learn a Mahalanobis metric with MXL, choosing its settings from held-out training data.
+
+    When nothing beats Euclidean distance on that data, Euclidean distance is returned, and
+    ``metric.info["gain"]`` is False.
+
+    Args:
+        signatures: ``(n, d)`` array, tensor or memory map.
+        labels: ``(n,)`` classes of any type.
+        target: ``"map"`` serves the whole ranking, and ``"nearest"`` the first hit and k-NN.
+        rank: The length of a transformed signature; by default, whatever serves best.
+        seed: The same seed gives the same metric on one machine.
+        similar: Instead of labels, ``(m, 2)`` row numbers of similar pairs.
+        dissimilar: With ``similar``, dissimilar pairs; without these, random rows stand in.
+        triplets: Instead of labels, ``(m, 3)`` row numbers of anchor, positive and negative.
+        source: `Dataset.source`, to be saved so that queries are read as these rows were.
+        progress: Show a progress bar and the outcome on standard error.
+        checkpoint: A file to save progress to every ``checkpoint_every`` seconds, and to resume
+            from if it exists.
+        device: Where the training steps run.
+        distributed: Average the gradients of different minibatches over the processes of
+            ``torch.distributed``. All must call with the same data, and all get the result.
+        overrides: Settings to fix, such as ``holdout="classes"`` or ``steps=500``. The list is in
+            docs/metric-learning.md.
+
+    >>> rng = np.random.default_rng(0)
+    >>> labels = np.arange(200) % 2
+    >>> signatures = np.c_[labels + rng.normal(0, 0.1, 200), rng.normal(0, 5, 200)]
+    >>> matrix = fit(signatures, labels, progress=False).matrix
+    >>> bool(matrix[0, 0] > 100 * matrix[1, 1])
+    True
+    """
+    request = Request.checked(target=target, rank=rank, seed=seed, **overrides)
+    team, signatures = Team.of(distributed), as_signatures(signatures)
+    supervision = as_supervision(
+        len(signatures), labels=labels, similar=similar, dissimilar=dissimilar, triplets=triplets
+    )
+    whole = Part("all", signatures, supervision, request.seed, team)
+    hashes = overlap.row_hashes(signatures)
+    identity = _identity(whole, hashes) | described(vars(request))
+    saved = (
+        None
+        if checkpoint is None
+        else Checkpoint(Path(checkpoint), checkpoint_every, identity, team)
+    )
+
+    shown = progress and team.leads
+    with tqdm(unit="step", disable=not shown, leave=False, mininterval=0.25) as bar:
+        metric, _ = learn(whole, request, Trainer(as_device(device), bar, saved))
+    metric = Metric._of(metric._projection, metric.info, source or {}, overlap.sketch(hashes))
+    if saved:
+        saved.offer(force=True)
+    if shown:
+        tqdm.write(summary(metric), file=sys.stderr)
+    return metric
+
+
+@training_mode()
+def learn(whole: Part, request: Request, trainer: Trainer) -> tuple[Metric, Model | None]:
+    """The metric, and unless it is a plain distance, the model that can train on."""
+    request.check_fits(whole.signatures.shape[1])
+    choice, plain = untuned("linear", request, whole), View(False, request.precondition)
+    info: dict[str, Any] = {"rows": len(whole.signatures), "gain": None, "held_out": None}
+    part, run = whole, None
+
+    # 1. Hold some of the supervision out.
+    judge = Judge(whole, request)
+    if judge.folds:
+        # 2. Choose the settings on it, and test for a gain over Euclidean distance.
+        baseline = judge.euclidean(plain, request.rank)
+        outcome = Search(request, judge, trainer, baseline).choose(choice.settings)
+        choice, info["gain"] = outcome.choice, outcome.gained
+        info["held_out"] = judge.report(euclidean=baseline, learned=outcome.scores)
+        if judge.parts[0].supervision.size >= 0.9 * whole.supervision.size:
+            part, run = judge.parts[0], outcome.runs[0]  # too little was held out to train again
+    info["settings"] = described(vars(request) | choice.values())
+
+    # 3. Without a gain, fall back to Euclidean distance.
+    if info["gain"] is False:
+        model, projection = None, euclidean(whole, plain, request.rank)
+    # 4. Otherwise, train with those settings on all the supervision.
+    else:
+        if run is None:
+            trainer.stage("learning from all rows", choice.steps)
+            run = trainer.start(whole, choice.settings)
+        model = Model(run, part.scatter(choice.settings.view).total, choice.blend, request.rank)
+        projection = model.train(trainer, part, choice.steps)
+    return Metric._of(projection, info | {"rank": projection.rank}), model
+
+
+def _identity(whole: Part, hashes: Array) -> dict[str, Any]:
+    """What tells this fit's data from any other, once all processes are known to share it."""
+    data = {"signatures": zlib.crc32(hashes.data), "supervision": whole.supervision.checksum()}
+    if any(theirs != data for theirs in whole.team.gather(data)):
+        raise ValueError("the processes were given different data; each needs all of it")
+    return data | {"number of processes": whole.team.size}

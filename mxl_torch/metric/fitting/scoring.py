@@ -1,0 +1,128 @@
+"""Scoring candidates on held-out data, and the test for a gain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from mxl_torch.inputs import Array
+from mxl_torch.metric.fitting.blending import principal
+from mxl_torch.metric.fitting.part import Part
+from mxl_torch.metric.fitting.settings import Request, View
+from mxl_torch.metric.supervision.interface import HELD_OUT, HeldOut, Scores
+
+# A mapping of a frame's points, or a matrix of distances, for each fold.
+PerFold = Sequence[Tensor]
+_ALL = 2 * HELD_OUT
+# The early choices differ widely, so they are made on fewer queries. First hits need more.
+_QUICK = {"map": 600, "nearest": HELD_OUT}
+# In standard errors, a gain that counts if the metric also beats chance, and one that needs no
+# such test.
+_LIKELY_GAIN, _PLAIN_GAIN = 1.5, 15
+
+
+@dataclass(frozen=True)
+class Fold:
+    train: Part
+    held: HeldOut
+
+
+class Judge:
+    """The folds of one fit, of which there are none if nothing can or should be held out."""
+
+    def __init__(self, whole: Part, request: Request) -> None:
+        self.target, self.team, self.kind = request.target, whole.team, "none"
+        self.folds: list[Fold] = []
+        self._points: dict[View, list[Tensor]] = {}
+        if request.holdout != "none":
+            split = whole.supervision.split(request.holdout, request.seed)
+            self.kind = split.kind
+            for number, (train, held) in enumerate(split.folds):
+                self.folds.append(Fold(whole.fold(f"fold {number}", train), held))
+
+    @property
+    def parts(self) -> list[Part]:
+        """Each fold's training side."""
+        return [fold.train for fold in self.folds]
+
+    def distances(self, view: View, mappings: PerFold | None, limit: int = _ALL) -> PerFold:
+        """The held-out rows' squared distances in a view, after the mappings if there are any."""
+        if view not in self._points:
+            self._points[view] = [
+                fold.train.points(fold.train.frame(view), fold.held.rows) for fold in self.folds
+            ]
+        points = self._points[view]
+        if mappings is not None:
+            points = [own @ mapping for own, mapping in zip(points, mappings, strict=True)]
+        return [
+            fold.held.distances(own, limit) for fold, own in zip(self.folds, points, strict=True)
+        ]
+
+    def scores(self, distances: PerFold) -> Scores:
+        scores = [fold.held.scores(own) for fold, own in zip(self.folds, distances, strict=True)]
+        return self.team.agree(Scores.joined(scores))
+
+    def euclidean(self, view: View, rank: int | None) -> Scores:
+        """The scores to beat: those of what `model.euclidean` would give."""
+        if rank:
+            axes = [principal(part.scatter(view).total, rank) for part in self.parts]
+            return self.scores(self.distances(view, axes))
+        distances = []
+        for fold in self.folds:
+            unreduced = replace(fold.train.frame(view), axes=None)
+            distances.append(
+                fold.held.distances(fold.train.points(unreduced, fold.held.rows), _ALL)
+            )
+        return self.scores(distances)
+
+    def report(self, **distances: Scores) -> dict[str, Any]:
+        """``info["held_out"]``: what was held out, and the mean scores of each named distance."""
+        names, [queries] = self.folds[0].held.names, {*map(len, distances.values())}
+        means = {name: scores.means(names) for name, scores in distances.items()}
+        return {"kind": self.kind, "queries": queries, **means}
+
+    def worth(self, scores: Scores) -> Array:
+        """Each query's score for the target.
+
+        The ranking's score steadies the noisy first hit, and so weighs more when queries are few.
+        """
+        if self.target == "map":
+            return scores.ranking
+        return scores.first_hit + 0.1 * max(1, HELD_OUT / len(scores)) ** 0.5 * scores.ranking
+
+    def value(self, view: View, mappings: PerFold) -> float:
+        """A quick estimate of the mean `worth`, to compare candidates by."""
+        scores = self.scores(self.distances(view, mappings, _QUICK[self.target]))
+        return float(self.worth(scores).mean())
+
+    def is_gain(self, distances: PerFold, scores: Scores, baseline: Scores) -> bool:
+        """Whether these distances, which have these scores, beat the baseline beyond doubt."""
+        errors = self._standard_errors(scores - baseline)
+        return errors > _PLAIN_GAIN or (
+            errors > _LIKELY_GAIN and self._beats_chance(distances, scores)
+        )
+
+    def _standard_errors(self, gains: Scores) -> float:
+        """By how many standard errors the queries' mean gain exceeds what rounding could give.
+
+        Where first hits cannot rise, a better ranking is still a gain.
+        """
+        measures = [self.worth(gains)]
+        if gains.first_hit.mean() >= 0:
+            measures.append(gains.ranking)
+        root = max(1, len(gains) - 1) ** 0.5
+        return float(max((gain.mean() - 1e-4) / (gain.std() / root + 1e-12) for gain in measures))
+
+    def _beats_chance(self, distances: PerFold, scores: Scores) -> bool:
+        """A permutation test, with a high bar: the best of many candidates looks good on noise too.
+
+        Queries share their gallery, so their own spread understates the noise of a mean score.
+        """
+        rng, pairs = np.random.default_rng(0), list(zip(self.folds, distances, strict=True))
+        chances = [
+            self.scores([fold.held.shuffled(own, rng) for fold, own in pairs]).ranking.mean()
+            for _ in range(20)
+        ]
+        return bool(scores.ranking.mean() > np.mean(chances) + 5 * np.std(chances, ddof=1))

@@ -1,0 +1,86 @@
+"""Learning a metric from rows that arrive in chunks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from mxl_torch.inputs import Array, class_codes
+from mxl_torch.metric.fitting.model import Model
+from mxl_torch.metric.fitting.part import Part
+from mxl_torch.metric.fitting.pipeline import learn
+from mxl_torch.metric.fitting.settings import Request
+from mxl_torch.metric.fitting.trainer import Trainer, training_mode
+from mxl_torch.metric.learned import Metric
+from mxl_torch.metric.supervision.classes import Classes
+from mxl_torch.processes import Team
+
+_MEMORY = 20_000
+_ROWS_PER_STEP = 50
+
+
+@dataclass(eq=False)
+class Stream:
+    """A run that goes on with each chunk, on a bounded random sample of all rows seen.
+
+    Settings that suit a few rows do not suit many, so they are chosen again each time the number
+    of rows has doubled. Until there is a triplet, the metric is Euclidean. Each row draws a random
+    key, and the rows with the least keys are the sample.
+    """
+
+    request: Request
+    metric: Metric
+    rng: np.random.Generator
+    signatures: Array
+    labels: Array
+    keys: Array
+    model: Model | None = None
+    seen: int = 0
+    tuned_at: int = 0
+
+    @classmethod
+    def start(cls, request: Request, width: int) -> "Stream":
+        first = torch.eye(request.rank, width, dtype=torch.float64) if request.rank else None
+        metric = Metric(torch.zeros(width, dtype=torch.float64), first)
+        sample = np.empty((0, width), np.float32), np.empty(0, str), np.empty(0)
+        return cls(request, metric, np.random.default_rng(request.seed), *sample)
+
+    @training_mode()
+    def add(self, signatures: Array, labels: Array) -> Metric:
+        """Learn from one more chunk, and return the metric so far."""
+        self.seen += len(signatures)
+        points, names = np.r_[self.signatures, signatures], np.r_[self.labels, labels]
+        keys = np.r_[self.keys, self.rng.random(len(signatures))]
+        kept = np.sort(keys.argsort()[:_MEMORY])
+        self.signatures, self.labels, self.keys = points[kept], names[kept], keys[kept]
+
+        classes = Classes(np.arange(len(points)), class_codes(names))
+        if not classes.usable:
+            return self.metric
+        whole = Part("all", points, classes, self.request.seed, Team())
+        trainer = Trainer(torch.device("cpu"), tqdm(disable=True))
+        if self.seen >= 2 * self.tuned_at:
+            self.metric, self.model = learn(whole, self.request, trainer)
+            self.tuned_at = self.seen
+        elif self.model:
+            self.model.run.results.clear()
+            until = self.model.run.steps + 1 + len(signatures) // _ROWS_PER_STEP
+            projection = self.model.train(trainer, whole, until)
+            self.metric = Metric._of(projection, self.metric.info | {"rows": self.seen})
+        return self.metric
+
+    def state(self) -> dict[str, Any]:
+        """All that `restored` needs, without any of this package's internal classes."""
+        return vars(self) | {
+            "request": self.request.fixed(),
+            "model": self.model and self.model.state(),
+        }
+
+    @classmethod
+    @training_mode()
+    def restored(cls, state: dict[str, Any]) -> "Stream":
+        model = state["model"] and Model.restored(state["model"])
+        rebuilt: dict[str, Any] = {"request": Request(**state["request"]), "model": model}
+        return cls(**state | rebuilt)

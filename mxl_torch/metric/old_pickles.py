@@ -1,0 +1,37 @@
+"""What it takes to load a `MetricLearner` that was pickled without a version.
+
+Such a pickle names internal classes by paths that no longer exist. It names `MetricLearner` first,
+so importing this with the estimator puts stand-ins at those paths in time. A stand-in only collects
+the pickled attributes, which `stream_state` then rearranges.
+"""
+
+import sys
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+from mxl_torch.metric import fitting
+from mxl_torch.metric.fitting.training import Run
+
+_MOVED = {"stream": "Stream", "settings": "Settings", "training": "Run", "preconditioning": "Frame"}
+
+for _module, _name in _MOVED.items():
+    _path = f"mxl_torch.metric.{_module}"
+    setattr(sys.modules.setdefault(_path, ModuleType(_path)), _name, SimpleNamespace)
+vars(fitting)["Learned"] = SimpleNamespace
+
+
+def stream_state(old: Any) -> dict[str, Any]:
+    """`Stream.state` for the stand-in of a pickled stream."""
+    learned, model = old._learned, None
+    if run := learned.run:
+        model = {
+            "settings": vars(run.settings) | {"form": "linear"},
+            "frame": vars(run.frame),
+            "run": Run.state(run),
+            "total": learned.total,
+            "blend": learned.metric.info["settings"]["blend"],
+            "rank": old.settings.rank,
+        }
+    names = ("rng", "signatures", "labels", "keys", "seen", "tuned_at")
+    state = {name: getattr(old, f"_{name}") for name in names}
+    return state | {"request": vars(old.settings), "metric": learned.metric, "model": model}

@@ -1,0 +1,16 @@
+"""Easy data to fit and to score on, for the tests of metric learning."""
+
+from references import blobs
+
+import mxl_torch
+
+X, Y = blobs()
+TEST = blobs(seed=1)
+
+
+def fit(*args, **kwargs):
+    return mxl_torch.fit(*args, **kwargs, progress=False)
+
+
+def score(metric, signatures=TEST[0], labels=TEST[1]):
+    return mxl_torch.evaluate(metric.transform(signatures), labels, backend="torch")["map@r"]

@@ -1,0 +1,53 @@
+import pytest
+import torch
+from fits import X, Y, fit
+from tqdm import tqdm
+
+from mxl_torch.metric.fitting.checkpoint import Checkpoint
+from mxl_torch.metric.fitting.part import Part
+from mxl_torch.metric.fitting.selection import untuned
+from mxl_torch.metric.fitting.settings import Request
+from mxl_torch.metric.fitting.trainer import Trainer
+from mxl_torch.metric.supervision.classes import Classes
+from mxl_torch.processes import Team
+
+
+def test_a_fit_resumes_from_any_point_to_the_same_metric(metric, tmp_path, monkeypatch):
+    offer, steps = Checkpoint.offer, []
+
+    def interrupt(self, force=False):
+        steps.append(1)
+        if len(steps) % 40 == 0 or force:
+            offer(self, True)
+        if len(steps) % 43 == 0 and len(steps) % 40 and not force:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoint, "offer", interrupt)
+    for attempt in range(40):  # noqa: B007
+        try:
+            resumed = fit(X, Y, checkpoint=tmp_path / "state")
+            break
+        except KeyboardInterrupt:
+            pass
+    assert attempt > 3
+    assert torch.equal(resumed.matrix, metric.matrix)
+    for changed, name in [({"seed": 1}, "seed"), ({"signatures": X + 1}, "signatures")]:
+        with pytest.raises(ValueError, match=f"state: .* differs in its {name}"):
+            fit(**{"signatures": X, "labels": Y} | changed, checkpoint=tmp_path / "state")
+
+
+def test_runs_that_differ_in_any_setting_are_kept_apart(tmp_path):
+    def checkpoint():
+        return Checkpoint(tmp_path / "state", 0, {}, Team())
+
+    def follow(saved, **values):
+        request = Request(**values)
+        part = Part("all", X, Classes.of_labels(len(Y), Y), 0, Team())
+        trainer = Trainer(torch.device("cpu"), tqdm(disable=True), saved)
+        return trainer, part, trainer.start(part, untuned("linear", request, part).settings)
+
+    trainer, part, run = follow(checkpoint())
+    trainer.train(run, part, 3)
+    for other in ({"margin": 2.0}, {"subspace": 3}, {"standardize": True}, {"average": False}):
+        assert follow(checkpoint(), **other)[2].steps == 0
+    assert follow(checkpoint())[2].steps == 3

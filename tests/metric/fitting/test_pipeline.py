@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+from fits import TEST, X, Y, fit, score
+
+from mxl_torch import evaluate
+
+
+def test_the_noise_is_learned_away(metric):
+    assert evaluate(*TEST)["map@r"] < 0.5 < 0.97 < score(metric)
+    assert metric.info["gain"] is True
+    assert metric.info["held_out"]["learned"]["map@r"] == pytest.approx(score(metric), abs=0.03)
+
+
+def test_the_seed_alone_fixes_the_metric(metric):
+    state = torch.get_rng_state()
+    with torch.inference_mode(), torch.autocast("cpu"):
+        again = fit(torch.tensor(X), [f"class {9 - label}" for label in Y])
+    assert torch.equal(again.matrix, metric.matrix)
+    assert torch.equal(state, torch.get_rng_state())
+    assert not torch.equal(fit(X, Y, seed=1).matrix, metric.matrix)
+
+
+def test_rank_sets_the_outputs_length():
+    metric = fit(X, Y, rank=2)
+    assert metric.transform(X).shape == (120, 2)
+    assert score(metric) > 0.97
+    assert fit(np.c_[X[:, :2], np.ones((120, 4))], Y, rank=5, holdout="none").rank == 5
+
+
+@pytest.mark.parametrize("signatures", [X[:3], np.ones((3, 2)), np.ones((60, 2))])
+def test_the_least_and_the_blankest_data_give_a_finite_metric(signatures):
+    metric = fit(signatures, np.arange(len(signatures)) % 2)
+    assert metric.matrix.isfinite().all()
+    assert not metric.info["gain"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "give one of"),
+        ({"labels": Y, "similar": [[0, 1]]}, "give one of"),
+        ({"labels": Y, "target": "best"}, "target must be one of map, nearest"),
+        ({"labels": Y, "blend": 2}, "blend must be between 0 and 1"),
+        ({"labels": Y, "holdout": "classes"}, "needs 8 classes"),
+        ({"similar": [[0, 120]]}, r"entry 0 is \[0, 120\], but rows run from 0 to 119"),
+        ({"triplets": [[0, 1, 2], [3, 3, 4]]}, "entry 1 .* repeats an item"),
+        ({"similar": [[0, 1]], "dissimilar": [[1, 0]]}, "both similar and dissimilar"),
+        ({"labels": Y, "distributed": True}, "init_process_group"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        fit(X, **arguments)
