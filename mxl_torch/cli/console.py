@@ -15,6 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from mxl_torch.arguments import as_flags
+
 if TYPE_CHECKING:
     from mxl_torch.data import Dataset
 
@@ -132,7 +134,7 @@ def _guarded(console: Console, function: Callable[..., None], arguments: dict[st
             click.echo(f"Warning: {visible(str(message))}", err=True)
 
     try:
-        with warnings.catch_warnings(), contextlib.ExitStack() as stack:
+        with as_flags(), warnings.catch_warnings(), contextlib.ExitStack() as stack:
             warnings.showwarning = show
             warnings.filterwarnings("default", module="mxl_torch")
             if console.distributed:

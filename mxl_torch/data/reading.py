@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from mxl_torch.arguments import argument
 from mxl_torch.data.arrays import read_npy, read_npz, rows_of
 from mxl_torch.data.dataset import Dataset, split_name
 from mxl_torch.data.images.embedding import embed
@@ -154,7 +155,7 @@ def _in_split(dataset: Dataset, split: str | None, defaults: Sequence[str], path
             return dataset if name == "all" else dataset.take(names[inverse] == name)
     raise ValueError(
         f"{path}: no split named {wanted[0]!r}; "
-        f"choose one of {', '.join(names[:10])} or all with --split"
+        f"choose one of {', '.join(names[:10])} or all with {argument('split')}"
     )
 
 
@@ -163,7 +164,7 @@ def _labelled(dataset: Dataset, path: Path) -> Dataset:
         fix = (
             "put each class's images in a sub-folder"
             if path.is_dir()
-            else "give a file of them with --labels"
+            else f"give a file of them with {argument('labels')}"
         )
         raise ValueError(f"{path}: has no labels; {fix}")
     if (blank := np.flatnonzero(dataset.labels == "")).size:

@@ -12,6 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from mxl_torch.arguments import argument
 from mxl_torch.storage import PathLike, check_readable
 
 # The published weights of these expect their inputs rescaled, which torchvision only arranges
@@ -49,7 +50,8 @@ def torchvision_backbone(
             except OSError as error:
                 raise OSError(
                     f"cannot download the weights of {architecture} ({error}); fetch "
-                    f"{published.url} on another machine and give it with --weights FILE"
+                    f"{published.url} on another machine and give it with "
+                    f"{argument('weights', flag='--weights FILE')}"
                 ) from error
             _remove_head(network)
         else:

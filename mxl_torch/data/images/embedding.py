@@ -16,6 +16,7 @@ from PIL import Image
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from mxl_torch.arguments import argument
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images.encoders import Encoder
 from mxl_torch.data.images.files import load_image
@@ -76,7 +77,8 @@ def embed(
                     )
             if any(faults) and not skip_damaged:
                 raise ValueError(
-                    f"{next(filter(None, faults))}; --skip-damaged leaves such files out"
+                    f"{next(filter(None, faults))}; "
+                    f"{argument('skip_damaged', True)} leaves such files out"
                 )
             done[start] = signatures, faults
             bar.update(len(chunk))

@@ -16,6 +16,7 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
+from mxl_torch.arguments import argument
 from mxl_torch.data.images.backbones import torchvision_backbone
 from mxl_torch.inputs import MAX_DIMENSIONS, check_count
 from mxl_torch.storage import PathLike
@@ -48,7 +49,7 @@ def make_encoder(
     if encoder is None and recorded.get("custom"):
         raise ValueError(
             f"the images need the encoder {recorded['name']!r}, and code that a file names is "
-            "never run unasked; if you trust it, give it with --encoder"
+            f"never run unasked; if you trust it, give it with {argument('encoder')}"
         )
     name = recorded.get("name", "pixels") if encoder is None else encoder
     custom = encoder is not None and (not isinstance(encoder, str) or ":" in encoder)
@@ -62,7 +63,9 @@ def make_encoder(
     if size is not None and check_count("the image size", size) > MAX_SIZE:
         raise ValueError(f"the image size is {size:,}; the limit is {MAX_SIZE:,}")
     if weights and (custom or name == "pixels"):
-        raise ValueError("--weights goes with a torchvision model, named with --encoder")
+        raise ValueError(
+            f"{argument('weights')} goes with a torchvision model, named with {argument('encoder')}"
+        )
 
     if custom:
         return _custom(encoder, size or NETWORK_SIZE)
@@ -74,7 +77,9 @@ def make_encoder(
             )
         return Encoder({"name": name, "size": size}, partial(_resized, size), nn.Identity())
     if size:
-        raise ValueError(f"{name} has its own preprocessing, so it takes no --image-size")
+        raise ValueError(
+            f"{name} has its own preprocessing, so it takes no {argument('image_size')}"
+        )
     return Encoder(*torchvision_backbone(name, weights))
 
 

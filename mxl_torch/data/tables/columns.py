@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mxl_torch.arguments import argument
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images.files import is_image_name
 from mxl_torch.data.tables.delimited import key
@@ -67,7 +68,7 @@ def annotations(
     if roles["labels"] is None and need_labels:
         raise ValueError(
             f"{table.path}: no column named 'label' among {table.listing()}; "
-            "name the column of classes with --label-column"
+            f"name the column of classes with {argument('label_column')}"
         )
     roles = {role: None if column in ignored else column for role, column in roles.items()}
     taken = ignored | {*roles.values()}
@@ -158,13 +159,13 @@ def _image_or_vector_column(
         if width < _SURELY_FEATURES:
             raise ValueError(
                 f"{table.path}: has both image names and a few numbers; for the images give "
-                f"--features {name!r}, and for the numbers --features '*'"
+                f"{argument('features', name)}, and for the numbers {argument('features', '*')}"
             )
     if len(vectors) > 1 or (vectors and len(numbers) >= _SURELY_FEATURES):
         both = [table.names[column] for column in (vectors + numbers)[:2]]
         raise ValueError(
             f"{table.path}: both {both[0]!r} and {both[1]!r} could hold the signatures; "
-            "choose with --features"
+            f"choose with {argument('features')}"
         )
     return vectors[0] if vectors else None
 
@@ -191,12 +192,16 @@ def _is_a_detail(table: Table, column: int) -> bool:
     """Whether a column is an id or words, rather than numbers, however badly written."""
     name, cells = table.names[column], table.columns[column][:20].tolist()
     if _ID_NAME.fullmatch(name):
-        reason = "is named like an id, so it is no feature; name it in --features to use it, or"
+        reason, remedy = "is named like an id", f"{argument('features')} to use it,"
     elif table.kind(column) == "text" and not any(map(_NUMBER_LIKE.fullmatch, cells)):
-        reason = "holds text, so it is no feature; name it in --id-column or"
+        reason, remedy = "holds text", argument("id_column")
     else:
         return False
-    warnings.warn(f"{table.path}: column {name!r} {reason} in --ignore", stacklevel=2)
+    warnings.warn(
+        f"{table.path}: column {name!r} {reason}, so it is no feature; "
+        f"name it in {remedy} or in {argument('ignore')}",
+        stacklevel=2,
+    )
     return True
 
 
@@ -209,7 +214,8 @@ def _check_for_ids(table: Table, columns: list[int], values: Array) -> None:
             continue
         message = (
             f"{table.path}: column {name!r} has another whole number in every row, as ids do; "
-            f"give --id-column {name!r} or --ignore {name!r}, or --features '*' if it is a feature"
+            f"give {argument('id_column', name)} or {argument('ignore', name)}, "
+            f"or {argument('features', '*')} if it is a feature"
         )
         if np.ptp(column) < 2 * len(column) or (len(whole) == 1 < values.shape[1]):
             raise ValueError(message)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mxl_torch.arguments import argument
 from mxl_torch.inputs import Array
 
 TEXT = np.dtypes.StringDType()
@@ -45,12 +46,13 @@ def decode(path: Path, encoding: str | None) -> str:
         line, text = raw.count(b"\n", 0, error.start) + 1, raw.decode("cp1252", "replace")
         if marked or encoding or not _looks_western(raw, text):
             raise ValueError(
-                f"{path}, line {line}: not {name} text; if it is not damaged, give its --encoding"
+                f"{path}, line {line}: not {name} text; "
+                f"if it is not damaged, give its {argument('encoding')}"
             ) from error
         word = text[max(0, error.start - 12) : error.start + 12]
         warnings.warn(
             f"{path} is not UTF-8, so it is read as Windows-1252, and line {line} has {word!r}; "
-            "if that is wrong, give its --encoding",
+            f"if that is wrong, give its {argument('encoding')}",
             stacklevel=2,
         )
     if "\0" in text:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mxl_torch.arguments import argument
 from mxl_torch.inputs import Array
 
 # Says where the cell in a row and column is, for a message.
@@ -55,9 +56,10 @@ def parse_numbers(cells: Array, decimal: str | None, delimiter: str, locate: Loc
     if len(marks) == 2 and not (delimiter == ";" and any("," in cell for cell in flat)):
         first = next((i for i, cell in enumerate(flat) if "," in cell or "." in cell), None)
         if first is not None:
+            comma, point = (argument("decimal", mark, flag=f"--decimal {mark}") for mark in ",.")
             raise ValueError(
                 f"{locate(*divmod(first, cells.shape[1]))}: the mark in {flat[first]!r} may be for "
-                "decimals or thousands; give the decimal mark with --decimal , or --decimal ."
+                f"decimals or thousands; give the decimal mark with {comma} or {point}"
             )
     mark = marks[-1]
     values = np.array([float(cell.translate(_PLAIN[mark])) for cell in flat]).reshape(cells.shape)
@@ -71,7 +73,9 @@ def _fault(cell: str) -> str:
     if not cell:
         return "the value is missing"
     if is_number(cell):
-        return f"{cell!r} has another decimal mark than the rest, or than --decimal gives"
+        return (
+            f"{cell!r} has another decimal mark than the rest, or than {argument('decimal')} gives"
+        )
     return f"{cell[:40]!r} is not a finite number"
 
 

@@ -33,7 +33,7 @@ def test_a_torchvision_model_gives_what_enters_its_classifier(photos, tmp_path, 
 
 def test_without_a_network_the_message_says_how_to_give_a_file(photos, tmp_path, monkeypatch):
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
-    with pytest.raises(OSError, match=r"squeezenet1_1-\w+.pth on another machine .* --weights"):
+    with pytest.raises(OSError, match=r"squeezenet1_1-\w+.pth on another machine .* weights="):
         read(photos, encoder="squeezenet1_1")
 
 

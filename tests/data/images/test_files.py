@@ -130,7 +130,7 @@ def test_a_damaged_image_is_named_or_skipped_with_labels_aligned(photos):
     clean = read(photos, progress=False)
     (photos / "cat/03.png").write_bytes((photos / "cat/03.png").read_bytes()[:50])
     (photos / "dog/00.png").write_bytes(b"")
-    with pytest.raises(ValueError, match=r"03.png: damaged image.*--skip-damaged"):
+    with pytest.raises(ValueError, match=r"03.png: damaged image.*skip_damaged=True"):
         read(photos, progress=False)
     with pytest.warns(UserWarning, match="skipped 2 of 36"):
         found = read(photos, skip_damaged=True, progress=False)

@@ -160,7 +160,7 @@ def test_a_column_of_words_is_left_out_with_a_warning(table):
 
 def test_an_ambiguous_comma_takes_an_option(table):
     path = table('label,x\na,"1,234"\nb,5\n')
-    with pytest.raises(ValueError, match=r"line 2, column 'x': the mark in '1,234' .* --decimal"):
+    with pytest.raises(ValueError, match=r"line 2, column 'x': the mark in '1,234' .* decimal=','"):
         read(path)
     assert [read(path, decimal=mark).signatures[0, 0] for mark in ",."] == [1.234, 1234]
 
@@ -178,7 +178,7 @@ def test_an_ambiguous_comma_takes_an_option(table):
         ("label,x,y\na,1,2\nb,1", "line 3: 2 cells under a header of 3"),
         ("label,x\na,1,5\nb,1,5", "line 2: 3 cells under a header of 2"),
         ("label,x,y\na,1,(2)\nb,1,(3)", r"line 2, column 'y': '\(2\)' is not a finite number"),
-        ("label,x\nшлюз,1".encode("cp1251"), "line 2: not utf-8 text.*--encoding"),
+        ("label,x\nшлюз,1".encode("cp1251"), "line 2: not utf-8 text.*encoding="),
         ("label,x\néé,1\n".encode() + b"\xe9,2", "line 3: not utf-8 text"),
         ("kind,x\na,1", "no column named 'label' among 'kind', 'x'"),
         ("label,Label,x\na,a,1", "2 columns are named 'label'"),
