@@ -35,12 +35,34 @@ def hata_path_loss(
     base_height: float = 32.0,
     mobile_height: float = 1.5,
 ) -> Tensor:
-    """COST-231 Hata path loss for a medium city, in decibels, from metres and hertz.
+    """COST-231 Hata path loss for a medium city.
+
+    With ``f`` in megahertz, ``d`` in kilometres and logarithms to base 10:
+
+        loss = 46.3 + 33.9 log f - 13.82 log base_height - a + (44.9 - 6.55 log base_height) log d
+        a = (1.1 log f - 0.7) mobile_height - (1.56 log f - 0.8)
 
     The model is stated for 1.5 to 2 GHz and 1 to 20 km; the paper extrapolates it.
 
-    >>> round(hata_path_loss(1000).item(), 3)
-    140.633
+    Args:
+        distance: Metres, as a number or a tensor of any shape.
+        frequency: The carrier frequency, in hertz.
+        base_height: The height of the base station's antenna, in metres.
+        mobile_height: The height of the user's antenna, in metres.
+
+    Returns:
+        The loss in decibels, in float64 and with the shape of ``distance``.
+
+    Raises:
+        ValueError: If an argument is not positive.
+
+    Examples:
+        At 1 km, ``log d`` is 0, and with the defaults the other terms are:
+
+        >>> round(46.3 + 115.1902 - 20.8012 - 0.0558, 3)
+        140.633
+        >>> round(hata_path_loss(1000).item(), 3)
+        140.633
     """
     kilometres = torch.as_tensor(distance, dtype=torch.float64) / 1000
     if not (kilometres > 0).all():

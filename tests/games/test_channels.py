@@ -13,9 +13,28 @@ def fading(profile, doppler=0.0):
     return Fading([20_000], profile, doppler, torch.Generator().manual_seed(0))
 
 
+def test_path_loss_is_the_cost_231_formula_term_by_term():
+    """For a medium city, with f in MHz, the heights hb and hm in m, d in km, and logs to base 10:
+
+    L = 46.3 + 33.9 log f - 13.82 log hb - a(hm) + (44.9 - 6.55 log hb) log d
+    a(hm) = (1.1 log f - 0.7) hm - (1.56 log f - 0.8)
+
+    The defaults are f = 2500, hb = 32 and hm = 1.5, so log f = 3.39794 and log hb = 1.50515.
+    """
+    frequency = 115.1902  # 33.9 * 3.39794
+    base = 20.8012  # 13.82 * 1.50515
+    mobile = 4.5566 - 4.5008  # (3.73773 - 0.7) * 1.5 - (5.30079 - 0.8)
+    per_decade = 44.9 - 9.8587  # 44.9 - 6.55 * 1.50515
+    at_1_km = 46.3 + frequency - base - mobile  # 140.6332, since log d = 0
+    found = hata_path_loss(torch.tensor([100, 1000, 10_000])).tolist()
+    assert found == pytest.approx([at_1_km - per_decade, at_1_km, at_1_km + per_decade], abs=2e-4)
+    # Each further metre of the mobile's height takes off 1.1 log f - 0.7.
+    higher = hata_path_loss(1000, mobile_height=2.5).item()
+    assert higher == pytest.approx(at_1_km - 3.0377, abs=2e-4)
+
+
 def test_path_loss_and_noise_match_published_values():
     assert hata_path_loss(2000, 2114e6, 30, 1).item() == pytest.approx(150.64, abs=0.005)  # ns-3's
-    assert hata_path_loss(1000).item() == pytest.approx(140.633, abs=0.0005)
     assert 10 * math.log10(CellularNetwork().noise_power) + 30 == pytest.approx(-126.586, abs=5e-4)
 
 
