@@ -41,17 +41,16 @@ def _in_separate_processes(starts: torch.Tensor, steps: int) -> torch.Tensor:
     return torch.tensor(json.loads(done.stdout), dtype=torch.float64).permute(1, 2, 0)
 
 
-def run(lab: Lab) -> dict[str, Any]:
-    game, steps = MediumAccess(3), 10 if lab.quick else 400
-    generator = torch.Generator().manual_seed(0)
-    starts = 0.02 + 0.96 * torch.rand(len(lab.seeds), 3, generator=generator, dtype=torch.float64)
+def in_one_process(starts: torch.Tensor, steps: int) -> dict[str, torch.Tensor]:
+    """For each kind of feedback, ``(steps + 1, seeds, users)`` probabilities."""
+    game = MediumAccess(3)
     timing = Asynchronous([0.9, 0.5, 0.3], max_delay=5)
     modes = {
         "synchronous": {},
         "own timers, delays up to 5": {"timing": timing},
         "100% noise": {"noise": Noise(1)},
     }
-    paths = {
+    return {
         name: torch.stack(
             [
                 game.probabilities(
@@ -65,6 +64,13 @@ def run(lab: Lab) -> dict[str, Any]:
         )
         for name, options in modes.items()
     }
+
+
+def run(lab: Lab) -> dict[str, Any]:
+    steps = 10 if lab.quick else 400
+    generator = torch.Generator().manual_seed(0)
+    starts = 0.02 + 0.96 * torch.rand(len(lab.seeds), 3, generator=generator, dtype=torch.float64)
+    paths = in_one_process(starts, steps)
     paths["a process each"] = _in_separate_processes(starts, steps)
 
     figure, (left, right) = panels(1, 2)
