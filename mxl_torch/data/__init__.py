@@ -1,4 +1,7 @@
-"""Signatures from arrays, tables and images, and minibatches of them."""
+"""Signatures from arrays, tables and images, and minibatches of them.
+
+A signature is one row of numbers that describes an item, such as an embedding.
+"""
 
 from mxl_torch.data.arrays import save
 from mxl_torch.data.dataset import Dataset

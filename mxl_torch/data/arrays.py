@@ -124,7 +124,15 @@ def read_npz(path: Path) -> Dataset:
 
 
 def save(dataset: Dataset, path: PathLike) -> None:
-    """Write a dataset as ``.npz``. A file that is there stays whole if this fails."""
+    """Write a dataset as ``.npz``. A file that is there stays whole if this fails.
+
+    Args:
+        dataset: The rows to write. `read` gives them back with their labels, ids and source.
+        path: The file. No suffix is added, and `read` needs it to end in ``.npz``.
+
+    Raises:
+        OSError: If the file cannot be written.
+    """
     header = {
         "format_version": FORMAT_VERSION,
         "source": dataset.source,

@@ -42,7 +42,15 @@ class Dataset:
 
     @classmethod
     def of_images(cls, files: list[Path], **known: Any) -> "Dataset":
-        """Images that are yet to be encoded, whose signatures have no columns."""
+        """Images that are yet to be encoded, whose signatures have no columns.
+
+        Args:
+            files: The ``n`` image files.
+            **known: Other attributes, such as ``labels`` and ``ids``.
+
+        Returns:
+            A dataset with ``(n, 0)`` signatures and absolute paths in ``files``.
+        """
         paths = np.array([str(file.absolute()) for file in files])
         return cls(np.empty((len(files), 0), np.float32), files=paths, **known)
 
@@ -53,13 +61,24 @@ class Dataset:
         return f"Dataset({len(self):,} rows of {self.signatures.shape[1]:,} dimensions)"
 
     def names(self) -> Array:
-        """The ids, or else the row numbers as text."""
+        """What each row is called.
+
+        Returns:
+            ``(n,)`` text, which is the ids, or else the row numbers from 0.
+        """
         return (
             np.arange(len(self)).astype(f"U{len(str(len(self)))}") if self.ids is None else self.ids
         )
 
     def take(self, keep: Array) -> "Dataset":
-        """The rows where ``keep`` is true, under the ids that they had."""
+        """The rows where ``keep`` is true, under the ids that they had.
+
+        Args:
+            keep: An ``(n,)`` boolean mask, and not row numbers.
+
+        Returns:
+            A dataset of those rows, or this same one if all are kept.
+        """
         if keep.all():
             return self
         columns = {

@@ -75,6 +75,16 @@ def read(
         progress: Show a progress bar while encoding.
         device: Where the encoder runs.
         distributed: Share the images among the processes of ``torch.distributed``.
+
+    Returns:
+        The chosen rows, with ``(n, d)`` signatures and whatever else the data says about them.
+
+    Raises:
+        ValueError: If the data is damaged, ambiguous or above a limit, lacks the labels or split
+            asked for, or does not match ``like``; or if an option is invalid.
+        OSError: If a file is missing or unreadable, or published weights cannot be downloaded.
+        ImportError: If the file is Parquet and pyarrow is not installed.
+        TypeError: If ``split`` is not one name.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")

@@ -15,6 +15,8 @@ class ClassBalancedSampler(Sampler[list[int]]):
     No row repeats within a batch: a class smaller than its share gives all that it has. Classes of
     one item can only be negatives, so they fill at most a quarter of a batch.
 
+    Each pass goes on to new batches; `set_epoch` goes to a given pass, as when resuming.
+
     Args:
         labels: ``(n,)`` classes of any type.
         batch_size: Rows in a batch, or all that the rules above allow if that is fewer.
@@ -22,12 +24,16 @@ class ClassBalancedSampler(Sampler[list[int]]):
         batches: Batches in one pass; by default, enough for ``n`` rows.
         seed: With the batch's number, it fixes the batch. Give each process its own.
 
-    Each pass goes on to new batches; `set_epoch` goes to a given pass, as when resuming.
+    Raises:
+        ValueError: If a label is missing, there is only one class, or no class has two items; or
+            if ``batch_size`` is below 4, ``per_class`` below 2, ``batches`` below 1 or ``seed``
+            below 0.
 
-    >>> labels = ["a", "a", "a", "a", "a", "b", "b"]
-    >>> sampler = ClassBalancedSampler(labels, batch_size=4, per_class=2)
-    >>> [sorted(labels[row] for row in batch) for batch in sampler]
-    [['a', 'a', 'b', 'b'], ['a', 'a', 'b', 'b']]
+    Examples:
+        >>> labels = ["a", "a", "a", "a", "a", "b", "b"]
+        >>> sampler = ClassBalancedSampler(labels, batch_size=4, per_class=2)
+        >>> [sorted(labels[row] for row in batch) for batch in sampler]
+        [['a', 'a', 'b', 'b'], ['a', 'a', 'b', 'b']]
     """
 
     def __init__(
@@ -53,7 +59,14 @@ class ClassBalancedSampler(Sampler[list[int]]):
         self._several = np.flatnonzero(self._sizes > 1)
 
     def batch(self, number: int) -> Array:
-        """The rows of the batch with this number, class by class."""
+        """One batch, which depends only on the seed and its number.
+
+        Args:
+            number: The batch's number, counted from 0 across all passes.
+
+        Returns:
+            Up to ``batch_size`` row numbers, class by class.
+        """
         rng = np.random.default_rng([self.seed, number])
         share = -(-self.batch_size * len(self._single) // len(self._sizes))
         lone = rng.choice(self._single, min(share, len(self._single), self.batch_size // 4), False)
@@ -69,7 +82,11 @@ class ClassBalancedSampler(Sampler[list[int]]):
         return self._rows[np.concatenate([*places, self._starts[lone]])]
 
     def set_epoch(self, epoch: int) -> None:
-        """Make the next pass the one with this number, counted from 0."""
+        """Choose which pass comes next.
+
+        Args:
+            epoch: The number of that pass, counted from 0.
+        """
         self.epoch = epoch
 
     def __iter__(self) -> Iterator[list[int]]:

@@ -1,4 +1,8 @@
-"""Games whose actions are PSD matrices, played by `MXL`: your own, medium access, and MIMO."""
+"""Games whose actions are PSD matrices, played by `MXL`: your own, medium access, and MIMO.
+
+A profile is a list with one action for each player, each of shape ``(*batch, *player.shape)``.
+Entries along the batch dimensions are independent runs.
+"""
 
 from mxl_torch.games.channels import Fading, dbm_to_watts, hata_path_loss
 from mxl_torch.games.equilibrium import (

@@ -21,10 +21,17 @@ PROFILES = {
 
 
 def dbm_to_watts(dbm: float) -> float:
-    """Convert a power.
+    """Convert a power from dBm to watts.
 
-    >>> dbm_to_watts(20)
-    0.1
+    Args:
+        dbm: Decibels above one milliwatt.
+
+    Returns:
+        The power in watts.
+
+    Examples:
+        >>> dbm_to_watts(20)
+        0.1
     """
     return 10 ** ((dbm - 30) / 10)
 
@@ -79,10 +86,13 @@ class Fading:
     """Independent multipath Rayleigh channels of unit mean power, each tap with a Jakes spectrum.
 
     Args:
-        shape: How many channels.
+        shape: The shape of the array of channels.
         profile: ``"EPA"``, ``"EVA"`` or ``"ETU"``.
         doppler: The largest Doppler shift, in hertz.
         generator: Draws each tap's sinusoids.
+
+    Raises:
+        ValueError: If the profile is not one of those three.
     """
 
     def __init__(
@@ -103,7 +113,14 @@ class Fading:
         self._speeds, self._phases = 2 * math.pi * doppler * angles.cos(), 2 * math.pi * drawn[1]
 
     def taps(self, time: float) -> Tensor:
-        """``(*shape, taps)`` complex gains at a time in seconds."""
+        """The gain of each propagation path.
+
+        Args:
+            time: In seconds.
+
+        Returns:
+            ``(*shape, taps)`` complex gains.
+        """
         phases = torch.add(self._phases, self._speeds, alpha=time)
         return (
             torch.complex(phases.cos().sum(-1), phases.sin().sum(-1))
@@ -111,5 +128,13 @@ class Fading:
         )
 
     def response(self, time: float, frequencies: Tensor) -> Tensor:
-        """``(*shape, frequencies)`` complex gains at these offsets from the centre, in hertz."""
+        """The frequency response of each channel.
+
+        Args:
+            time: In seconds.
+            frequencies: ``(f,)`` offsets from the centre frequency, in hertz.
+
+        Returns:
+            ``(*shape, f)`` complex gains.
+        """
         return self.taps(time) @ torch.exp(-2j * math.pi * self.delays[:, None] * frequencies)

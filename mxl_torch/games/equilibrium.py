@@ -13,9 +13,19 @@ from mxl_torch.psd.blocks import inner, spread
 
 
 def nash_gap(game: Game, actions: Profile) -> Tensor:
-    """``(*batch, players)`` upper bounds on what each could gain by deviating alone.
+    """Upper bounds on what each player could gain by deviating alone.
 
     The bounds hold for concave payoffs, and all are zero exactly at a Nash equilibrium.
+
+    Args:
+        game: The game.
+        actions: One ``(*batch, *shape)`` action for each player.
+
+    Returns:
+        ``(*batch, players)`` bounds, in the units of the payoffs.
+
+    Raises:
+        ValueError: If the actions do not fit the players, or a gradient is NaN or infinite.
     """
     gaps = [
         optimality_gap(action.expand_as(gradient), -gradient, player.max_trace, player.block_dims)
@@ -54,6 +64,16 @@ def game_hessian(game: Game, actions: Profile) -> Tensor:
     Its coordinates run player by player and block by block, over an orthonormal basis of Hermitian
     matrices: the diagonal, then the real and the imaginary parts above it. It takes one backward
     pass for each coordinate.
+
+    Args:
+        game: A game without batch dimensions, whose payoffs autograd can differentiate twice.
+        actions: One action for each player, without batch dimensions.
+
+    Returns:
+        A symmetric ``(m, m)`` matrix in float64, for ``m`` coordinates in all.
+
+    Raises:
+        ValueError: If the game or the actions are batched, or the actions do not fit the players.
     """
     _check_single(game, actions)
     bases = [_basis(player) for player in game.players]
@@ -85,7 +105,18 @@ def game_hessian(game: Game, actions: Profile) -> Tensor:
 
 
 def hessian_is_negative_definite(game: Game, actions: Profile) -> bool:
-    """The paper's second-order test, which at an equilibrium shows that it attracts MXL locally."""
+    """The paper's second-order test, which at an equilibrium shows that it attracts MXL locally.
+
+    Args:
+        game: A game without batch dimensions, whose payoffs autograd can differentiate twice.
+        actions: One action for each player, without batch dimensions.
+
+    Returns:
+        Whether every eigenvalue of `game_hessian` is negative by more than rounding.
+
+    Raises:
+        ValueError: If the game or the actions are batched, or the actions do not fit the players.
+    """
     values = torch.linalg.eigvalsh(game_hessian(game, actions))
     return bool(values[-1] < -1e-10 * values.abs().max())
 
@@ -94,11 +125,13 @@ def hessian_is_negative_definite(game: Game, actions: Profile) -> bool:
 class SampledCheck:
     """The outcome of trying a condition at random profiles. It can refute, but never prove.
 
+    It has no truth value, and ``bool`` raises ``TypeError``; look at `refuted`.
+
     Attributes:
         condition: Its name.
         samples: How many profiles, or pairs of them, were tried.
         worst: The largest value of the inner product that should be negative.
-        counterexample: The profiles that refute the condition, or None.
+        counterexample: The two profiles that refute the condition, or None.
     """
 
     condition: str
@@ -108,6 +141,7 @@ class SampledCheck:
 
     @property
     def refuted(self) -> bool:
+        """Whether a counterexample was found."""
         return self.counterexample is not None
 
     def __bool__(self) -> bool:
@@ -159,7 +193,21 @@ def check_variational_stability(
 ) -> SampledCheck:
     """Try to refute ``tr((X - equilibrium) V(X)) <= 0``, under which MXL converges to it.
 
-    Each ``X`` lies ``radius`` of the way to a random profile: 1 tests global stability.
+    ``V(X)`` is the players' payoff gradients at the profile ``X``.
+
+    Args:
+        game: A game without batch dimensions.
+        equilibrium: One action for each player, without batch dimensions.
+        radius: Each ``X`` lies this share of the way to a random profile. 1 tests global stability.
+        samples: How many profiles to try.
+        seed: Fixes the profiles.
+
+    Returns:
+        The outcome. A counterexample is the pair of ``X`` and the equilibrium.
+
+    Raises:
+        ValueError: If the game or the profile is batched, ``radius`` is not in (0, 1], or a
+            gradient is NaN or infinite.
     """
     _check_single(game, equilibrium)
     if not 0 < radius <= 1:
@@ -171,7 +219,21 @@ def check_variational_stability(
 
 
 def check_diagonal_concavity(game: Game, *, samples: int = 1000, seed: int = 0) -> SampledCheck:
-    """Try to refute Rosen's ``tr((X - X') (V(X) - V(X'))) < 0``, which makes equilibrium unique."""
+    """Try to refute Rosen's ``tr((X - X') (V(X) - V(X'))) < 0``, which makes equilibrium unique.
+
+    ``V(X)`` is the players' payoff gradients at the profile ``X``.
+
+    Args:
+        game: A game without batch dimensions.
+        samples: How many pairs of random profiles to try.
+        seed: Fixes the profiles.
+
+    Returns:
+        The outcome. A counterexample is the pair of ``X`` and ``X'``.
+
+    Raises:
+        ValueError: If the game is batched, or a gradient is NaN or infinite.
+    """
     _check_single(game)
     generator = torch.Generator().manual_seed(seed)
     first, second = (_random_profiles(game, samples, generator) for _ in range(2))

@@ -21,6 +21,9 @@ class Noise:
         distribution: Of the independent entries: ``"gaussian"``, ``"uniform"``, or
             ``"lognormal"``, which is ``exp`` of a standard normal, centred.
         hermitian: Otherwise the noise has a skew part, which MXL discards.
+
+    Raises:
+        ValueError: If ``level`` is negative or not finite, or the distribution is unknown.
     """
 
     level: float
@@ -38,7 +41,16 @@ class Noise:
     def add_to(
         self, signal: Tensor, block_dims: int = 0, generator: torch.Generator | None = None
     ) -> Tensor:
-        """A noisy copy of ``(..., n, n)`` matrices."""
+        """Add noise to matrices.
+
+        Args:
+            signal: ``(..., n, n)``, real or complex. It is left as it is.
+            block_dims: How many of the last leading dimensions are blocks under one norm.
+            generator: A CPU generator to draw from; by default torch's own.
+
+        Returns:
+            A noisy copy of ``signal``.
+        """
         parts, size = 1 + signal.is_complex(), signal.shape[-1]
         draws = torch.empty(*signal.shape, parts, dtype=signal.dtype.to_real())
         if self.distribution == "uniform":
@@ -70,6 +82,9 @@ class Asynchronous:
         rates: The chance that a player's timer fires in an epoch: one for all, or one for each.
         max_delay: In each epoch, gradients are taken where each player's action is from up to this
             many epochs before, chosen uniformly.
+
+    Raises:
+        ValueError: If a rate is not in (0, 1], or ``max_delay`` is not an integer of at least 0.
     """
 
     rates: float | Sequence[float] = 0.5
@@ -83,7 +98,19 @@ class Asynchronous:
             raise ValueError(f"max_delay must be an integer of at least 0, got {self.max_delay!r}")
 
     def draw(self, players: int, generator: torch.Generator) -> tuple[list[bool], list[int]]:
-        """For one epoch: who updates, and how old each player's action is in the feedback."""
+        """Draw the timers and delays of one epoch.
+
+        Args:
+            players: How many players there are.
+            generator: The generator to draw from.
+
+        Returns:
+            fires: For each player, whether they update.
+            delays: For each player, how many epochs old their action is in the feedback.
+
+        Raises:
+            ValueError: If ``rates`` is a sequence of another length than ``players``.
+        """
         rates = torch.as_tensor(self.rates)
         if rates.ndim and len(rates) != players:
             raise ValueError(f"found {len(rates)} rates for {players} players")

@@ -29,6 +29,9 @@ class Player:
         gradient: From the same list to the payoff's gradient in the player's own action; by
             default, autograd gives it.
         name: For messages.
+
+    Raises:
+        ValueError: If ``shape`` is not ``(..., n, n)``, or ``max_trace`` not positive and finite.
     """
 
     shape: tuple[int, ...]
@@ -47,6 +50,7 @@ class Player:
 
     @property
     def block_dims(self) -> int:
+        """How many leading dimensions of ``shape`` are blocks that share the bound."""
         return len(self.shape) - 2
 
 
@@ -55,9 +59,17 @@ class Game:
 
     A subclass may compute for all players and runs at once, by overriding `payoffs` and
     `gradients`; its players then need no payoff of their own.
+
+    Args:
+        players: The players, in the order that their actions have in a profile.
+
+    Attributes:
+        batch_shape: The runs that the game itself is made of, such as one for each drawn network.
+
+    Raises:
+        ValueError: If there are no players.
     """
 
-    # The runs that the game itself is made of, such as one for each drawn network.
     batch_shape: tuple[int, ...] = ()
 
     def __init__(self, players: Sequence[Player]) -> None:
@@ -66,12 +78,23 @@ class Game:
             raise ValueError("players must not be empty")
 
     def describe(self, number: int) -> str:
-        """How messages refer to a player."""
+        """How messages refer to a player.
+
+        Args:
+            number: The player's place, from 0.
+
+        Returns:
+            Text such as ``player 0``, or ``player 'ada'`` for one who has a name.
+        """
         name = self.players[number].name
         return f"player {number}" if name is None else f"player {name!r}"
 
     def initial_actions(self) -> list[Tensor]:
-        """Where play starts: by default, at the actions whose score is zero."""
+        """Where play starts: by default, at the actions whose score is zero.
+
+        Returns:
+            One action for each player, without batch dimensions.
+        """
         return [
             torch.eye(p.shape[-1], dtype=p.dtype).expand(p.shape)
             * p.max_trace
@@ -80,7 +103,17 @@ class Game:
         ]
 
     def batch_of(self, actions: Profile) -> tuple[int, ...]:
-        """The batch shape of a profile, after checking that it fits the players."""
+        """The batch shape of a profile, after checking that it fits the players.
+
+        Args:
+            actions: One ``(*batch, *shape)`` action for each player.
+
+        Returns:
+            The ``batch`` that the actions share.
+
+        Raises:
+            ValueError: If the number of actions or one of their shapes is wrong.
+        """
         if len(actions) != len(self.players):
             raise ValueError(f"found {len(actions)} actions for {len(self.players)} players")
         batch = actions[0].shape[: -len(self.players[0].shape)]
@@ -93,13 +126,34 @@ class Game:
         return tuple(batch)
 
     def payoffs(self, actions: Profile) -> Tensor:
-        """``(*batch, players)`` payoffs."""
+        """Every player's payoff.
+
+        Args:
+            actions: One ``(*batch, *shape)`` action for each player.
+
+        Returns:
+            ``(*batch, players)`` payoffs.
+
+        Raises:
+            ValueError: If the actions do not fit, or a payoff is missing or not a real scalar.
+        """
         return torch.stack(
             [self._payoff(number, actions) for number in range(len(self.players))], -1
         )
 
     def gradients(self, actions: Profile) -> list[Tensor]:
-        """Each player's Hermitian payoff gradient in their own action."""
+        """Each player's Hermitian payoff gradient in their own action.
+
+        Args:
+            actions: One ``(*batch, *shape)`` action for each player.
+
+        Returns:
+            One ``(*batch, *shape)`` gradient for each player.
+
+        Raises:
+            ValueError: If the actions do not fit, a player's ``gradient`` gives the wrong shape,
+                or a payoff that is needed is missing or cannot be differentiated.
+        """
         return [
             hermitian_part(self._gradient(number, actions)) for number in range(len(self.players))
         ]

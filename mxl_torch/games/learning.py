@@ -58,11 +58,20 @@ def play(
         runs: Play this many independent runs at once, along a new first batch dimension.
         seed: Fixes the noise, the timers, and the draws of stochastic payoffs.
         record_every: Keep only every so many steps in the history.
-        options: For `MXL`: ``lr``, ``decay_power``, ``adaptive``, ``momentum``.
+        **options: For `MXL`: ``lr``, ``decay_power``, ``adaptive``, ``momentum``.
 
-    >>> from mxl_torch.games import MediumAccess
-    >>> round(play(MediumAccess(3), 50).final[0].item(), 4)
-    0.6972
+    Returns:
+        The actions and payoffs of the recorded steps, from the start to the last.
+
+    Raises:
+        ValueError: If a count is out of range, ``start`` does not fit the players, a payoff or a
+            gradient is NaN or infinite, or ``options`` has ``max_trace``, ``block_dims`` or
+            ``maximize``, which follow from the players.
+
+    Examples:
+        >>> from mxl_torch.games import MediumAccess
+        >>> round(play(MediumAccess(3), 50).final[0].item(), 4)
+        0.6972
     """
     for name, value, least in [
         ("steps", steps, 0),

@@ -32,6 +32,10 @@ class MIMOGame(Game):
         max_power: Watts that one user may transmit in all; 33 dBm by default.
         circuit_power: Watts that a user spends besides; 20 dBm by default.
         objective: ``"energy_efficiency"`` in bit/J, or ``"throughput"`` in bit/s.
+
+    Raises:
+        ValueError: If the channels have another shape or are not finite, a power or the bandwidth
+            is not positive and finite, or the objective is unknown.
     """
 
     def __init__(
@@ -84,7 +88,17 @@ class MIMOGame(Game):
         return covariances
 
     def gains(self, covariances: Any) -> Tensor:
-        """Each user's ``H^H W^-1 H`` on each carrier, where ``W`` is noise plus interference."""
+        """Each user's ``H^H W^-1 H`` on each carrier, where ``W`` is noise plus interference.
+
+        Args:
+            covariances: ``(..., users, carriers, transmit, transmit)``, in watts.
+
+        Returns:
+            ``(..., users, carriers, transmit, transmit)`` effective channel gains, per watt.
+
+        Raises:
+            ValueError: If the covariances have another shape.
+        """
         users, receive = self._shape[0], self._direct.shape[-2]
         sent = (self._by_sender @ self._checked(covariances)).unflatten(-2, (users, receive))
         sent = sent.movedim(-3, -5).movedim(-4, -2).flatten(-2)
@@ -100,16 +114,46 @@ class MIMOGame(Game):
         return torch.linalg.slogdet(growth).logabsdet.sum(-1), growth
 
     def rates(self, covariances: Any) -> Tensor:
-        """``(..., users)`` Shannon rates in bit/s."""
+        """Each user's Shannon rate, summed over the carriers.
+
+        Args:
+            covariances: ``(..., users, carriers, transmit, transmit)``, in watts.
+
+        Returns:
+            ``(..., users)`` rates in bit/s.
+
+        Raises:
+            ValueError: If the covariances have another shape.
+        """
         covariances = self._checked(covariances)
         return self._nats(self.gains(covariances), covariances)[0] * self.bandwidth / math.log(2)
 
     def energy_efficiency(self, covariances: Any) -> Tensor:
-        """``(..., users)`` rates over the power spent, in bit/J."""
+        """Each user's rate over the power that they spend, circuit power included.
+
+        Args:
+            covariances: ``(..., users, carriers, transmit, transmit)``, in watts.
+
+        Returns:
+            ``(..., users)`` efficiencies in bit/J.
+
+        Raises:
+            ValueError: If the covariances have another shape.
+        """
         return self.rates(covariances) / (self.circuit_power + trace(self._checked(covariances), 1))
 
     def uniform_power(self, power: float | None = None) -> Tensor:
-        """Covariances that spread ``power``, by default half the most, evenly."""
+        """Covariances that spread a power evenly over the carriers and antennas.
+
+        Args:
+            power: Watts for each user; by default half of ``max_power``.
+
+        Returns:
+            ``(users, carriers, transmit, transmit)`` covariances.
+
+        Raises:
+            ValueError: If ``power`` is not positive and finite.
+        """
         power = self.max_power / 2 if power is None else check_positive("power", power)
         _, carriers, transmit, _ = self._shape
         return (
@@ -117,7 +161,17 @@ class MIMOGame(Game):
         )
 
     def to_actions(self, covariances: Any) -> list[Tensor]:
-        """The profile in which users transmit these covariances."""
+        """The profile in which users transmit these covariances.
+
+        Args:
+            covariances: ``(..., users, carriers, transmit, transmit)``, in watts.
+
+        Returns:
+            One ``(..., carriers, transmit, transmit)`` action for each user.
+
+        Raises:
+            ValueError: If the covariances have another shape.
+        """
         actions = self._checked(covariances) / self.max_power
         if self.objective == "energy_efficiency":
             spent = self.circuit_power + self.max_power * trace(actions, 1)
@@ -125,7 +179,17 @@ class MIMOGame(Game):
         return list(actions.unbind(-4))
 
     def to_covariances(self, actions: Profile) -> Tensor:
-        """The inverse of `to_actions`."""
+        """The inverse of `to_actions`.
+
+        Args:
+            actions: One ``(..., carriers, transmit, transmit)`` action for each user.
+
+        Returns:
+            ``(..., users, carriers, transmit, transmit)`` covariances, in watts.
+
+        Raises:
+            ValueError: If the actions do not fit the users.
+        """
         self.batch_of(actions)
         stacked = self._checked(torch.stack(list(actions), -4))
         if self.objective == "throughput":
@@ -136,10 +200,25 @@ class MIMOGame(Game):
         )
 
     def initial_actions(self) -> list[Tensor]:
-        """Uniform power at half the most, as in the paper."""
+        """Uniform power at half the most, as in the paper.
+
+        Returns:
+            One ``(carriers, transmit, transmit)`` action for each user.
+        """
         return self.to_actions(self.uniform_power())
 
     def payoffs(self, actions: Profile) -> Tensor:
+        """Each user's energy efficiency or throughput, as ``objective`` says.
+
+        Args:
+            actions: One ``(..., carriers, transmit, transmit)`` action for each user.
+
+        Returns:
+            ``(..., users)`` payoffs, in bit/J or bit/s.
+
+        Raises:
+            ValueError: If the actions do not fit the users.
+        """
         score = self.rates if self.objective == "throughput" else self.energy_efficiency
         return score(self.to_covariances(actions))
 
@@ -147,6 +226,15 @@ class MIMOGame(Game):
         """In closed form, from the rate ``R`` and its gradient ``G`` in the covariance ``Q``.
 
         For energy efficiency it is ``Pmax / (Pc + Pmax) * (G - (R - tr(G Q)) / Pc * I)``.
+
+        Args:
+            actions: One ``(..., carriers, transmit, transmit)`` action for each user.
+
+        Returns:
+            One ``(..., carriers, transmit, transmit)`` gradient for each user.
+
+        Raises:
+            ValueError: If the actions do not fit the users.
         """
         covariances = self.to_covariances(actions)
         gains = self.gains(covariances)

@@ -37,8 +37,19 @@ class CellularNetwork:
         seed: One seed, or several for a batch of networks.
         side: Cells along one side of the grid.
         carriers: How many the users share, drawn from 1,024.
+        transmit_antennas: Of each user.
+        receive_antennas: Of each receiver.
         speed: Of all users, or of each. They move in straight lines.
-        profile: The fading profile of all users, or of each.
+        profile: The fading profile of all users, or of each: ``"EPA"``, ``"EVA"`` or ``"ETU"``.
+        cell_size: The side of a cell.
+        min_distance: Shorter distances count as this one in the path loss.
+        frequency: The centre frequency.
+        carrier_spacing: The bandwidth of one carrier.
+        noise_figure: Decibels that a receiver adds to the thermal noise.
+
+    Raises:
+        ValueError: If a count, length or frequency is not positive, there are over 1,024 carriers,
+            a speed is negative, or ``speed`` or ``profile`` has another length than the users.
     """
 
     seed: int | Sequence[int] = 0
@@ -123,11 +134,29 @@ class CellularNetwork:
         )
 
     def distances(self, time: float = 0.0) -> Tensor:
-        """``(..., receivers, users)`` distances, raised to ``min_distance``."""
+        """How far each user is from each receiver.
+
+        Args:
+            time: In seconds.
+
+        Returns:
+            ``(..., receivers, users)`` metres, raised to ``min_distance``. The leading dimension
+                is there if ``seed`` is a sequence.
+        """
         return self._batched([self._distances(drop, time) for drop in self._drops])
 
     def channels(self, time: float = 0.0) -> Tensor:
-        """Amplitude gains at a time, in the shape that `MIMOGame` takes."""
+        """The amplitude gains of path loss and fading, in the shape that `MIMOGame` takes.
+
+        Args:
+            time: In seconds.
+
+        Returns:
+            ``(..., receivers, users, carriers, receive, transmit)`` complex gains.
+
+        Raises:
+            ValueError: If a fading profile is unknown.
+        """
         fading = [
             torch.stack([user.response(time, drop.frequencies) for user in drop.fading], 1)
             for drop in self._drops
@@ -136,6 +165,17 @@ class CellularNetwork:
         return self._batched(fading).movedim(-1, -3) * amplitudes[..., None, None, None]
 
     def game(self, time: float = 0.0, **options: Any) -> MIMOGame:
-        """The game at a time. ``options`` go to `MIMOGame`."""
+        """The game on this network's channels, with its noise power and bandwidth.
+
+        Args:
+            time: In seconds.
+            **options: For `MIMOGame`, such as ``max_power`` and ``objective``.
+
+        Returns:
+            The game at that time, batched if ``seed`` is a sequence.
+
+        Raises:
+            ValueError: If a fading profile is unknown, or `MIMOGame` refuses an option.
+        """
         units: dict[str, Any] = {"noise_power": self.noise_power, "bandwidth": self.carrier_spacing}
         return MIMOGame(self.channels(time), **units | options)

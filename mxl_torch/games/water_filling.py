@@ -40,7 +40,14 @@ def play_best_response(
 ) -> History:
     """All users answer the last step's interference at once, starting from uniform power.
 
-    ``noise`` is added to what they measure, which is `MIMOGame.gains`.
+    Args:
+        game: The game.
+        steps: How many times the users answer.
+        noise: Added to what they measure, which is `MIMOGame.gains`.
+        seed: Fixes the noise.
+
+    Returns:
+        The actions and payoffs of every step, as `play` gives them.
     """
     generator = torch.Generator().manual_seed(seed)
     start = game.uniform_power()
@@ -60,9 +67,22 @@ def play_best_response(
 def best_response_equilibrium(
     game: MIMOGame, start: Profile | None = None, *, tolerance: float = 1e-6, max_rounds: int = 1000
 ) -> list[Tensor]:
-    """Iterate best responses until no covariance moves by more than ``tolerance`` of its norm.
+    """Find a Nash equilibrium by iterating best responses.
 
     From the twentieth round they are damped, since simultaneous answers can cycle.
+
+    Args:
+        game: The game.
+        start: The first actions; by default, uniform power.
+        tolerance: Stop once no user's covariances move by more than this share of their norm.
+        max_rounds: The most rounds to try.
+
+    Returns:
+        One ``(*batch, carriers, transmit, transmit)`` action for each user.
+
+    Raises:
+        RuntimeError: If the responses have not settled after ``max_rounds``.
+        ValueError: If ``start`` does not fit the users.
     """
     covariances = game.uniform_power() if start is None else game.to_covariances(start)
     for number in range(max_rounds):

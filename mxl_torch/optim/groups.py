@@ -19,18 +19,23 @@ def param_groups(
             their names to group options, as `Mahalanobis` does.
         psd: The full names of further PSD parameters, or a mapping from names to group options,
             such as ``{"head.cov": {"max_trace": 10.0}}``.
-        adamw_options: Options for all other parameters: ``lr`` (1e-3 unless given), ``betas``,
-            ``eps``, ``weight_decay``, ``amsgrad``.
+        **adamw_options: Options for all other parameters: ``lr`` (1e-3 unless given), ``betas``,
+            ``eps``, ``weight_decay``, ``amsgrad``, ``maximize``.
 
     Returns:
         The ordinary group first, if there is one, then one group for each set of PSD options.
 
-    >>> import torch
-    >>> model = nn.Linear(3, 3)
-    >>> model.cov = nn.Parameter(torch.eye(3) / 4)
-    >>> groups = param_groups(model, psd=["cov"], lr=1e-4)
-    >>> [([name for name, _ in group["params"]], group["psd"]) for group in groups]
-    [(['weight', 'bias'], False), (['cov'], True)]
+    Raises:
+        TypeError: If a keyword is not one of those options of AdamW.
+        ValueError: If ``psd`` names a parameter that the model does not have.
+
+    Examples:
+        >>> import torch
+        >>> model = nn.Linear(3, 3)
+        >>> model.cov = nn.Parameter(torch.eye(3) / 4)
+        >>> groups = param_groups(model, psd=["cov"], lr=1e-4)
+        >>> [([name for name, _ in group["params"]], group["psd"]) for group in groups]
+        [(['weight', 'bias'], False), (['cov'], True)]
     """
     if unknown := adamw_options.keys() - {
         "lr",

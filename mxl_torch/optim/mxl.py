@@ -20,7 +20,7 @@ _Planned = tuple[list[Tensor], list[update.State], dict[str, Tensor]]
 class MXL(Optimizer):
     """Matrix exponential learning: keeps each parameter PSD, with a trace of at most a bound.
 
-    Gradients add up in a hidden score ``Y``, and the parameter ``X`` is rewritten from it::
+    Gradients add up in a hidden score ``Y``, and the parameter ``X`` is rewritten from it:
 
         Y <- Y - lr / (n**decay_power * s_n) * (G + G^H) / 2
         X <- max_trace * exp(Y) / (1 + tr exp(Y))
@@ -28,7 +28,8 @@ class MXL(Optimizer):
     Args:
         params: Tensors of shape ``(..., n, n)``, real or complex, or groups of them. A group with
             ``"psd": False`` holds ordinary parameters and is updated by AdamW; see `param_groups`.
-        lr: The step constant. With ``adaptive=True`` it seldom needs changing.
+        lr: The step constant. With ``adaptive=True`` it does not depend on the loss's scale, but
+            it may still need tuning: the default is too cautious on badly conditioned problems.
         max_trace: The bound on the trace.
         decay_power: Steps shrink with this power of the parameter's step count ``n``. Use 0 to
             leave the decay to a scheduler.
@@ -39,15 +40,20 @@ class MXL(Optimizer):
         weight_decay: Adds ``weight_decay * X`` to ``G``, as Adam and SGD do.
         maximize: Maximize the objective instead.
 
-    >>> matrix = torch.nn.Parameter(torch.eye(2) / 3)
-    >>> wanted = torch.tensor([[2.0, 0.0], [0.0, -1.0]])
-    >>> optimizer = MXL([matrix])
-    >>> for _ in range(50):
-    ...     optimizer.zero_grad()
-    ...     (matrix - wanted).square().sum().backward()
-    ...     optimizer.step()
-    >>> matrix.detach().round(decimals=3).tolist()
-    [[1.0, 0.0], [0.0, 0.0]]
+    Raises:
+        ValueError: If an option is out of range, or a PSD parameter is not a whole, square tensor
+            of real or complex floating point.
+
+    Examples:
+        >>> matrix = torch.nn.Parameter(torch.eye(2) / 3)
+        >>> wanted = torch.tensor([[2.0, 0.0], [0.0, -1.0]])
+        >>> optimizer = MXL([matrix])
+        >>> for _ in range(50):
+        ...     optimizer.zero_grad()
+        ...     (matrix - wanted).square().sum().backward()
+        ...     optimizer.step()
+        >>> matrix.detach().round(decimals=3).tolist()
+        [[1.0, 0.0], [0.0, 0.0]]
     """
 
     def __init__(
@@ -78,7 +84,15 @@ class MXL(Optimizer):
         super().__init__(params, {name: plain(value) for name, value in defaults.items()})
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group after checking it. A refused group leaves the optimizer as it was."""
+        """Add a group after checking it. A refused group leaves the optimizer as it was.
+
+        Args:
+            param_group: ``"params"``, and any options that differ from the optimizer's. With
+                ``"psd": False`` it takes AdamW's options, and ``lr`` defaults to 1e-3.
+
+        Raises:
+            ValueError: If an option is out of range, or a PSD parameter is not ``(..., n, n)``.
+        """
         if isinstance(param_group, dict) and not param_group.get("psd", True):
             param_group = ADAMW_DEFAULTS | param_group
         super().add_param_group(param_group)
@@ -96,9 +110,20 @@ class MXL(Optimizer):
     def step(self, closure: Callable[[], _Loss]) -> _Loss: ...
 
     def step(self, closure: Callable[[], _Loss] | None = None) -> _Loss | None:
-        """Update every parameter that has a gradient, and return the closure's value.
+        """Update every parameter that has a gradient.
 
-        A NaN or infinite gradient raises ``ValueError`` before anything changes.
+        A PSD parameter that is infeasible or singular, at the start or after an edit, is first
+        moved inside the feasible set, with a warning.
+
+        Args:
+            closure: Computes the loss and its gradients. It is called once, before the update.
+
+        Returns:
+            The closure's value, or None without a closure.
+
+        Raises:
+            ValueError: If a gradient or a PSD parameter has NaN or infinite entries, or an
+                ordinary parameter's gradient is sparse. No parameter or state is changed.
         """
         loss = None
         if closure is not None:
@@ -166,14 +191,26 @@ class MXL(Optimizer):
         return parameters, states, new
 
     def state_dict(self) -> dict[str, Any]:
-        """The state as tensors and plain values, whatever a scheduler has put in the groups."""
+        """The state as tensors and plain values, whatever a scheduler has put in the groups.
+
+        Returns:
+            torch's usual ``state`` and ``param_groups``, which load with ``weights_only=True``.
+        """
         saved = super().state_dict()
         for group in saved["param_groups"]:
             group.update({name: plain(value) for name, value in group.items()})
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore a state bit for bit. One that does not fit is refused and changes nothing."""
+        """Restore a state bit for bit. One that does not fit is refused and changes nothing.
+
+        Args:
+            state_dict: What `state_dict` returned.
+
+        Raises:
+            ValueError: If another optimizer or a newer format wrote the state, or its groups or
+                shapes differ from this optimizer's.
+        """
         states: dict[Tensor, Any] = {}
 
         def check(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,9 @@
 
 Every matrix argument is ``(..., n, n)``, real or complex; only its Hermitian part counts. The last
 ``block_dims`` leading dimensions are the blocks of one block-diagonal matrix and share one bound.
-The other leading dimensions are independent, and a scalar result has their shape.
+The other leading dimensions are independent, and a scalar result has their shape. Shapes are
+written ``(*batch, *blocks, n, n)`` to tell the two apart. A matrix is feasible if it is positive
+semidefinite with a trace of at most ``max_trace``.
 """
 
 from mxl_torch.psd.divergence import entropy, entropy_conjugate, fenchel_coupling, quantum_kl

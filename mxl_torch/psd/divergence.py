@@ -29,8 +29,21 @@ def _spectrum(
 def entropy(matrix: Tensor, max_trace: float = 1.0, block_dims: int = 0) -> Tensor:
     """``tr(X log X) + (1 - tr X) log(1 - tr X)``: the von Neumann entropy with the convex sign.
 
-    >>> entropy(torch.eye(3) / 4).exp()
-    tensor(0.2500)
+    Args:
+        matrix: ``(*batch, *blocks, n, n)``, feasible. ``X`` is this over ``max_trace``.
+        max_trace: The bound on the trace.
+        block_dims: How many of the last leading dimensions are blocks that share one bound.
+
+    Returns:
+        ``(*batch,)`` real values, one for each bound.
+
+    Raises:
+        ValueError: If a matrix is not square, finite and feasible, or an option is out of range.
+        TypeError: If a tensor is neither floating point nor complex.
+
+    Examples:
+        >>> entropy(torch.eye(3) / 4).exp()
+        tensor(0.2500)
     """
     weights, _ = _spectrum("matrix", matrix, max_trace, block_dims)
     return torch.xlogy(weights, weights).sum(-1)
@@ -39,8 +52,20 @@ def entropy(matrix: Tensor, max_trace: float = 1.0, block_dims: int = 0) -> Tens
 def entropy_conjugate(score: Tensor, block_dims: int = 0) -> Tensor:
     """``log(1 + tr exp(Y))``, the convex conjugate of `entropy`. Its gradient is the mirror map.
 
-    >>> entropy_conjugate(torch.zeros(3, 3)).exp()
-    tensor(4.)
+    Args:
+        score: ``(*batch, *blocks, n, n)``, the score ``Y``.
+        block_dims: How many of the last leading dimensions are blocks that share one bound.
+
+    Returns:
+        ``(*batch,)`` real values, one for each bound.
+
+    Raises:
+        ValueError: If ``score`` is not square or not finite, or ``block_dims`` does not fit it.
+        TypeError: If a tensor is neither floating point nor complex.
+
+    Examples:
+        >>> entropy_conjugate(torch.zeros(3, 3)).exp()
+        tensor(4.)
     """
     check_matrices("score", score, block_dims)
     values, _ = eigh(hermitian_part(score))
@@ -55,8 +80,22 @@ def quantum_kl(
     It is infinite where ``target`` has weight on a null direction of ``matrix``. For a matrix
     near the boundary, `fenchel_coupling` gives the same value more accurately from the score.
 
-    >>> quantum_kl(torch.ones(1, 1), torch.tensor([[0.25]])).exp()
-    tensor(4.)
+    Args:
+        target: ``(*batch, *blocks, n, n)``, feasible. ``T`` is this over ``max_trace``.
+        matrix: Feasible, and of the same shape. ``X`` is this over ``max_trace``.
+        max_trace: The bound on the trace.
+        block_dims: How many of the last leading dimensions are blocks that share one bound.
+
+    Returns:
+        ``(*batch,)`` real values, one for each bound.
+
+    Raises:
+        ValueError: If a matrix is not square, finite and feasible, or an option is out of range.
+        TypeError: If a tensor is neither floating point nor complex.
+
+    Examples:
+        >>> quantum_kl(torch.ones(1, 1), torch.tensor([[0.25]])).exp()
+        tensor(4.)
     """
     own, _ = _spectrum("target", target, max_trace, block_dims)
     weights, vectors = _spectrum("matrix", matrix, max_trace, block_dims)
@@ -73,8 +112,23 @@ def fenchel_coupling(
 ) -> Tensor:
     """``entropy(T) + entropy_conjugate(Y) - tr(Y T)``, which is ``quantum_kl(T, mirror_map(Y))``.
 
-    >>> fenchel_coupling(torch.ones(1, 1), torch.zeros(1, 1)).exp()
-    tensor(2.)
+    Args:
+        target: ``(*batch, *blocks, n, n)``, feasible. ``T`` is this over ``max_trace``.
+        score: The score ``Y``, of the same shape.
+        max_trace: The bound on the trace.
+        block_dims: How many of the last leading dimensions are blocks that share one bound.
+
+    Returns:
+        ``(*batch,)`` real values, one for each bound.
+
+    Raises:
+        ValueError: If a tensor is not square or not finite, ``target`` is not feasible, or an
+            option is out of range.
+        TypeError: If a tensor is neither floating point nor complex.
+
+    Examples:
+        >>> fenchel_coupling(torch.ones(1, 1), torch.zeros(1, 1)).exp()
+        tensor(2.)
     """
     return (
         entropy(target, max_trace, block_dims)

@@ -15,8 +15,23 @@ def optimality_gap(
     A convex loss at ``matrix`` is at most this far above its minimum. The gradient must be that
     of the whole loss, not of a minibatch. For a payoff, pass minus its gradient.
 
-    >>> optimality_gap(torch.eye(2) / 4, torch.diag(torch.tensor([-1.0, 1.0])))
-    tensor(1.)
+    Args:
+        matrix: ``(*batch, *blocks, n, n)``, the point ``X``. It is taken to be feasible.
+        gradient: The loss's gradient there, of the same shape.
+        max_trace: The bound on the trace.
+        block_dims: How many of the last leading dimensions are blocks that share one bound.
+
+    Returns:
+        ``(*batch,)`` real values, one for each bound.
+
+    Raises:
+        ValueError: If the tensors are not square, finite and of one shape, or an option is out of
+            range.
+        TypeError: If a tensor is neither floating point nor complex.
+
+    Examples:
+        >>> optimality_gap(torch.eye(2) / 4, torch.diag(torch.tensor([-1.0, 1.0])))
+        tensor(1.)
     """
     check_matrices("matrix", matrix, block_dims, max_trace)
     check_matrices("gradient", gradient, block_dims)

@@ -30,8 +30,21 @@ def mirror_map(score: Tensor, max_trace: float = 1.0, block_dims: int = 0) -> Te
     It is computed as a softmax over the eigenvalues with a zero appended, so no finite score
     overflows. Half-precision input gives a single-precision result.
 
-    >>> mirror_map(torch.zeros(3, 3), max_trace=2.0).diag()
-    tensor([0.5000, 0.5000, 0.5000])
+    Args:
+        score: ``(*batch, *blocks, n, n)``, real or complex. Only its Hermitian part counts.
+        max_trace: The bound on the trace.
+        block_dims: How many of the last leading dimensions are blocks that share one bound.
+
+    Returns:
+        Positive-semidefinite matrices within the bound, in the shape of ``score``.
+
+    Raises:
+        ValueError: If a tensor is not square or not finite, or an option is out of range.
+        TypeError: If a tensor is neither floating point nor complex.
+
+    Examples:
+        >>> mirror_map(torch.zeros(3, 3), max_trace=2.0).diag()
+        tensor([0.5000, 0.5000, 0.5000])
     """
     check_matrices("score", score, block_dims, max_trace)
     score = hermitian_part(score)
@@ -105,8 +118,22 @@ def _by_eigenvalues(score: Tensor, centred: Tensor, shift: Tensor, block_dims: i
 def inverse_mirror_map(matrix: Tensor, max_trace: float = 1.0, block_dims: int = 0) -> Tensor:
     """The score ``log(X) - log(max_trace - tr X) I`` of a strictly feasible ``X``.
 
-    >>> inverse_mirror_map(torch.tensor([[0.75]])).exp()
-    tensor([[3.]])
+    Args:
+        matrix: ``(*batch, *blocks, n, n)``, positive definite, with a trace below the bound.
+        max_trace: The bound on the trace.
+        block_dims: How many of the last leading dimensions are blocks that share one bound.
+
+    Returns:
+        The Hermitian score that `mirror_map` takes to ``matrix``, in the same shape.
+
+    Raises:
+        ValueError: If ``matrix`` is not square, finite and strictly feasible, or an option is
+            out of range.
+        TypeError: If a tensor is neither floating point nor complex.
+
+    Examples:
+        >>> inverse_mirror_map(torch.tensor([[0.75]])).exp()
+        tensor([[3.]])
     """
     check_matrices("matrix", matrix, block_dims, max_trace)
     values, vectors = eigh(hermitian_part(matrix) / max_trace)

@@ -132,9 +132,20 @@ def factor(matrix: Tensor) -> Tensor:
 
     Unlike Cholesky, this takes singular matrices and ones that rounding made slightly indefinite.
 
-    >>> root = factor(torch.tensor([[0.0, 0.0], [0.0, 4.0]]))
-    >>> (root.T @ root).tolist()
-    [[0.0, 0.0], [0.0, 4.0]]
+    Args:
+        matrix: ``(..., n, n)``, real or complex. Negative eigenvalues count as zero.
+
+    Returns:
+        ``(..., n, n)`` factors, in at least single precision.
+
+    Raises:
+        ValueError: If ``matrix`` is not square or not finite.
+        TypeError: If a tensor is neither floating point nor complex.
+
+    Examples:
+        >>> root = factor(torch.tensor([[0.0, 0.0], [0.0, 4.0]]))
+        >>> (root.T @ root).tolist()
+        [[0.0, 0.0], [0.0, 4.0]]
     """
     check_matrices("matrix", matrix)
     values, vectors = eigh(hermitian_part(matrix))
