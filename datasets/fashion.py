@@ -31,18 +31,6 @@ def read_part(folder: Path, prefix: str) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def cnn_features(images: np.ndarray) -> np.ndarray:
-    import torch
-    from efficientnet_lite import pooled_network
-
-    network, features = pooled_network(), []
-    with torch.inference_mode():
-        for batch in torch.tensor(images).split(50):
-            scaled = batch[:, None].expand(-1, 3, -1, -1) / 127.5 - 1
-            features.append(network(torch.nn.functional.interpolate(scaled, 96, mode="bilinear")))
-    return torch.cat(features).numpy()
-
-
 def write_sample(folder: Path, images: list[np.ndarray], labels: list[np.ndarray]) -> None:
     arrays = {}
     for part, pixels, names, count in zip(
@@ -71,8 +59,10 @@ def main() -> None:
     if arguments.form == "sample":
         write_sample(arguments.output, images, labels)
     elif arguments.form == "cnn":
-        features = [cnn_features(images[0][:10_000]), cnn_features(images[1][:5_000])]
-        write_split(arguments.output, features, [labels[0][:10_000], labels[1][:5_000]])
+        from efficientnet_lite import features
+
+        signatures = [features(images[0][:10_000]), features(images[1][:5_000])]
+        write_split(arguments.output, signatures, [labels[0][:10_000], labels[1][:5_000]])
     else:
         pixels = [part.reshape(len(part), -1) / np.float32(255) for part in images]
         reduced = principal_components(*pixels, 128) if arguments.form == "pca" else pixels

@@ -1,9 +1,6 @@
 """The scripts in datasets/, run on small trees with the archives' layouts."""
 
 import gzip
-import runpy
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +8,6 @@ from PIL import Image
 
 from mxl_torch.data import read
 
-SCRIPTS = Path(__file__).parents[2] / "datasets"
 HEADER = "image_id class_id super_class_id path\n"
 TREES = {
     "cub": (
@@ -37,16 +33,6 @@ TREES = {
         [("Img/img/MEN/a.jpg", "id_007", "query"), ("Img/img/MEN/b.jpg", "id_007", "gallery")],
     ),
 }
-
-
-@pytest.fixture
-def script(monkeypatch):
-    def run(name, *arguments):
-        monkeypatch.syspath_prepend(SCRIPTS)
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        runpy.run_path(str(SCRIPTS / name), run_name="__main__")
-
-    return run
 
 
 @pytest.mark.parametrize("name", TREES)
