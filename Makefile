@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 SETS := fashion fashion-cnn letter mnist orl wine
 DATA := $(SETS:%=data/%/test.npz)
 
-.PHONY: demo test lint paper data benchmark speed
+.PHONY: demo test lint docs paper data benchmark speed
 
 demo: $(VENV)/.installed
 	$(BIN)/mxl demo
@@ -17,6 +17,9 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build
 
 paper: $(VENV)/.installed
 	$(BIN)/python -m experiments.paper
