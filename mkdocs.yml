@@ -80,10 +80,9 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: ["docs/hooks.py:FenceDoctests", "docs/hooks.py:HideBareMembers"]
+            extensions: ["docs/hooks.py:FenceDoctests", "docs/hooks.py:PublicMembers"]
             filters: public
             members_order: [__all__, source]
-            show_if_no_docstring: true
             heading_level: 1
             show_root_heading: true
             show_symbol_type_heading: true

@@ -61,14 +61,16 @@ def on_post_page(output: str, **_: Any) -> str:
     return re.sub(r'<span title="mxl_torch\.[\w.]+">', "<span>", output)
 
 
-class HideBareMembers(griffe.Extension):
-    """Give no entry to a field or special method that has no docstring of its own."""
+class PublicMembers(griffe.Extension):
+    """Show a public method even without a docstring, and no private field in a signature."""
 
-    def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
-        for member in cls.members.values():
-            is_field = member.is_attribute and "property" not in member.labels
-            if (is_field or member.is_special) and not member.docstring:
-                member.public = False
+    def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
+        for name, member in cls.members.items():
+            if name == "__init__":
+                public = [p for p in member.parameters if not p.name.startswith("_")]
+                member.parameters = griffe.Parameters(*public)
+            elif not name.startswith("_") and (member.is_function or "property" in member.labels):
+                member.docstring = member.docstring or griffe.Docstring("", parent=member)
 
 
 class FenceDoctests(griffe.Extension):
