@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-SETS := fashion fashion-cnn letter mnist orl wine
+SETS := emoji fashion fashion-cnn kanji letter mnist orl wine wordnet
 DATA := $(SETS:%=data/%/test.npz)
 
 .PHONY: demo test lint docs paper data benchmark speed

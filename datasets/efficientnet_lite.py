@@ -28,11 +28,10 @@ def encoder() -> nn.Module:
 
 
 def features(images: np.ndarray) -> np.ndarray:
-    """The pooled features at 96 px of 8-bit images, grey (n, h, w) or in colour (n, h, w, 3)."""
+    """The pooled features at 96 px of ``(n, h, w)`` grey 8-bit images."""
     network, rows = pooled_network(), []
     with torch.inference_mode():
         for batch in torch.tensor(images).split(50):
-            planes = batch[:, None] if batch.ndim == 3 else batch.permute(0, 3, 1, 2)
-            scaled = planes.expand(-1, 3, -1, -1) / 127.5 - 1
+            scaled = batch[:, None].expand(-1, 3, -1, -1) / 127.5 - 1
             rows.append(network(nn.functional.interpolate(scaled, 96, mode="bilinear")))
     return torch.cat(rows).numpy()
