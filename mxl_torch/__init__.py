@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mxl_torch.metric import (
+        Cosine,
         Mahalanobis,
         Metric,
         fit,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "MXL",
+    "Cosine",
     "Index",
     "Mahalanobis",
     "Metric",
@@ -39,6 +41,7 @@ __all__ = [
 _MODULES = {
     "MXL": "optim",
     "param_groups": "optim",
+    "Cosine": "metric",
     "Mahalanobis": "metric",
     "Metric": "metric",
     "fit": "metric",

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-SETS = ("fashion", "fashion-cnn", "letter", "mnist", "orl", "wine")
+# The sets on which the linear form is compared with other linear methods, and all of them.
+LINEAR_SETS = ("fashion", "fashion-cnn", "letter", "mnist", "orl", "wine")
+SETS = ("emoji", "kanji", "wordnet", *LINEAR_SETS)
 RESULTS = Path("results/benchmarks")
 
 

@@ -5,11 +5,13 @@ Each imports its own library, so that metric-learn can run in an environment wit
 
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 Transform = Callable[[np.ndarray], np.ndarray]
+Method = Callable[[np.ndarray, np.ndarray, int], Transform]
 BATCH = 256
 
 
@@ -17,7 +19,7 @@ def _unit(x: np.ndarray) -> np.ndarray:
     return x / np.linalg.norm(x, axis=1, keepdims=True)
 
 
-def _mixed_units(x: np.ndarray) -> bool:
+def mixed_units(x: np.ndarray) -> bool:
     """Peers get standardised features where the features' spreads differ a thousandfold."""
     spread = x.std(0)
     return bool(spread.min() > 1e-2 and spread.max() > 1000 * spread.min())
@@ -35,7 +37,7 @@ def _pipeline(
     from sklearn.decomposition import PCA
     from sklearn.preprocessing import StandardScaler
 
-    first = StandardScaler(with_std=_mixed_units(x)).fit(x).transform
+    first = StandardScaler(with_std=mixed_units(x)).fit(x).transform
     second = (
         PCA(width, random_state=seed).fit(first(x)).transform
         if width and x.shape[1] > width
@@ -46,7 +48,7 @@ def _pipeline(
     return lambda z: estimator.transform(second(first(z)))
 
 
-def whitening(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
+def pca_whitening(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
     from sklearn.decomposition import PCA
 
     return _pipeline(PCA(min(128, x.shape[1]), whiten=True, random_state=seed), x, y, seed)
@@ -107,7 +109,7 @@ def linear_layer(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
     import torch
     from pytorch_metric_learning.losses import TripletMarginLoss
 
-    mean, scale = x.mean(0), x.std(0) if _mixed_units(x) else x.std(0).mean()
+    mean, scale = x.mean(0), x.std(0) if mixed_units(x) else x.std(0).mean()
     points, labels, loss = torch.tensor((x - mean) / scale), torch.tensor(y), TripletMarginLoss(0.2)
     start = torch.linalg.eigh(points.T @ points).eigenvectors[:, -128:].clone()
     weight = _train(
@@ -126,7 +128,7 @@ def adam_on_a_factor(
     from mxl_torch.metric.fitting.settings import View, Whitening
     from mxl_torch.metric.fitting.space import Frame, Scatter
 
-    frame = Frame.of(x, View(_mixed_units(x), True), seed, np.arange(len(x)))
+    frame = Frame.of(x, View(mixed_units(x), True), seed, np.arange(len(x)))
     sample = np.random.default_rng(seed).permutation(len(x))[:20_000]
     directions = Scatter(frame.points(x, sample), y[sample]).basis(Whitening(0.1, 128)).directions
     size, labels = directions.shape[1], torch.tensor(y)
@@ -149,10 +151,33 @@ def ours(x: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> Transform:
     return fit(x, y, seed=seed, progress=False, **options).transform
 
 
-METHODS: dict[str, Callable[[np.ndarray, np.ndarray, int], Transform]] = {
+def _from(module: str, name: str, **options: Any) -> Method:
+    """A method from a module of this folder, which is imported when the method runs."""
+
+    def method(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
+        function = getattr(import_module(f"experiments.benchmarks.{module}"), name)
+        return function(x, y, seed, **options)
+
+    return method
+
+
+# What a user would pick from, on every set.
+RIVALS: dict[str, Method] = {
     "Euclidean": lambda x, y, seed: np.asarray,
     "Cosine": lambda x, y, seed: _unit,
-    "PCA whitening": whitening,
+    "Whitening, 0.1": _from("heads", "whitening", shrinkage=0.1),
+    "Whitening, 0.5": _from("heads", "whitening", shrinkage=0.5),
+    "Linear head": _from("heads", "head", kind="linear"),
+    "Residual head": _from("heads", "head", kind="residual"),
+    "MLP head": _from("heads", "head", kind="mlp"),
+    "fit, linear": ours,
+    "fit, best": _from("ablations", "best"),
+    "Its form at step 0": _from("ablations", "untrained"),
+    "Its form under Adam": _from("ablations", "under_adam"),
+}
+# Other ways to learn one linear map.
+LINEAR: dict[str, Method] = {
+    "PCA whitening": pca_whitening,
     "LDA": lda,
     "NCA": nca,
     "LMNN": lmnn,
@@ -160,7 +185,7 @@ METHODS: dict[str, Callable[[np.ndarray, np.ndarray, int], Transform]] = {
     "LFDA": lfda,
     "Linear layer": linear_layer,
     "Adam on a factor": adam_on_a_factor,
-    "fit": ours,
-    "fit, nearest": partial(ours, target="nearest"),
+    "fit, linear, nearest": partial(ours, target="nearest"),
 }
+METHODS = RIVALS | LINEAR
 NEED_OLD_SCIKIT_LEARN = ("LMNN", "ITML", "LFDA")

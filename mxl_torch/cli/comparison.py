@@ -84,6 +84,13 @@ class Comparison:
         """The scores that the user asked for."""
         return [*(f"recall@{k}" for k in self.ks), "r_precision", "map@r"]
 
+    @property
+    def baseline(self) -> str:
+        """The plain distance that the gain is over: for a nonlinear metric, the better of both."""
+        if self.metric is None or self.metric.form == "linear":
+            return "euclidean"
+        return max(("euclidean", "cosine"), key=lambda d: self.scores[d].columns["map@r"].mean())
+
     def as_json(self) -> dict[str, Any]:
         """A summary for each distance, as `evaluate` gives it."""
         return {
@@ -107,9 +114,11 @@ class Comparison:
             for name, s in summaries.items()
         ]
         if "learned" in summaries:
-            gains = (summaries["learned"][key] - summaries["euclidean"][key] for key in self.keys)
+            gains = (summaries["learned"][key] - summaries[self.baseline][key] for key in self.keys)
             rows.append(["Gain", *(f"{100 * gain:+.1f}" for gain in gains)])
         lines = [f"{row[0]:<10}" + "".join(f"{cell:>13}" for cell in row[1:]) for row in rows]
+        if self.baseline == "cosine":
+            lines.append("The gain is over cosine distance.")
         return "\n".join([*lines, self.setting()])
 
     def setting(self) -> str:

@@ -10,7 +10,7 @@ _NEXT = """\
 Open {report} to see the neighbours before and after.
 
 Next, on your own images, with a sub-folder for each class:
-  mxl fit photos/train -o metric.safetensors --encoder resnet50
+  mxl fit photos/train --form best -o metric.safetensors --encoder resnet50
   mxl eval photos/test --metric metric.safetensors --report report.html
   mxl index photos --metric metric.safetensors -o index.safetensors
   mxl search index.safetensors query.jpg
@@ -45,7 +45,7 @@ def demo(console: Console, output: Path, seed: int, backend: str) -> None:
         f"{title}: learning from the pixels of {len(train):,} images, "
         f"testing on {len(test):,} others."
     )
-    metric = fit(train.signatures, train.labels, seed=seed, progress=console.progress)
+    metric = fit(train.signatures, train.labels, form="best", seed=seed, progress=console.progress)
     metric.save(output / "metric.safetensors")
     comparison = Comparison.of(test, None, metric, (1, 5, 10), curve=True, backend=backend)
     report = output / "report.html"

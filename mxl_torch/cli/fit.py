@@ -28,6 +28,12 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
 @options.data
 @options.output("metric.safetensors", "The metric's file.")
 @click.option(
+    "--form",
+    default="linear",
+    metavar="[linear|cosine|kernel|best]",
+    help="The kind of metric. Use best unless you need one matrix, which is the default.",
+)
+@click.option(
     "--target",
     type=click.Choice(["map", "nearest"]),
     default="map",
@@ -69,6 +75,7 @@ def fit(
     console: Console,
     data: Path,
     output: Path,
+    form: str,
     target: str,
     rank: int | None,
     holdout: str,
@@ -85,17 +92,18 @@ def fit(
     from mxl_torch import metric as learning
     from mxl_torch.data.lists import read_id_rows
     from mxl_torch.inputs import as_device
-    from mxl_torch.metric.fitting.settings import Request
+    from mxl_torch.metric.fitting.forms import checked_request
     from mxl_torch.metric.summary import summary
 
     settings: dict[str, Any] = {
+        "form": form,
         "target": target,
         "rank": rank,
         "holdout": holdout,
         "seed": seed,
     } | overrides
     try:
-        Request.checked(**settings)
+        checked_request(**settings)
     except TypeError as error:
         raise ValueError(error) from error
     if (similar and triplets) or (dissimilar and not similar):

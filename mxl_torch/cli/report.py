@@ -12,7 +12,7 @@ import torch
 from PIL import Image
 
 from mxl_torch.cli.charts import data_uri, recall_chart, spectrum_chart
-from mxl_torch.cli.comparison import CURVE, Comparison
+from mxl_torch.cli.comparison import CURVE, Comparison, unit_rows
 from mxl_torch.data import Dataset
 from mxl_torch.data.images.files import load_image, printable
 from mxl_torch.inputs import Array
@@ -62,15 +62,13 @@ def write_report(
         "examples": _examples(comparison, pictures),
     }
     if metric:
-        before, after = scores["euclidean"].columns, scores["learned"].columns
+        before, after = scores[comparison.baseline].columns, scores["learned"].columns
         gains = np.stack([after[key] - before[key] for key in comparison.keys], 1)
-        plain = metric.components is None
-        spectrum = (
-            np.ones(metric.dim) if plain else torch.linalg.svdvals(metric.components).numpy() ** 2
-        )
+        weight = metric._projection.affine[-1].components
+        spectrum = np.ones(metric.dim) if weight is None else torch.linalg.svdvals(weight).numpy()
         page |= {
             "gains": np.c_[gains.mean(0), gain_intervals(gains).T].tolist(),
-            "spectrum_chart": spectrum_chart(spectrum),
+            "spectrum_chart": spectrum_chart(spectrum**2),
             "classes": _classes(comparison),
             "fitting": summary(metric).splitlines() if metric.info else [],
         }
@@ -92,7 +90,7 @@ def _classes(comparison: Comparison) -> dict[str, list[tuple[str, int, float, fl
     )
     before, after = (
         np.bincount(codes, scores[name].columns["map@r"]) / counts
-        for name in ("euclidean", "learned")
+        for name in (comparison.baseline, "learned")
     )
     rows = [
         (str(names[c]), counts[c], before[c], after[c])
@@ -110,7 +108,7 @@ def _examples(comparison: Comparison, pictures: Pictures) -> list[dict[str, Any]
     """Queries from across the range of gains, the worst included, with their neighbours."""
     queries, metric, scores = comparison.queries, comparison.metric, comparison.scores
     gallery = queries if comparison.gallery is None else comparison.gallery
-    value = scores["euclidean"].columns["map@r"]
+    value = scores[comparison.baseline].columns["map@r"]
     if metric:
         value = scores["learned"].columns["map@r"] - value
     ranked = scores["euclidean"].rows[np.argsort(value, kind="stable")]
@@ -139,12 +137,14 @@ def _examples(comparison: Comparison, pictures: Pictures) -> list[dict[str, Any]
     examples: list[dict[str, Any]] = [
         {"place": name, "query": tile(queries, row), "lists": {}} for row, name in chosen.items()
     ]
-    for name, space in {"Euclidean": None, **({"Learned": metric} if metric else {})}.items():
-        index = Index.build(gallery.signatures, space)
-        found = index.search(
-            queries.signatures[list(chosen)], _NEIGHBOURS + 1, backend=comparison.backend
+    spaces = {comparison.baseline: None, **({"learned": metric} if metric else {})}
+    for name, space in spaces.items():
+        place = unit_rows if name == "cosine" else np.asarray
+        found = Index.build(place(gallery.signatures), space).search(
+            place(queries.signatures[list(chosen)]), _NEIGHBOURS + 1, backend=comparison.backend
         )
         for example, own, rows in zip(examples, chosen, found.rows.tolist(), strict=True):
             others = [row for row in rows if row >= 0 and (gallery is not queries or row != own)]
-            example["lists"][name] = [tile(gallery, row) for row in others[:_NEIGHBOURS]]
+            tiles = [tile(gallery, row) for row in others[:_NEIGHBOURS]]
+            example["lists"][name.capitalize()] = tiles
     return examples

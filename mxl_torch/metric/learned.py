@@ -1,8 +1,9 @@
 """The learned metric: applying, saving and exporting it."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import torch
@@ -11,22 +12,43 @@ from torch import Tensor, nn
 from mxl_torch.inputs import Array, as_signatures
 from mxl_torch.metric import overlap
 from mxl_torch.retrieval.neighbours import import_faiss
-from mxl_torch.retrieval.projection import Affine, Projection, checked_rows
+from mxl_torch.retrieval.projection import Projection, checked_rows
+from mxl_torch.retrieval.stages import Affine
 from mxl_torch.storage import PathLike, check_pickle, read_container, write_container
 
-FORMAT_VERSION, PICKLE_VERSION = 1, 2
+FORMAT_VERSION, PICKLE_VERSION = 2, 2
+
+
+class _NotLinearError(ValueError, AttributeError):
+    """One matrix was asked of a metric that is not one. ``hasattr`` takes it for a no."""
+
+    @classmethod
+    def of(cls, form: str, name: str) -> "_NotLinearError":
+        return cls(
+            f"a {form} metric is not one matrix, so it has no {name}; use transform() for points "
+            'to give to faiss, to_module() for an nn.Module, or fit with form="linear"'
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Metric:
-    """The distance ``|components @ (x - y)|``, as `fit` returns it and `load` reads it.
+    """A learned distance, as `fit` returns it and `load` reads it.
+
+    Whatever its `form`, the distance between two signatures is the Euclidean distance between what
+    `transform` makes of them. For the linear form that is ``|components @ (x - y)|``. The other
+    forms have no ``mean`` or ``components``.
 
     Attributes:
         mean: ``(dim,)``, subtracted first. It changes no distance but saves digits.
         components: ``(rank, dim)``, by decreasing variance of the output; None for plain
             Euclidean distance.
-        info: What `fit` chose and measured.
+        info: What `fit` chose and measured. The keys are in docs/reference/output.md.
         source: How the training signatures were made: their ``encoder`` or a table's ``columns``.
+
+    Examples:
+        >>> metric = Metric(torch.zeros(2).double(), torch.tensor([[2.0, 0.0]]).double())
+        >>> metric.form, metric.transform([[1, 5], [3, 7]]).tolist()
+        ('linear', [[2.0], [6.0]])
     """
 
     mean: Tensor
@@ -38,15 +60,37 @@ class Metric:
     @classmethod
     def _of(cls, projection: Projection, *rest: Any) -> "Metric":
         """The metric of a projection. ``rest`` has the fields from ``info`` on."""
-        [affine] = projection._affine
-        return cls(affine.mean, affine.components, *rest)
+        last = projection.affine[-1]
+        metric = cls(last.mean, last.components, *rest)
+        if projection.form != "linear":
+            # A program that applied these two alone would get wrong points without a word.
+            del vars(metric)["mean"], vars(metric)["components"]
+            vars(metric)["_projection"] = projection
+        return metric
 
     @cached_property
     def _projection(self) -> Projection:
         return Projection((Affine(self.mean, self.components),))
 
+    if not TYPE_CHECKING:  # or mypy would allow any attribute
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name in ("mean", "components", "matrix") and "_projection" in vars(self):
+                raise _NotLinearError.of(self.form, name)
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
     def __repr__(self) -> str:
-        return f"Metric(dim={self.dim}, rank={self.rank})"
+        form = "" if self.form == "linear" else f", form={self.form!r}"
+        return f"Metric(dim={self.dim}, rank={self.rank}{form})"
+
+    @property
+    def form(self) -> str:
+        """``"linear"``, ``"cosine"`` or ``"kernel"``.
+
+        Where `fit` found no gain, plain Euclidean distance counts as linear, and plain cosine
+        distance as cosine. All forms but the linear one give points of length 1.
+        """
+        return self._projection.form
 
     @property
     def dim(self) -> int:
@@ -60,20 +104,34 @@ class Metric:
 
     @property
     def matrix(self) -> Tensor:
-        """The ``(dim, dim)`` PSD matrix ``M`` of the squared distance ``(x - y)^T M (x - y)``."""
-        weight = self._weight()
+        """The ``(dim, dim)`` PSD matrix ``M`` of the squared distance ``(x - y)^T M (x - y)``.
+
+        Raises:
+            ValueError: The form is not linear.
+        """
+        weight = self._weight("matrix")
         return weight.T @ weight
 
-    def _weight(self) -> Tensor:
+    def _weight(self, wanted: str) -> Tensor:
+        if self.form != "linear":
+            raise _NotLinearError.of(self.form, wanted)
         return (
             torch.eye(self.dim, dtype=torch.float64) if self.components is None else self.components
         )
 
     def transform(self, signatures: Any) -> Any:
-        """Map ``(n, dim)`` or ``(dim,)`` signatures to where Euclidean distance is the learned one.
+        """Map signatures to points whose Euclidean distance is the learned one.
 
-        A tensor gives a tensor on its device, through which gradients flow; anything else gives an
-        array. The result is in double precision if the input is, and otherwise in single.
+        Args:
+            signatures: ``(n, dim)`` or ``(dim,)``.
+
+        Returns:
+            ``(n, rank)`` or ``(rank,)`` points. A tensor gives a tensor on its device, through
+            which gradients flow; anything else gives an array. They are in double precision if the
+            input is, and otherwise in single.
+
+        Raises:
+            ValueError: The signatures are not finite, or have another length.
         """
         array = checked_rows(signatures, self.dim, "metric")
         dtype = torch.float64 if array.dtype.kind == "f" and array.itemsize >= 8 else torch.float32
@@ -83,19 +141,50 @@ class Metric:
         return result[0] if np.ndim(signatures) == 1 else result
 
     def training_overlap(self, signatures: Any) -> float:
-        """An estimate of the share of these rows that the metric was trained on."""
+        """Estimate the share of some rows that the metric was trained on.
+
+        Args:
+            signatures: ``(n, dim)``.
+
+        Returns:
+            A number from 0 to 1. Only exact copies count.
+        """
         return overlap.shared(as_signatures(signatures), self._sketch)
 
+    def to_module(self) -> nn.Module:
+        """`transform` as a frozen single-precision module, for any form.
+
+        Returns:
+            A module from ``(..., dim)`` to ``(..., rank)``. Its weights are buffers, so they move
+            with it and are in its ``state_dict``, but no optimizer changes them.
+        """
+        return copy.deepcopy(self._projection.module(torch.float32)).eval()
+
     def to_linear(self) -> nn.Linear:
-        """`transform` as a frozen single-precision layer."""
-        weight = self._weight()
+        """`transform` as a frozen single-precision layer.
+
+        Returns:
+            A layer from ``dim`` to ``rank`` features.
+
+        Raises:
+            ValueError: The form is not linear; use `to_module`.
+        """
+        weight = self._weight("to_linear()")
         layer = nn.Linear(self.dim, self.rank, device="meta")
         layer.weight = nn.Parameter(weight.float().contiguous(), requires_grad=False)
         layer.bias = nn.Parameter((-weight @ self.mean).float(), requires_grad=False)
         return layer
 
     def to_faiss(self) -> Any:
-        """`transform` as a trained ``faiss.LinearTransform``, for ``faiss.IndexPreTransform``."""
+        """`transform` for ``faiss.IndexPreTransform``.
+
+        Returns:
+            A trained ``faiss.LinearTransform``.
+
+        Raises:
+            ValueError: The form is not linear; give faiss the points from `transform`.
+        """
+        self._weight("to_faiss()")
         faiss, layer = import_faiss(), self.to_linear()
         transform = faiss.LinearTransform(self.dim, self.rank, True)
         faiss.copy_array_to_vector(layer.weight.numpy().ravel(), transform.A)
@@ -104,12 +193,17 @@ class Metric:
         return transform
 
     def save(self, path: PathLike) -> None:
-        """Write one safetensors file. A file that is there stays whole if this fails."""
-        write_container(path, "metric", FORMAT_VERSION, *self._contents())
+        """Write one safetensors file, which `load` reads.
+
+        Raises:
+            OSError: The file cannot be written. One that is there stays whole.
+        """
+        write_container(path, "metric", self._projection.format_version, *self._contents())
 
     def _contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
-        arrays = self._projection.arrays() | {"sketch": self._sketch}
-        return arrays, {"info": self.info, "source": self.source}
+        arrays, header = self._projection.contents()
+        header |= {"info": self.info, "source": self.source}
+        return arrays | {"sketch": self._sketch}, header
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": PICKLE_VERSION, "contents": self._contents()}
@@ -121,11 +215,21 @@ class Metric:
 
 
 def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:
-    return Metric._of(
-        Projection.restored(arrays), header["info"], header["source"], arrays["sketch"]
-    )
+    projection = Projection.restored(arrays, header)
+    return Metric._of(projection, header["info"], header["source"], arrays["sketch"])
 
 
 def load(path: PathLike) -> Metric:
-    """Read a metric that `Metric.save` or ``mxl fit`` wrote. No code in the file is run."""
+    """Read a metric that `Metric.save` or ``mxl fit`` wrote. No code in the file is run.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The metric.
+
+    Raises:
+        OSError: The file cannot be read.
+        ValueError: It is damaged, is no metric, or is from a newer release.
+    """
     return _restored(*read_container(path, "metric", FORMAT_VERSION))

@@ -10,10 +10,11 @@ import torch
 from mxl_torch.inputs import Array, as_signatures, as_text, check_count, pieces
 from mxl_torch.retrieval import approximate
 from mxl_torch.retrieval.neighbours import check_backend, nearest
-from mxl_torch.retrieval.projection import Affine, Projection, checked_rows
+from mxl_torch.retrieval.projection import Projection, checked_rows
+from mxl_torch.retrieval.stages import Affine
 from mxl_torch.storage import PathLike, check_pickle, read_container, write_container
 
-FORMAT_VERSION, PICKLE_VERSION = 1, 2
+FORMAT_VERSION, PICKLE_VERSION = 2, 2
 
 
 class Neighbours(NamedTuple):
@@ -157,7 +158,7 @@ class Index:
         Raises:
             OSError: The file cannot be written. One that is there stays whole.
         """
-        write_container(path, "index", FORMAT_VERSION, *self._contents())
+        write_container(path, "index", self._projection.format_version, *self._contents())
 
     @classmethod
     def load(cls, path: PathLike, *, backend: str = "faiss") -> "Index":
@@ -180,8 +181,9 @@ class Index:
         items = self._items if self.factory == "Flat" else approximate.to_bytes(self._items)
         # The header of a safetensors file is limited in size, so the names go in an array.
         names = json.dumps([self.ids.tolist(), self.labels.tolist()]).encode()
-        arrays = {"items": items, "names": np.frombuffer(names, np.uint8)}
-        return arrays | self._projection.arrays(), {"factory": self.factory, "source": self.source}
+        arrays, header = self._projection.contents()
+        arrays |= {"items": items, "names": np.frombuffer(names, np.uint8)}
+        return arrays, header | {"factory": self.factory, "source": self.source}
 
     @classmethod
     def _restored(cls, arrays: dict[str, Array], header: dict[str, Any], backend: str) -> "Index":
@@ -190,7 +192,8 @@ class Index:
         if factory != "Flat":
             _check_faiss_allowed(factory, backend)
             items = approximate.from_bytes(items)
-        return cls(ids, labels, factory, header["source"], Projection.restored(arrays), items)
+        projection = Projection.restored(arrays, header)
+        return cls(ids, labels, factory, header["source"], projection, items)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": PICKLE_VERSION, "contents": self._contents()}

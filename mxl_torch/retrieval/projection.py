@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mxl_torch.inputs import Array, as_signatures, pieces
+from mxl_torch.retrieval.stages import STAGES, Affine, Gaussians, Unit
 
 
 def checked_rows(signatures: Any, width: int, owner: str) -> Array:
@@ -20,57 +21,62 @@ def checked_rows(signatures: Any, width: int, owner: str) -> Array:
     return array
 
 
-class Affine(nn.Module):
-    """``(rows - mean) @ components.T``, or without components just the difference."""
-
-    mean: Tensor
-    components: Tensor | None
-
-    def __init__(self, mean: Tensor, components: Tensor | None = None) -> None:
-        super().__init__()
-        self.register_buffer("mean", mean)
-        self.register_buffer("components", components)
+class Stages(nn.Sequential):
+    """Stages in turn, never under autocast, whose rounding would change the neighbours."""
 
     def forward(self, rows: Tensor) -> Tensor:
-        centred = rows - self.mean
-        if self.components is None:
-            return centred
-        return centred.to(self.components.dtype) @ self.components.T
+        if not torch.jit.is_scripting() and torch.is_autocast_enabled(rows.device.type):
+            with torch.autocast(rows.device.type, enabled=False):
+                return self.forward(rows)
+        if rows.dtype != torch.float64:
+            rows = rows.float()
+        for stage in self:
+            rows = stage(rows)
+        return rows
 
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Stages that take signatures, in turn, to where Euclidean distance is the learned one.
-
-    A stage is a module whose buffers are its constructor's arguments.
-    """
+    """Stages that take signatures, in turn, to where Euclidean distance is the learned one."""
 
     stages: tuple[nn.Module, ...]
 
     @property
-    def _affine(self) -> list[Affine]:
+    def affine(self) -> list[Affine]:
+        """The linear stages."""
         return [stage for stage in self.stages if isinstance(stage, Affine)]
 
     @property
     def dim(self) -> int:
         """The length of a signature."""
-        return len(self._affine[0].mean)
+        return len(self.affine[0].mean)
 
     @property
     def rank(self) -> int:
         """The length of a point."""
-        last = self._affine[-1]
+        last = self.affine[-1]
         return len(last.mean if last.components is None else last.components)
+
+    @property
+    def form(self) -> str:
+        """The name of the metric's form, which its most flexible stage decides."""
+        kinds = set(map(type, self.stages))
+        return "kernel" if Gaussians in kinds else "cosine" if Unit in kinds else "linear"
+
+    @property
+    def format_version(self) -> int:
+        """The oldest version of a file that can hold it. Readers of 1 apply a single matrix."""
+        return 1 if self.form == "linear" else 2
 
     def module(
         self, dtype: torch.dtype, device: torch.device | str = "cpu", exact_means: bool = False
-    ) -> nn.Sequential:
+    ) -> Stages:
         """The stages in ``dtype``. With ``exact_means``, they subtract in double precision."""
 
         def cast(name: str, array: Tensor) -> Tensor:
             return array.to(device, torch.float64 if exact_means and name == "mean" else dtype)
 
-        return nn.Sequential(
+        return Stages(
             *(
                 type(stage)(**{name: cast(name, array) for name, array in stage.named_buffers()})
                 for stage in self.stages
@@ -81,17 +87,30 @@ class Projection:
         """``(n, rank)`` points for checked signatures, a piece at a time."""
         module = self.module(dtype, exact_means=True)
         result = torch.empty(len(signatures), self.rank, dtype=dtype, device="cpu")
-        for piece in pieces(len(signatures), max(len(stage.mean) for stage in self._affine), 2**20):
+        for piece in pieces(len(signatures), max(len(stage.mean) for stage in self.affine), 2**20):
             result[piece] = module(torch.from_numpy(signatures[piece].astype(np.float64)))
         return result.numpy()
 
-    def arrays(self) -> dict[str, Array]:
-        """What a file keeps of it."""
-        [stage] = self.stages
-        return {name: array.numpy() for name, array in stage.named_buffers()}
+    def contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
+        """The arrays that a file keeps of it, and its part of the header."""
+        if self.format_version == 1:
+            return {name: array.numpy() for name, array in self.stages[0].named_buffers()}, {}
+        names = {kind: name for name, kind in STAGES.items()}
+        arrays = {
+            f"{number}.{name}": array.numpy()
+            for number, stage in enumerate(self.stages)
+            for name, array in stage.named_buffers()
+        }
+        return arrays, {"stages": [names[type(stage)] for stage in self.stages]}
 
     @classmethod
-    def restored(cls, arrays: dict[str, Array]) -> "Projection":
-        """The projection among a file's arrays."""
-        own = {name: torch.tensor(arrays[name]) for name in arrays.keys() & {"mean", "components"}}
-        return cls((Affine(**own),))
+    def restored(cls, arrays: dict[str, Array], header: dict[str, Any]) -> "Projection":
+        """The projection among a file's contents."""
+        if "stages" not in header:
+            arrays = {f"0.{name}": arrays[name] for name in arrays.keys() & {"mean", "components"}}
+        stages = []
+        for number, kind in enumerate(header.get("stages", ["affine"])):
+            own = (name.partition(".")[2] for name in arrays if name.startswith(f"{number}."))
+            buffers = {name: torch.tensor(arrays[f"{number}.{name}"]) for name in own}
+            stages.append(STAGES[kind](**buffers))
+        return cls(tuple(stages))

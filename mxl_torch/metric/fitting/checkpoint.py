@@ -37,8 +37,9 @@ class Checkpoint:
         if not check_writable(self.path).exists():
             return []
         arrays, header = read_container(self.path, "checkpoint", FORMAT_VERSION)
+        identity = {"form": "linear"} | header["identity"]  # version 1 has no other form
         for name, value in self.identity.items():
-            if header["identity"].get(name, value) != value:
+            if identity.get(name, value) != value:
                 raise ValueError(
                     f"{self.path}: this checkpoint is of a fit that differs in its {name}; "
                     "repeat that fit, or delete the file to start again"

@@ -1,13 +1,14 @@
 """The rows that a run learns from. Within a fit, only a `Part` holds the signatures."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mxl_torch.inputs import Array
-from mxl_torch.metric.fitting.settings import Settings, View, Whitening
+from mxl_torch.metric.fitting import lift
+from mxl_torch.metric.fitting.settings import Lift, Settings, View
 from mxl_torch.metric.fitting.space import Basis, Frame, Scatter, is_wide, sample_limit
 from mxl_torch.metric.supervision.interface import Supervision
 from mxl_torch.processes import Team
@@ -25,7 +26,6 @@ class Part:
     whole: "Part | None" = None
     _frames: dict[View, Frame] = field(default_factory=dict)
     _scatters: dict[View, Scatter] = field(default_factory=dict)
-    _bases: dict[tuple[View, Whitening], Basis] = field(default_factory=dict)
 
     def fold(self, name: str, supervision: Supervision) -> "Part":
         """The part that has only some of this one's supervision."""
@@ -35,7 +35,16 @@ class Part:
         """Any rows of the signatures, in a frame."""
         return frame.points(self.signatures, rows)
 
+    def sample(self, count: int) -> Array:
+        """The signatures of up to ``count`` random rows that this part may learn from."""
+        rows = np.random.default_rng(self.seed).permutation(self.supervision.rows)[:count]
+        return self.signatures[np.sort(rows)]
+
     def frame(self, view: View) -> Frame:
+        if view.lift:
+            if view not in self._frames:
+                self._frames[view] = self.team.agree(self._lifted_frame(view, view.lift))
+            return self._frames[view]
         # Means and scales can be shared. Principal components that had seen the held-out rows
         # would hide what new rows lose.
         if self.whole and not is_wide(self.signatures):
@@ -53,11 +62,20 @@ class Part:
         similar = self.supervision.similar_rows(2 * sample_limit(len(frame.mean)), self.seed)
         return frame.separating(self.signatures, *similar, self.seed)
 
+    def _lifted_frame(self, view: View, settings: Lift) -> Frame:
+        inner = replace(view, lift=None)
+        mapping = lift.kernel_input(self.scatter(inner), settings.kernel_input)
+        landmarks = self.sample(settings.landmarks)
+        return lift.lifted(self.frame(inner), mapping, landmarks, settings, view.normalize)
+
     def scatter(self, view: View) -> Scatter:
         if view not in self._scatters:
             frame = self.frame(view)
             rows, groups = self.supervision.similar_rows(sample_limit(frame.width), self.seed)
-            self._scatters[view] = Scatter(self.points(frame, rows), groups)
+            points = self.points(frame, rows)
+            self._scatters[view] = (
+                lift.LiftedScatter(points, groups, frame) if view.lift else Scatter(points, groups)
+            )
         return self._scatters[view]
 
     def basis(self, settings: Settings) -> Basis:
@@ -66,6 +84,4 @@ class Part:
         if whitening is None:
             axes = torch.eye(self.frame(view).width, dtype=torch.float32)
             return Basis(axes, axes.diagonal())
-        if (view, whitening) not in self._bases:
-            self._bases[view, whitening] = self.scatter(view).basis(whitening)
-        return self._bases[view, whitening]
+        return self.scatter(view).basis(whitening)

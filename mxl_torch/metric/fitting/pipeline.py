@@ -14,11 +14,14 @@ from tqdm import tqdm
 from mxl_torch.inputs import Array, as_device, as_signatures
 from mxl_torch.metric import overlap
 from mxl_torch.metric.fitting.checkpoint import Checkpoint
-from mxl_torch.metric.fitting.model import Model, euclidean
+from mxl_torch.metric.fitting.contest import contest
+from mxl_torch.metric.fitting.forms import checked_request, requests_by_form
+from mxl_torch.metric.fitting.model import Model
 from mxl_torch.metric.fitting.part import Part
+from mxl_torch.metric.fitting.plain import PLAIN
 from mxl_torch.metric.fitting.scoring import Judge
-from mxl_torch.metric.fitting.selection import Search, untuned
-from mxl_torch.metric.fitting.settings import Request, View, described
+from mxl_torch.metric.fitting.selection import untuned
+from mxl_torch.metric.fitting.settings import Request, described
 from mxl_torch.metric.fitting.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.summary import summary
@@ -31,6 +34,7 @@ def fit(
     signatures: Any,
     labels: Any = None,
     *,
+    form: str = "linear",
     target: str = "map",
     rank: int | None = None,
     seed: int = 0,
@@ -45,14 +49,18 @@ def fit(
     distributed: bool = False,
     **overrides: Any,
 ) -> Metric:
-    """Learn a Mahalanobis metric with MXL, choosing its settings from held-out training data.
+    """Learn a metric with MXL, choosing its settings on held-out training data.
 
-    When nothing beats Euclidean distance on that data, Euclidean distance is returned, and
+    A signature is the vector that describes one item: an embedding, pixels, or a row of a table.
+    If nothing beats a plain distance on the held-out data, that distance is returned, and
     ``metric.info["gain"]`` is False.
 
     Args:
         signatures: ``(n, d)`` array, tensor or memory map.
         labels: ``(n,)`` classes of any type.
+        form: ``"linear"`` is one matrix, and has to beat Euclidean distance. ``"cosine"`` measures
+            angles after a linear map, and ``"kernel"`` after a nonlinear one. ``"best"`` chooses
+            among the three. The last three have to beat both Euclidean and cosine distance.
         target: ``"map"`` serves the whole ranking, and ``"nearest"`` the first hit and k-NN.
         rank: The length of a transformed signature; by default, whatever serves best.
         seed: The same seed gives the same metric on one machine.
@@ -61,22 +69,32 @@ def fit(
         triplets: Instead of labels, ``(m, 3)`` row numbers of anchor, positive and negative.
         source: `Dataset.source`, to be saved so that queries are read as these rows were.
         progress: Show a progress bar and the outcome on standard error.
-        checkpoint: A file to save progress to every ``checkpoint_every`` seconds, and to resume
-            from if it exists.
+        checkpoint: A file to save progress to, and to resume from if it exists.
+        checkpoint_every: The seconds between those saves.
         device: Where the training steps run.
         distributed: Average the gradients of different minibatches over the processes of
             ``torch.distributed``. All must call with the same data, and all get the result.
-        overrides: Settings to fix, such as ``holdout="classes"`` or ``steps=500``. The list is in
+        **overrides: Settings to fix, such as ``holdout="classes"`` or ``steps=500``. The list is in
             docs/metric-learning.md.
 
-    >>> rng = np.random.default_rng(0)
-    >>> labels = np.arange(200) % 2
-    >>> signatures = np.c_[labels + rng.normal(0, 0.1, 200), rng.normal(0, 5, 200)]
-    >>> matrix = fit(signatures, labels, progress=False).matrix
-    >>> bool(matrix[0, 0] > 100 * matrix[1, 1])
-    True
+    Returns:
+        The metric. Its ``form`` says what was chosen, and its ``info`` what was measured.
+
+    Raises:
+        ValueError: The signatures are not finite, the supervision does not fit them or has nothing
+            to compare, a setting is out of range, or the checkpoint is of another fit.
+        TypeError: A setting is unknown.
+        OSError: The checkpoint cannot be read or written.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> labels = np.arange(200) % 2
+        >>> signatures = np.c_[labels + rng.normal(0, 0.1, 200), rng.normal(0, 5, 200)]
+        >>> matrix = fit(signatures, labels, progress=False).matrix
+        >>> bool(matrix[0, 0] > 100 * matrix[1, 1])
+        True
     """
-    request = Request.checked(target=target, rank=rank, seed=seed, **overrides)
+    request = checked_request(form=form, target=target, rank=rank, seed=seed, **overrides)
     team, signatures = Team.of(distributed), as_signatures(signatures)
     supervision = as_supervision(
         len(signatures), labels=labels, similar=similar, dissimilar=dissimilar, triplets=triplets
@@ -105,25 +123,27 @@ def fit(
 def learn(whole: Part, request: Request, trainer: Trainer) -> tuple[Metric, Model | None]:
     """The metric, and unless it is a plain distance, the model that can train on."""
     request.check_fits(whole.signatures.shape[1])
-    choice, plain = untuned("linear", request, whole), View(False, request.precondition)
+    simplest = next(iter(requests_by_form(request).values()))
+    choice, fallback = untuned(simplest, whole), "euclidean"
     info: dict[str, Any] = {"rows": len(whole.signatures), "gain": None, "held_out": None}
     part, run = whole, None
 
     # 1. Hold some of the supervision out.
     judge = Judge(whole, request)
     if judge.folds:
-        # 2. Choose the settings on it, and test for a gain over Euclidean distance.
-        baseline = judge.euclidean(plain, request.rank)
-        outcome = Search(request, judge, trainer, baseline).choose(choice.settings)
-        choice, info["gain"] = outcome.choice, outcome.gained
-        info["held_out"] = judge.report(euclidean=baseline, learned=outcome.scores)
+        # 2. Choose the form and its settings on it, and test for a gain over plain distance.
+        verdict = contest(request, judge, trainer)
+        choice, fallback = verdict.outcome.choice, verdict.fallback
+        info |= {"gain": verdict.outcome.gained, "held_out": verdict.report}
+        # With a tenth or less held out, training again on all rows would add little.
         if judge.parts[0].supervision.size >= 0.9 * whole.supervision.size:
-            part, run = judge.parts[0], outcome.runs[0]  # too little was held out to train again
-    info["settings"] = described(vars(request) | choice.values())
+            part, run = judge.parts[0], verdict.outcome.runs[0]
+    chosen = requests_by_form(request)[choice.settings.form]
+    info["settings"] = described(vars(chosen) | choice.values())
 
-    # 3. Without a gain, fall back to Euclidean distance.
+    # 3. Without a gain, fall back on a plain distance.
     if info["gain"] is False:
-        model, projection = None, euclidean(whole, plain, request.rank)
+        model, projection = None, PLAIN[fallback](whole, request)
     # 4. Otherwise, train with those settings on all the supervision.
     else:
         if run is None:
@@ -131,7 +151,7 @@ def learn(whole: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
             run = trainer.start(whole, choice.settings)
         model = Model(run, part.scatter(choice.settings.view).total, choice.blend, request.rank)
         projection = model.train(trainer, part, choice.steps)
-    return Metric._of(projection, info | {"rank": projection.rank}), model
+    return Metric._of(projection, info | {"form": projection.form, "rank": projection.rank}), model
 
 
 def _identity(whole: Part, hashes: Array) -> dict[str, Any]:

@@ -5,16 +5,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from mxl_torch.inputs import Array
+from mxl_torch.metric.fitting import plain
 from mxl_torch.metric.fitting.blending import principal
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Request, View
+from mxl_torch.metric.fitting.space import Frame
 from mxl_torch.metric.supervision.interface import HELD_OUT, HeldOut, Scores
 
 # A mapping of a frame's points, or a matrix of distances, for each fold.
 PerFold = Sequence[Tensor]
+Ending = tuple[nn.Module, ...]
 _ALL = 2 * HELD_OUT
 # The early choices differ widely, so they are made on fewer queries. First hits need more.
 _QUICK = {"map": 600, "nearest": HELD_OUT}
@@ -34,11 +38,13 @@ class Judge:
 
     def __init__(self, whole: Part, request: Request) -> None:
         self.target, self.team, self.kind = request.target, whole.team, "none"
+        self.whole, self.new_groups = whole, False
         self.folds: list[Fold] = []
         self._points: dict[View, list[Tensor]] = {}
         if request.holdout != "none":
-            split = whole.supervision.split(request.holdout, request.seed)
-            self.kind = split.kind
+            flexible = request.form != "linear"
+            split = whole.supervision.split(request.holdout, request.seed, flexible)
+            self.kind, self.new_groups = split.kind, split.new_groups
             for number, (train, held) in enumerate(split.folds):
                 self.folds.append(Fold(whole.fold(f"fold {number}", train), held))
 
@@ -47,8 +53,10 @@ class Judge:
         """Each fold's training side."""
         return [fold.train for fold in self.folds]
 
-    def distances(self, view: View, mappings: PerFold | None, limit: int = _ALL) -> PerFold:
-        """The held-out rows' squared distances in a view, after the mappings if there are any."""
+    def distances(
+        self, view: View, mappings: PerFold | None, ending: Ending = (), limit: int = _ALL
+    ) -> PerFold:
+        """The held-out rows' squared distances in a view, after any mappings and further stages."""
         if view not in self._points:
             self._points[view] = [
                 fold.train.points(fold.train.frame(view), fold.held.rows) for fold in self.folds
@@ -56,6 +64,8 @@ class Judge:
         points = self._points[view]
         if mappings is not None:
             points = [own @ mapping for own, mapping in zip(points, mappings, strict=True)]
+        for stage in ending:
+            points = [stage(own) for own in points]
         return [
             fold.held.distances(own, limit) for fold, own in zip(self.folds, points, strict=True)
         ]
@@ -64,8 +74,9 @@ class Judge:
         scores = [fold.held.scores(own) for fold, own in zip(self.folds, distances, strict=True)]
         return self.team.agree(Scores.joined(scores))
 
-    def euclidean(self, view: View, rank: int | None) -> Scores:
-        """The scores to beat: those of what `model.euclidean` would give."""
+    def euclidean(self, request: Request) -> Scores:
+        """The scores of what `plain.euclidean` would give."""
+        view, rank = request.plain_view, request.rank
         if rank:
             axes = [principal(part.scatter(view).total, rank) for part in self.parts]
             return self.scores(self.distances(view, axes))
@@ -77,10 +88,25 @@ class Judge:
             )
         return self.scores(distances)
 
-    def report(self, **distances: Scores) -> dict[str, Any]:
-        """``info["held_out"]``: what was held out, and the mean scores of each named distance."""
-        names, [queries] = self.folds[0].held.names, {*map(len, distances.values())}
-        means = {name: scores.means(names) for name, scores in distances.items()}
+    def cosine(self, request: Request) -> Scores:
+        """The scores of what `plain.cosine` would give."""
+        distances = []
+        for fold in self.folds:
+            projection, rows = plain.cosine(fold.train, request), fold.held.rows
+            # Rows far from the origin are nearly parallel, so centre them before rounding.
+            centre = projection.apply(fold.train.sample(100), torch.float64).mean(0)
+            frame = Frame(centre, np.ones(len(centre)), None, projection)
+            distances.append(fold.held.distances(fold.train.points(frame, rows), _ALL))
+        return self.scores(distances)
+
+    def means(self, scores: Scores) -> dict[str, float]:
+        """The mean scores, by the names that users see."""
+        return scores.means(self.folds[0].held.names)
+
+    def report(self, distances: dict[str, Scores]) -> dict[str, Any]:
+        """What was held out, and the mean scores of each named distance."""
+        [queries] = {*map(len, distances.values())}
+        means = {name: self.means(scores) for name, scores in distances.items()}
         return {"kind": self.kind, "queries": queries, **means}
 
     def worth(self, scores: Scores) -> Array:
@@ -92,10 +118,13 @@ class Judge:
             return scores.ranking
         return scores.first_hit + 0.1 * max(1, HELD_OUT / len(scores)) ** 0.5 * scores.ranking
 
-    def value(self, view: View, mappings: PerFold) -> float:
-        """A quick estimate of the mean `worth`, to compare candidates by."""
-        scores = self.scores(self.distances(view, mappings, _QUICK[self.target]))
-        return float(self.worth(scores).mean())
+    def quick(self, view: View, mappings: PerFold, ending: Ending) -> Scores:
+        """The scores of enough queries to compare candidates by."""
+        return self.scores(self.distances(view, mappings, ending, _QUICK[self.target]))
+
+    def is_ahead(self, scores: Scores, others: Scores, by: float = 1e-4) -> bool:
+        """Whether the mean `worth` of some scores is clearly more than ``by`` above the others'."""
+        return _errors_above(self.worth(scores - others), by) > _LIKELY_GAIN
 
     def is_gain(self, distances: PerFold, scores: Scores, baseline: Scores) -> bool:
         """Whether these distances, which have these scores, beat the baseline beyond doubt."""
@@ -112,8 +141,7 @@ class Judge:
         measures = [self.worth(gains)]
         if gains.first_hit.mean() >= 0:
             measures.append(gains.ranking)
-        root = max(1, len(gains) - 1) ** 0.5
-        return float(max((gain.mean() - 1e-4) / (gain.std() / root + 1e-12) for gain in measures))
+        return max(_errors_above(gain, 1e-4) for gain in measures)
 
     def _beats_chance(self, distances: PerFold, scores: Scores) -> bool:
         """A permutation test, with a high bar: the best of many candidates looks good on noise too.
@@ -126,3 +154,8 @@ class Judge:
             for _ in range(20)
         ]
         return bool(scores.ranking.mean() > np.mean(chances) + 5 * np.std(chances, ddof=1))
+
+
+def _errors_above(values: Array, level: float) -> float:
+    """By how many standard errors the values' mean exceeds a level."""
+    return float((values.mean() - level) / (values.std() / max(1, len(values) - 1) ** 0.5 + 1e-12))

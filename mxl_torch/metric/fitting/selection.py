@@ -8,9 +8,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 from mxl_torch.metric.fitting.blending import blended, parity
 from mxl_torch.metric.fitting.forms import FORMS
+from mxl_torch.metric.fitting.forms.interface import Option
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.scoring import Judge, PerFold
 from mxl_torch.metric.fitting.settings import Choice, Request, Settings
@@ -53,11 +55,19 @@ class Outcome:
     gained: bool
 
 
-def untuned(name: str, request: Request, whole: Part) -> Choice:
+def _defaults(request: Request, whole: Part) -> Option:
+    """A form's settings before any search, less its step rule."""
+    form = FORMS[request.form]
+    defaults = form.defaults(request, whole.supervision, whole.signatures.shape[1])
+    for options in form.preconditionings(request):
+        defaults |= options[0]
+    return defaults
+
+
+def untuned(request: Request, whole: Part) -> Choice:
     """A form's defaults for all that the caller left open."""
-    form, supervision = FORMS[name], whole.supervision
-    defaults = {"form": name} | form.defaults(request, supervision, whole.signatures.shape[1])
-    defaults |= form.preconditionings(request)[0] | form.step_rules(request, supervision.size)[0]
+    form = FORMS[request.form]
+    defaults = _defaults(request, whole) | form.step_rules(request, whole.supervision.size)[0]
     blend = form.blends(request)[0] if request.precondition else 0.0
     return Choice(
         Settings.of(defaults | request.fixed()),
@@ -67,64 +77,92 @@ def untuned(name: str, request: Request, whole: Part) -> Choice:
 
 
 class Search:
-    """The search for one form's settings. ``baseline`` has the held-out scores to beat."""
+    """The search for one form's settings. ``baseline`` has the held-out scores to beat.
+
+    Call `choose_preconditioning`, `choose_step_rule` and `finish` in turn. Between them, `preview`
+    tells whether the form is worth going on with.
+    """
 
     def __init__(self, request: Request, judge: Judge, trainer: Trainer, baseline: Scores) -> None:
         self.request, self.judge, self.trainer, self.baseline = request, judge, trainer, baseline
-        self._pace, self._size = _PACES[request.target], judge.parts[0].supervision.size
+        self._form, self._pace = FORMS[request.form], _PACES[request.target]
+        self._size = judge.parts[0].supervision.size
+        self._trial_steps = min(self._pace.trial_steps, request.steps or STEPS[-1])
+        self._rules = self._form.step_rules(request, self._size)
+        start = self._rules[0] | _defaults(request, judge.whole)
+        self._settings = Settings.of(start | request.fixed())
+        self._runs: list[Run] = []
 
-    def choose(self, start: Settings) -> Outcome:
-        """Improve on ``start`` wherever the request leaves room."""
-        settings = self._choose_preconditioning(start)
-        settings, runs = self._choose_step_rule(settings)
+    def choose_preconditioning(self) -> None:
+        self._stage("preconditioning")
+        slack = self._form.tolerance
+
+        @cache
+        def value(candidate: Settings) -> float:
+            return self._value(candidate, self._stand_ins(candidate))
+
+        for options in self._form.preconditionings(self.request):
+            self._settings, *others = self.request.candidates(self._settings.values(), options)
+            if others and value(rival := max(others, key=value)) > value(self._settings) + slack:
+                self._settings = rival
+
+    def choose_step_rule(self) -> None:
+        trials = {
+            candidate: [self.trainer.start(part, candidate) for part in self.judge.parts]
+            for candidate in self.request.candidates(self._settings.values(), self._rules)
+        }
+        if len(trials) == 1:
+            self._settings, self._runs = trials.popitem()
+            return
+        self._stage("step rule", self._trial_steps * len(trials) * len(self.judge.folds))
+        self._settings = max(trials, key=lambda rule: self._value(rule, self._trial(trials[rule])))
+        self._runs = trials[self._settings]
+
+    def preview(self) -> Scores:
+        """Quick scores of what has been chosen so far, at the rank that was asked for."""
+        view, rank = self._settings.view, self.request.rank
+        mappings = self._trial(self._runs) if self._runs else self._stand_ins(self._settings)
+        if rank:
+            pairs = zip(self.judge.parts, mappings, strict=True)
+            mappings = [blended(part.scatter(view).total, own, 0, rank) for part, own in pairs]
+        return self.judge.quick(view, mappings, self._form.ending)
+
+    def finish(self) -> Outcome:
+        """Choose the length and the blend, and test for a gain."""
+        settings, runs = self._settings, self._runs
         steps = self._choose_steps(settings, runs)
         blend, distances, scores = self._choose_blend(settings, self._train(runs, steps))
         gained = self.judge.is_gain(distances, scores, self.baseline)
         return Outcome(Choice(settings, steps, blend), runs, scores, gained)
+
+    def _stage(self, name: str, steps: int = 0) -> None:
+        self.trainer.stage(f"{self.request.form}: {name}", steps)
+
+    def _value(self, settings: Settings, mappings: PerFold) -> float:
+        scores = self.judge.quick(settings.view, mappings, self._form.ending)
+        return float(self.judge.worth(scores).mean())
+
+    def _stand_ins(self, settings: Settings) -> PerFold:
+        return [part.basis(settings).stand_in() for part in self.judge.parts]
 
     def _train(self, runs: list[Run], steps: int) -> PerFold:
         """Each fold's mapping after so many steps."""
         pairs = zip(runs, self.judge.parts, strict=True)
         return [self.trainer.train(run, part, steps) for run, part in pairs]
 
-    def _choose_preconditioning(self, settings: Settings) -> Settings:
-        self.trainer.stage("preconditioning")
-
-        def value(candidate: Settings) -> float:
-            stand_ins = [part.basis(candidate).stand_in() for part in self.judge.parts]
-            return self.judge.value(candidate.view, stand_ins)
-
-        options = FORMS[settings.form].preconditionings(self.request)
-        candidates = self.request.candidates(settings.values(), options)
-        return max(candidates, key=value) if len(candidates) > 1 else candidates[0]
-
-    def _choose_step_rule(self, settings: Settings) -> tuple[Settings, list[Run]]:
-        options = FORMS[settings.form].step_rules(self.request, self._size)
-        trials = {
-            candidate: [self.trainer.start(part, candidate) for part in self.judge.parts]
-            for candidate in self.request.candidates(settings.values(), options)
-        }
-        if len(trials) == 1:
-            return trials.popitem()
-        steps = min(self._pace.trial_steps, self.request.steps or STEPS[-1])
-        self.trainer.stage("step rule", steps * len(trials) * len(self.judge.folds))
-        for shorter in (n for n in STEPS if n < steps):  # any of these may be the place to stop
-            for runs in trials.values():
-                self._train(runs, shorter)
-
-        def value(candidate: Settings) -> float:
-            return self.judge.value(candidate.view, self._train(trials[candidate], steps))
-
-        best = max(trials, key=value)
-        return best, trials[best]
+    def _trial(self, runs: list[Run]) -> PerFold:
+        """Each fold's mapping after a short run."""
+        for shorter in (n for n in STEPS if n < self._trial_steps):  # any may be the place to stop
+            self._train(runs, shorter)
+        return self._train(runs, self._trial_steps)
 
     def _choose_steps(self, settings: Settings, runs: list[Run]) -> int:
         """Stop once the score falls or stalls. Of equals, the longer run is steadier."""
         noise, patient = self._pace.noise, self._pace.patient and self._size >= _LITTLE_DATA
         values: dict[int, float] = {}
         for steps in [self.request.steps] if self.request.steps else STEPS:
-            self.trainer.stage("learning", sum(max(0, steps - run.steps) for run in runs))
-            values[steps] = self.judge.value(settings.view, self._train(runs, steps))
+            self._stage("learning", sum(max(0, steps - run.steps) for run in runs))
+            values[steps] = self._value(settings, self._train(runs, steps))
             *earlier, latest = values.values()
             best = max(values.values())
             stalled = len(earlier) > 1 and latest < earlier[-2] + 0.001
@@ -133,7 +171,7 @@ class Search:
         return max(steps for steps, value in values.items() if value > best - noise)
 
     def _choose_blend(self, settings: Settings, learned: PerFold) -> tuple[float, PerFold, Scores]:
-        self.trainer.stage("scoring")
+        self._stage("scoring")
         best_value = -float("inf")
         for blend, distances in self._blends(settings, learned):
             scores = self.judge.scores(distances)
@@ -147,14 +185,14 @@ class Search:
 
     def _blends(self, settings: Settings, learned: PerFold) -> Iterator[tuple[float, PerFold]]:
         """Each blend to try, from the least, with the held-out distances that it gives."""
-        request, view = self.request, settings.view
-        blends = FORMS[settings.form].blends(request) if request.blend is None else [request.blend]
+        request, view, ending = self.request, settings.view, self._form.ending
+        blends = self._form.blends(request) if request.blend is None else [request.blend]
         totals = [part.scatter(view).total for part in self.judge.parts]
         pairs = list(zip(totals, learned, strict=True))
-        if request.rank:
+        if request.rank or ending:
             for blend in sorted(blends):
                 mappings = [blended(*pair, blend, request.rank) for pair in pairs]
-                yield blend, self.judge.distances(view, mappings)
+                yield blend, self.judge.distances(view, mappings, ending)
             return
         # Squared distances are linear in the metric, so a blend needs no new products.
         own, plain = self.judge.distances(view, learned), self.judge.distances(view, None)

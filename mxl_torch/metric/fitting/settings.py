@@ -21,7 +21,10 @@ _Part = TypeVar("_Part")
 
 # Without preconditioning, the learned matrix has the signatures' full width.
 _MAX_PLAIN_WIDTH = 16_384
+_MAX_LANDMARKS = 8192
+KERNEL_INPUTS = ("whitened", "plain", "discriminant")
 _CHOICES = {
+    "kernel_input": KERNEL_INPUTS,
     "target": ("map", "nearest"),
     "holdout": ("auto", "items", "classes", "none"),
     "loss": ("precision", "neighbour", "rank", *PENALTIES),
@@ -32,6 +35,7 @@ _CHOICES = {
 class Request:
     """The caller's arguments. What is None is chosen, from held-out data where that can tell."""
 
+    form: str = "linear"
     target: str = "map"
     rank: int | None = None
     seed: int = 0
@@ -51,6 +55,11 @@ class Request:
     steps: int | None = None
     average: bool = True
     blend: float | None = None
+    normalize: bool | None = None
+    temperature: float | None = None
+    kernel_input: str | None = None
+    gamma: float | None = None
+    landmarks: int | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Request":
@@ -68,13 +77,18 @@ class Request:
 
     def check_fits(self, width: int) -> None:
         """Refuse what signatures of this width cannot give."""
-        if self.rank and self.rank > width:
+        if self.rank and self.rank > width and self.form != "kernel":
             raise ValueError(f"rank {self.rank} is above the signatures' {width} dimensions")
         if not self.precondition and width > _MAX_PLAIN_WIDTH:
             raise ValueError(
                 f"{width:,} dimensions need preconditioning; "
                 f"without it the limit is {_MAX_PLAIN_WIDTH:,}"
             )
+
+    @property
+    def plain_view(self) -> "View":
+        """The view in which distances are Euclidean."""
+        return View(False, self.precondition)
 
     def fixed(self) -> dict[str, Any]:
         """What is not left open."""
@@ -88,11 +102,22 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Lift:
+    """What decides the kernel form's Gaussians."""
+
+    kernel_input: str
+    gamma: float
+    landmarks: int
+
+
+@dataclass(frozen=True)
 class View:
     """What decides a run's `Frame`."""
 
     standardize: bool
     precondition: bool
+    normalize: bool = False
+    lift: Lift | None = None
 
 
 @dataclass(frozen=True)
@@ -120,18 +145,22 @@ class Settings:
     decay_power: float
     adaptive: bool
     average: bool
+    temperature: float | None = None
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> "Settings":
         """The settings among values that go by `Request`'s names."""
         whitening = _picked(Whitening, values) if values["precondition"] else None
-        return _picked(cls, values | {"view": _picked(View, values), "whitening": whitening})
+        lift = _picked(Lift, values) if values.get("landmarks") else None
+        view = _picked(View, values | {"lift": lift})
+        return _picked(cls, values | {"view": view, "whitening": whitening})
 
     def values(self) -> dict[str, Any]:
         """The inverse of `of`."""
         values = dict(vars(self))
-        for part in filter(None, (values.pop("view"), values.pop("whitening"))):
-            values |= vars(part)
+        for name in ("view", "lift", "whitening"):
+            if part := values.pop(name):
+                values |= vars(part)
         return values
 
 
@@ -159,17 +188,22 @@ def _picked(kind: type[_Part], values: dict[str, Any]) -> _Part:
 
 
 def _check(name: str, value: Any) -> None:
+    if name == "form":
+        return  # the list of forms checks it
     if name in _CHOICES:
         if value not in _CHOICES[name] and not (name == "loss" and callable(value)):
             raise ValueError(f"{name} must be one of {', '.join(_CHOICES[name])}; got {value!r}")
     elif name in ("rank", "subspace", "steps", "seed", "batch_size"):
         check_count(name, value, {"seed": 0, "batch_size": 4}.get(name, 1))
-    elif name in ("precondition", "standardize", "adaptive", "average"):
+    elif name == "landmarks":
+        if check_count(name, value, 2) > _MAX_LANDMARKS:
+            raise ValueError(f"landmarks is {value:,}; the limit is {_MAX_LANDMARKS:,}")
+    elif name in ("precondition", "standardize", "normalize", "adaptive", "average"):
         if not isinstance(value, bool):
             raise ValueError(f"{name} must be True or False, got {value!r}")
     elif not (isinstance(value, numbers.Real) and math.isfinite(value) and float(value) >= 0):
         raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
     elif name in ("shrinkage", "blend") and float(value) > 1:
         raise ValueError(f"{name} must be between 0 and 1, got {value!r}")
-    elif name in ("max_trace", "lr"):
+    elif name in ("max_trace", "lr", "temperature", "gamma"):
         check_positive(name, float(value))

@@ -6,16 +6,18 @@ similar rows, after which one step size and a few trace bounds serve any data.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from mxl_torch.inputs import Array, pieces
 from mxl_torch.metric.fitting.settings import View, Whitening
 from mxl_torch.psd.spectral import eigh
-from mxl_torch.retrieval.projection import Affine
+from mxl_torch.retrieval.projection import Projection
+from mxl_torch.retrieval.stages import Affine, Unit
 
 # Wider signatures are first reduced, since every later step takes time cubic in the width: to so
 # many principal components of the rows, and so many more of their groups' means.
@@ -35,11 +37,15 @@ def is_wide(signatures: Array) -> bool:
 
 @dataclass(frozen=True)
 class Frame:
-    """``(x - mean) * scale``, then onto orthonormal ``axes`` if there are any."""
+    """``(x - mean) * scale``, then onto orthonormal ``axes`` if there are any.
+
+    ``x`` is a signature, or what the stages that come ``before`` make of it.
+    """
 
     mean: Array
     scale: Array
     axes: Tensor | None = None
+    before: Projection | None = None
 
     @classmethod
     def of(cls, signatures: Array, view: View, seed: int, rows: Array) -> "Frame":
@@ -50,6 +56,9 @@ class Frame:
         rng, width = np.random.default_rng(seed), signatures.shape[1]
         rows = np.sort(rng.choice(rows, min(len(rows), sample_limit(width) // 2), replace=False))
         sample = signatures[rows].astype(np.float64)
+        before = Projection((Unit(),)) if view.normalize else None
+        if view.normalize:
+            sample = Unit()(torch.from_numpy(sample)).numpy()
         mean = sample[0] + (sample - sample[0]).mean(0)  # exact for a constant column
         sample -= mean
         spread = np.sqrt(np.einsum("ij,ij->j", sample, sample) / len(sample))
@@ -61,9 +70,10 @@ class Frame:
             unit = np.sqrt(np.mean(spread**2)) if view.precondition else 1.0
             scale = np.full(width, 1 / (unit or 1))
         if not (view.precondition and is_wide(signatures)):
-            return cls(mean, scale)
+            return cls(mean, scale, None, before)
         sample *= scale
-        return cls(mean, scale, _principal_axes(torch.from_numpy(sample).float(), _REDUCED, rng))
+        axes = principal_axes(torch.from_numpy(sample).float(), _REDUCED, rng)
+        return cls(mean, scale, axes, before)
 
     def separating(self, signatures: Array, rows: Array, groups: Array, seed: int) -> "Frame":
         """This reduced frame, with the directions added in which groups of similar rows differ.
@@ -76,7 +86,7 @@ class Frame:
         for piece in pieces(len(rows), len(self.mean), 2**22):
             sums.index_add_(0, codes[piece], unreduced.points(signatures, rows[piece]))
         sums /= sizes[:, None].sqrt()
-        added = _principal_axes(sums, _BETWEEN, np.random.default_rng(seed))
+        added = principal_axes(sums, _BETWEEN, np.random.default_rng(seed))
         return replace(self, axes=torch.linalg.qr(torch.cat([self.axes, added], 1)).Q)
 
     @property
@@ -86,20 +96,39 @@ class Frame:
     def points(self, signatures: Array, rows: Array) -> Tensor:
         """These rows in the frame, in single precision."""
         points = torch.empty(len(rows), self.width, dtype=torch.float32, device="cpu")
-        for piece in pieces(len(rows), len(self.mean), 2**19):
-            moved = torch.from_numpy((signatures[rows[piece]] - self.mean) * self.scale).float()
+        for piece in pieces(len(rows), max(len(self.mean), signatures.shape[1]), 2**19):
+            block = signatures[rows[piece]]
+            if self.before:
+                block = self._before(torch.from_numpy(block.astype(np.float64))).numpy()
+            moved = torch.from_numpy((block - self.mean) * self.scale).float()
             points[piece] = moved if self.axes is None else moved @ self.axes
         return points
 
-    def affine(self, mapping: Tensor, rank: int | None) -> Affine:
-        """The stage that does to signatures what a ``(width, k)`` mapping does to their points.
+    @cached_property
+    def _before(self) -> nn.Module:
+        assert self.before is not None
+        return self.before.module(torch.float32, exact_means=True)
 
-        It is padded with zeros if the data spans less than ``rank``.
+    def stages(self, mapping: Tensor, rank: int | None) -> tuple[nn.Module, ...]:
+        """The stages that do to signatures what a ``(width, k)`` mapping does to their points.
+
+        The outputs are padded with zeros if the data spans less than ``rank``.
         """
         mapping = mapping.double() if self.axes is None else self.axes.double() @ mapping.double()
         components = (mapping.T * torch.from_numpy(self.scale)).contiguous()
         missing = rank - len(components) if rank else 0
-        return Affine(torch.from_numpy(self.mean), pad(components, (0, 0, 0, missing)))
+        affine = Affine(torch.from_numpy(self.mean), pad(components, (0, 0, 0, missing)))
+        return (*self.before.stages, affine) if self.before else (affine,)
+
+    def state(self) -> dict[str, Any]:
+        """All that `restored` needs, as arrays and plain values."""
+        before = self.before and self.before.contents()
+        return {"mean": self.mean, "scale": self.scale, "axes": self.axes, "before": before}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "Frame":
+        before = state.get("before") and Projection.restored(*state["before"])
+        return cls(state["mean"], state["scale"], state["axes"], before)
 
 
 def _numbered(groups: Array) -> tuple[Tensor, Tensor]:
@@ -108,13 +137,13 @@ def _numbered(groups: Array) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(codes), torch.from_numpy(sizes)
 
 
-def _principal_axes(sample: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+def principal_axes(sample: Tensor, count: int, rng: np.random.Generator) -> Tensor:
     """An orthonormal basis of the sample's span, or of its leading part by subspace iteration."""
     if len(sample) <= count:
         return torch.linalg.qr(sample.T).Q
     axes = torch.from_numpy(
         rng.standard_normal((sample.shape[1], min(count, sample.shape[1])), np.float32)
-    )
+    ).to(sample.dtype)
     for _ in range(3):
         axes = torch.linalg.qr(sample.T @ (sample @ axes)).Q
     return axes
@@ -136,17 +165,16 @@ class Scatter:
     """The covariance of points in all, and within groups of similar points."""
 
     def __init__(self, points: Tensor, groups: Array) -> None:
-        codes, sizes = _numbered(groups)
+        self.total, self.within = self._covariances(points, *_numbered(groups))
+        self._bases: dict[Whitening, Basis] = {}
+        self._spectra: dict[tuple[float, int], tuple[Tensor, Tensor]] = {}
+
+    def _covariances(self, points: Tensor, codes: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
         points = points - points.mean(0)
-        self.total = points.T @ points / len(points)
+        total = points.T @ points / len(points)
         means = points.new_zeros(len(sizes), points.shape[1]).index_add_(0, codes, points)
         points -= (means / sizes[:, None])[codes]
-        self.within = points.T @ points / max(1, len(points) - len(sizes))
-
-    @cached_property
-    def _within_axes(self) -> tuple[Tensor, Tensor, Tensor]:
-        values, vectors = eigh(self.within)
-        return values.clamp_min(0), vectors, vectors.T @ self.total @ vectors
+        return total, points.T @ points / max(1, len(points) - len(sizes))
 
     def basis(self, whitening: Whitening) -> Basis:
         """Whiten the shrunk within-group covariance, and keep the widest directions.
@@ -154,12 +182,32 @@ class Scatter:
         Those are the discriminant directions first and, through the shrinkage, the principal ones
         next. They are scaled to a mean variance of 1.
         """
+        if whitening not in self._bases:
+            directions, spread, within = self._widest(whitening.shrinkage, whitening.subspace)
+            separation = (1 - within / spread).clamp(0, 1)
+            self._bases[whitening] = Basis(directions / spread.mean().sqrt(), separation)
+        return self._bases[whitening]
+
+    def _widest(self, shrinkage: float, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The whitened directions, and the variance along each in all and within groups."""
         values, vectors, total = self._within_axes
-        shrinkage, size = whitening.shrinkage, whitening.subspace
         floor = 1e-6 * float(total.trace()) / len(total) or 1.0
         weights = ((1 - shrinkage) * values + shrinkage * values.mean() + floor).rsqrt()
-        spread, axes = eigh(weights[:, None] * total * weights)
-        kept = max(1, min(size, int((spread > 1e-6 * spread[-1]).sum())))
-        spread, axes = spread[-kept:].clamp_min(1e-12), weights[:, None] * axes[:, -kept:]
-        separation = (1 - values @ axes.square() / spread).clamp(0, 1)
-        return Basis(vectors @ axes / spread.mean().sqrt(), separation)
+        # The forms keep different numbers of directions, and share one decomposition.
+        if (key := (shrinkage, max(count, 512))) not in self._spectra:
+            self._spectra[key] = leading(weights[:, None] * total * weights, key[1])
+        spread, axes = (part[..., -count:] for part in self._spectra[key])
+        axes = weights[:, None] * axes
+        return vectors @ axes, spread, values @ axes.square()
+
+    @cached_property
+    def _within_axes(self) -> tuple[Tensor, Tensor, Tensor]:
+        values, vectors = eigh(self.within)
+        return values.clamp_min(0), vectors, vectors.T @ self.total @ vectors
+
+
+def leading(covariance: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Up to ``count`` of the largest variances that stand out from rounding, and their axes."""
+    spread, axes = eigh(covariance)
+    kept = max(1, min(count, int((spread > 1e-6 * spread[-1]).sum())))
+    return spread[-kept:].clamp_min(1e-12), axes[:, -kept:].clone()

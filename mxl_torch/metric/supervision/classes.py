@@ -12,7 +12,15 @@ from torch import Tensor
 from mxl_torch.data.sampler import ClassBalancedSampler
 from mxl_torch.inputs import Array, as_text, check_classes, class_codes, pieces
 from mxl_torch.metric.comparisons import Comparisons
-from mxl_torch.metric.supervision.interface import FOLDS, HELD_OUT, Batch, Scores, Split, fold_count
+from mxl_torch.metric.supervision.interface import (
+    FOLDS,
+    HELD_OUT,
+    Batch,
+    Scores,
+    Split,
+    are_many_and_small,
+    fold_count,
+)
 from mxl_torch.retrieval.formulas import score_keys
 from mxl_torch.retrieval.ranking import LEFT_OUT, pack
 from mxl_torch.retrieval.relevance import SameClass
@@ -58,7 +66,7 @@ class Classes:
         rng = np.random.default_rng(seed)
         return np.lexsort((rng.random(self.size), rng.permutation(len(self.sizes))[self.codes]))
 
-    def split(self, holdout: str, seed: int) -> Split:
+    def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
         if holdout == "classes" and self.groups < 2 * FOLDS:
             raise ValueError(
                 f"holding out classes needs {2 * FOLDS} classes of two or more items, "
@@ -68,9 +76,8 @@ class Classes:
         sizes = self.sizes[self.codes[order]]
         parts, used = fold_count(self.size)
         if holdout == "auto":
-            # Many small classes cannot be split, and usually mean that new ones will be queried.
-            small = np.median(sizes[sizes > 1]) < 5 * FOLDS
-            holdout = "classes" if small and self.groups >= 3 * FOLDS else "items"
+            small = are_many_and_small(sizes[sizes > 1], self.groups, flexible)
+            holdout = "classes" if small else "items"
         starts = np.diff(self.codes[order], prepend=-1) != 0
         if holdout == "classes":
             parts = min(parts, self.groups // 2)
@@ -81,7 +88,7 @@ class Classes:
             # Runs of a few items of one class stay together, so that a held-out item has a match.
             place = np.arange(self.size) - np.flatnonzero(starts)[starts.cumsum() - 1]
             fold = np.cumsum(place % np.clip(sizes // FOLDS, 2, 5) == 0) % parts
-        split, rng = Split(holdout, []), np.random.default_rng(seed)
+        split, rng = Split(holdout, [], holdout == "classes"), np.random.default_rng(seed)
         for number in range(used):
             rest = np.sort(order[fold != number])
             held = rng.permutation(order[fold == number])[: 2 * HELD_OUT]

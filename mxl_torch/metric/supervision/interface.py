@@ -21,6 +21,15 @@ def fold_count(total: int) -> tuple[int, int]:
     return parts, min(FOLDS, max(1, round(HELD_OUT * parts / total)))
 
 
+def are_many_and_small(sizes: Array, groups: int, flexible: bool) -> bool:
+    """Whether to hold out whole groups of similar rows, given the size of each row's group.
+
+    Many small groups cannot be split, and usually mean that new ones will be queried. A flexible
+    form has more to lose on those, so for it the limit on their size grows with their number.
+    """
+    return groups >= 3 * FOLDS and bool(np.median(sizes) < max(5 * FOLDS, groups * flexible))
+
+
 @dataclass(frozen=True)
 class Scores:
     """For each held-out query, whether its first hit is right, and its whole ranking's score."""
@@ -74,10 +83,14 @@ class HeldOut(Protocol):
 
 @dataclass(frozen=True)
 class Split:
-    """What was held out, such as ``"items"``, and each fold's training and held-out side."""
+    """What was held out, such as ``"items"``, and each fold's training and held-out side.
+
+    ``new_groups`` says that no held-out row is similar to any row of its training side.
+    """
 
     kind: str
     folds: list[tuple["Supervision", HeldOut]]
+    new_groups: bool
 
 
 class Supervision(Protocol):
@@ -91,8 +104,11 @@ class Supervision(Protocol):
     def checksum(self) -> int:
         """A number that changes when the supervision does."""
 
-    def split(self, holdout: str, seed: int) -> Split:
-        """The folds, of which there are none if there is too little to spare."""
+    def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
+        """The folds, of which there are none if there is too little to spare.
+
+        ``flexible`` says that they will judge a form that can learn each class by heart.
+        """
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         """About ``limit`` rows at most, and the group of mutually similar rows that each is in."""

@@ -11,7 +11,14 @@ from torch import Tensor
 
 from mxl_torch.inputs import Array, to_numpy
 from mxl_torch.metric.comparisons import Comparisons
-from mxl_torch.metric.supervision.interface import FOLDS, Batch, Scores, Split, fold_count
+from mxl_torch.metric.supervision.interface import (
+    FOLDS,
+    Batch,
+    Scores,
+    Split,
+    are_many_and_small,
+    fold_count,
+)
 from mxl_torch.retrieval.relevance import SameClass
 
 # How many dissimilar pairs a similar pair is compared with at a time.
@@ -119,24 +126,47 @@ class Constraints:
         anyones = rng.choice(rng.integers(len(anchors), size=len(cases)), shape)
         return cases, self._by_anchor[np.where(slots < own, mine, anyones)]
 
-    def split(self, holdout: str, seed: int) -> Split:
-        if holdout == "classes":
-            raise ValueError("holding out classes needs labels; pairs and triplets have none")
+    def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
         rng, (parts, used) = np.random.default_rng(seed), fold_count(self.size)
         # Triplets that share their similar pair stay on one side, or the held-out score would leak.
         pairs = np.unique(np.sort(self.cases[:, :2]) @ [self.count, 1], return_inverse=True)[1]
-        fold = rng.permutation(pairs.max() + 1)[pairs] % parts
+        ends, new_groups = (rng.permutation(pairs.max() + 1)[pairs] % parts)[:, None], False
+        if flexible:
+            ends, new_groups = self._folds_of_rows(holdout, parts, rng)
         far = self.dissimilar
         far_fold = rng.permutation(0 if far is None else len(far)) % parts
-        split = Split("triplets" if self.cases.shape[1] == 3 else "pairs", [])
+        split = Split("triplets" if self.cases.shape[1] == 3 else "pairs", [], new_groups)
         for number in range(used if pairs.max() >= max(2 * FOLDS, parts) else 0):
-            sides = [far, far]
+            sides, held = [far, far], (ends == number).any(1)
             if far is not None and len(far) >= parts:
                 sides = [far[far_fold != number], far[far_fold == number]]
-            train = Constraints(self.cases[fold != number], sides[0], self.families)
-            test = Constraints(self.cases[fold == number], sides[1], self.families)
-            split.folds.append((train, HeldOutConstraints(test, rng)))
+            if 0 < held.sum() < self.size:
+                train = Constraints(self.cases[~held], sides[0], self.families)
+                test = Constraints(self.cases[held], sides[1], self.families)
+                split.folds.append((train, HeldOutConstraints(test, rng)))
         return split
+
+    def _folds_of_rows(
+        self, holdout: str, parts: int, rng: np.random.Generator
+    ) -> tuple[Array, bool]:
+        """A fold for both rows of each similar pair, and whether chained rows all share one.
+
+        A form that can learn rows by heart would infer a held-out pair from the other pairs of its
+        rows. So a row is held out with all of its pairs.
+        """
+        near = self.cases[:, :2]
+        chains = _chains(near, self.count)
+        _, codes = np.unique(chains[near[:, 0]], return_inverse=True)
+        sizes, count = np.bincount(chains)[chains[near[:, 0]]], int(codes.max()) + 1
+        if holdout == "classes" and count < 2 * FOLDS:
+            raise ValueError(
+                f"holding out classes needs {2 * FOLDS} sets of rows that no similar pair joins, "
+                f"but there are {count}"
+            )
+        if holdout == "classes" or (holdout == "auto" and are_many_and_small(sizes, count, True)):
+            return (rng.permutation(count)[codes] % parts)[:, None], True
+        # A pair has two chances to be held out, so each fold gets half as many rows.
+        return rng.permutation(self.count)[near] % (2 * parts), False
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         chosen = np.random.default_rng(seed).permutation(self.size)[: limit // 2]
@@ -151,16 +181,19 @@ class Constraints:
         return batch
 
 
-def _families(pairs: Array, count: int) -> Array:
-    """Number the sets of rows that chains of similar pairs join.
-
-    Where one set takes in most rows, as with clicks, a chain means little and each row is its own.
-    """
+def _chains(pairs: Array, count: int) -> Array:
+    """For each row, the first of the rows that chains of similar pairs join it to."""
     roots = np.arange(count)
     while ((ends := roots[pairs])[:, 0] != ends[:, 1]).any():
         np.minimum.at(roots, ends.max(1), ends.min(1))
         while (roots[roots] != roots).any():
             roots = roots[roots]
+    return roots
+
+
+def _families(pairs: Array, count: int) -> Array:
+    """The chains, unless one takes in most rows. Then, as with clicks, it means little."""
+    roots = _chains(pairs, count)
     return roots if np.bincount(roots).max() <= 0.6 * count else np.arange(count)
 
 

@@ -12,6 +12,7 @@ from mxl_torch.metric.supervision.interface import Supervision
 
 # Values for some of the settings, under `Request`'s names.
 Option = dict[str, Any]
+DEFAULT_LOSSES = {"map": "precision", "nearest": "neighbour"}
 
 
 class Form(Protocol):
@@ -19,12 +20,18 @@ class Form(Protocol):
 
     # The stages that follow the learned linear map.
     ending: tuple[nn.Module, ...]
+    # Its own among the settings that only some forms have.
+    settings: tuple[str, ...]
+    # Whether it can learn each class by heart, which is of no use for new classes.
+    memorises: bool
+    # By how much a preconditioning option must beat the default to replace it.
+    tolerance: float
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         """The settings that are not searched."""
 
-    def preconditionings(self, request: Request) -> Sequence[Option]:
-        """The coordinates to choose from, which are compared without training."""
+    def preconditionings(self, request: Request) -> Sequence[Sequence[Option]]:
+        """Rounds of coordinates to compare without training. Each starts from the last winner."""
 
     def step_rules(self, request: Request, size: int) -> Sequence[Option]:
         """The options that short runs compare, for so many rows, pairs or triplets."""

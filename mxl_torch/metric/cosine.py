@@ -1,0 +1,79 @@
+"""A learnable cosine distance."""
+
+import torch
+from torch import Tensor
+
+from mxl_torch.metric.mahalanobis import Mahalanobis
+from mxl_torch.psd.blocks import check_positive
+
+
+class Cosine(Mahalanobis):
+    """Distances ``(1 - similarity) / temperature`` for a PSD ``matrix`` that `MXL` trains.
+
+    The similarity is ``x^H M y / sqrt(x^H M x * y^H M y)``, or its real part: the cosine of the
+    angle between two rows once both are multiplied by a square root of ``M``. It starts as the
+    plain cosine. A row of zeros has a similarity of 0 to every row. Use it wherever you would use
+    `Mahalanobis`.
+
+    Args:
+        dim: The length of a signature.
+        temperature: What the distances are divided by. The scale of ``M`` cancels out, so this,
+            and not the trace bound, sets how sharply a loss tells near from far.
+        max_trace: The trace bound, as in `Mahalanobis`.
+        device: Where the matrix is kept.
+        dtype: The matrix's type.
+
+    Raises:
+        ValueError: ``dim``, ``temperature`` or ``max_trace`` is not positive.
+
+    Examples:
+        >>> Cosine(2, temperature=0.5)(torch.tensor([[3.0, 0.0], [0.0, 4.0]])).round().tolist()
+        [[0.0, 2.0], [2.0, 0.0]]
+    """
+
+    def __init__(
+        self,
+        dim: int,
+        *,
+        temperature: float = 0.05,
+        max_trace: float | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(dim, max_trace=max_trace, device=device, dtype=dtype)
+        check_positive("temperature", temperature)
+        self.temperature = temperature
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, temperature={self.temperature}"
+
+    def forward(self, batch: Tensor, other: Tensor | None = None) -> Tensor:
+        """The distances between all rows.
+
+        Args:
+            batch: ``(B, dim)`` rows.
+            other: ``(C, dim)`` rows; by default, the batch itself.
+
+        Returns:
+            ``(B, C)`` distances, from 0 to ``2 / temperature``.
+        """
+        with torch.autocast(batch.device.type, enabled=False):
+            left, mapped = self._unit(batch)
+            right = left if other is None or other is batch else self._unit(other)[0]
+            return self._distance((mapped @ right.to(left.dtype).T).real)
+
+    def pairwise_distance(self, batch: Tensor, other: Tensor) -> Tensor:
+        """The ``(B,)`` distances between the corresponding rows of two ``(B, dim)`` batches."""
+        with torch.autocast(batch.device.type, enabled=False):
+            return self._distance((self._unit(batch)[1] * self._unit(other)[0]).real.sum(1))
+
+    def _unit(self, batch: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row ``x`` scaled so that ``x^H M x`` is 1, and its ``x^H M``."""
+        rows, matrix = self._operands(batch)
+        mapped = rows.conj() @ matrix
+        squares = (mapped * rows).real.sum(1, keepdim=True)
+        scale = squares.masked_fill(squares <= 0, torch.inf).rsqrt()
+        return rows * scale, mapped * scale
+
+    def _distance(self, similarity: Tensor) -> Tensor:
+        return ((1 - similarity) / self.temperature).clamp_min(0)

@@ -1,0 +1,86 @@
+"""Choosing among the forms and the plain distances, on held-out data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mxl_torch.metric.fitting.forms import FORMS, requests_by_form
+from mxl_torch.metric.fitting.scoring import Judge
+from mxl_torch.metric.fitting.selection import Outcome, Search
+from mxl_torch.metric.fitting.settings import Request
+from mxl_torch.metric.fitting.trainer import Trainer
+
+# The gaps in held-out score that decide a form's fate before training, and after its trial runs.
+_UNTRAINED_SLACK, _TRIAL_SLACK = 0.02, 0.04
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The winning search, the plain distance to use if it did not gain, and the scores to show."""
+
+    outcome: Outcome
+    fallback: str
+    report: dict[str, Any]
+
+
+def contest(request: Request, judge: Judge, trainer: Trainer) -> Verdict:
+    """Search each form that the request allows. The simpler wins unless the gain is clear."""
+    plain = {"euclidean": judge.euclidean(request), "cosine": judge.cosine(request)}
+    # The linear form alone promises one matrix, so it cannot fall back on cosine distance.
+    allowed = ["euclidean"] if request.form == "linear" else ["euclidean", "cosine"]
+    baseline = max(allowed, key=lambda name: judge.worth(plain[name]).mean())
+    usual = "cosine" if request.form == "cosine" else "euclidean"
+    fallback = baseline if judge.is_ahead(plain[baseline], plain[usual]) else usual
+
+    requests = requests_by_form(request)
+    searches = [Search(own, judge, trainer, plain[baseline]) for own in requests.values()]
+    for search in searches:
+        search.choose_preconditioning()
+    if len(searches) > 1:
+        searches = _worth_training(searches, judge)
+    for search in searches:
+        search.choose_step_rule()
+    if len(searches) > 1:
+        searches = _worth_finishing(searches, judge)
+    outcomes = {search.request.form: search.finish() for search in searches}
+
+    winner = _winner(list(outcomes.values()), judge)
+    report = judge.report(plain | {"learned": winner.scores}) | {"baseline": baseline}
+    report["forms"] = {
+        name: judge.means(outcomes[name].scores) if name in outcomes else None for name in requests
+    }
+    return Verdict(winner, fallback, report)
+
+
+def _worth_training(searches: list[Search], judge: Judge) -> list[Search]:
+    """The searches that do not trail a simpler one before any training.
+
+    On new classes, a form that memorises is costly and seldom better, so it has to lead.
+    """
+    previews, kept = [search.preview() for search in searches], []
+    for place, (search, own) in enumerate(zip(searches, previews, strict=True)):
+        if judge.new_groups and FORMS[search.request.form].memorises:
+            passes = (judge.is_ahead(own, other, _UNTRAINED_SLACK) for other in previews[:place])
+        else:
+            passes = (
+                not judge.is_ahead(other, own, _UNTRAINED_SLACK) for other in previews[:place]
+            )
+        if all(passes):
+            kept.append(search)
+    return kept
+
+
+def _worth_finishing(searches: list[Search], judge: Judge) -> list[Search]:
+    """The searches that are not far behind another after their short trial runs."""
+    previews = [search.preview() for search in searches]
+    return [
+        search
+        for search, own in zip(searches, previews, strict=True)
+        if not any(judge.is_ahead(other, own, _TRIAL_SLACK) for other in previews)
+    ]
+
+
+def _winner(outcomes: list[Outcome], judge: Judge) -> Outcome:
+    """The simplest that gained and that no other is clearly ahead of; or else the nearest miss."""
+    gained = [outcome for outcome in outcomes if outcome.gained]
+    best = max(gained or outcomes, key=lambda outcome: judge.worth(outcome.scores).mean())
+    return next((own for own in gained if not judge.is_ahead(best.scores, own.scores)), best)

@@ -1,0 +1,60 @@
+"""The steps that a `Projection` is made of. A stage's buffers are its constructor's arguments."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Affine(nn.Module):
+    """``(rows - mean) @ components.T``, or without components just the difference."""
+
+    mean: Tensor
+    components: Tensor | None
+
+    def __init__(self, mean: Tensor, components: Tensor | None = None) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean)
+        self.register_buffer("components", components)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        centred = rows - self.mean
+        if self.components is None:
+            return centred
+        return centred.to(self.components.dtype) @ self.components.T
+
+
+class Unit(nn.Module):
+    """Rows scaled to a length of 1.
+
+    A row of zeros has no direction. Left at the origin, it would be nearer to every query than
+    most true neighbours are, so it gets the direction of ``(-1, ..., -1)``.
+    """
+
+    def forward(self, rows: Tensor) -> Tensor:
+        largest = rows.detach().abs().amax(-1, keepdim=True)
+        zero = largest == 0
+        # Dividing by the largest entry first keeps the squares within range.
+        rows = (rows / largest.masked_fill(zero, 1)).masked_fill(zero, -1)
+        return rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+
+
+class Gaussians(nn.Module):
+    """``exp(-sharpness * |row - landmark|^2)`` for each of ``(m, k)`` landmarks."""
+
+    landmarks: Tensor
+    sharpness: Tensor
+
+    def __init__(self, landmarks: Tensor, sharpness: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("landmarks", landmarks)
+        self.register_buffer("sharpness", sharpness)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        rows = rows.to(self.landmarks.dtype)
+        squares = rows.square().sum(-1, keepdim=True) + self.landmarks.square().sum(-1)
+        squares = torch.add(squares, rows @ self.landmarks.T, alpha=-2)
+        # The lower limit drops values that change nothing and would be slow denormal numbers.
+        return (squares * -self.sharpness).clamp(-40, 0).exp()
+
+
+# By their names in files.
+STAGES: dict[str, type[nn.Module]] = {"affine": Affine, "unit": Unit, "gaussians": Gaussians}
