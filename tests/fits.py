@@ -1,11 +1,13 @@
 """Easy data to fit and to score on, for the tests of metric learning."""
 
-from references import blobs
+from references import blobs, rays, rings
 
 import mxl_torch
 
 X, Y = blobs()
 TEST = blobs(seed=1)
+# For each nonlinear form, data that needs it.
+DATA = {"cosine": rays, "kernel": rings}
 
 
 def fit(*args, **kwargs):

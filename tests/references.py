@@ -58,3 +58,21 @@ def blobs(classes=4, per_class=30, dim=8, seed=0):
     signatures = 4 * rng.normal(size=(len(labels), dim))
     signatures[:, :2] = classes * np.c_[np.cos(angles), np.sin(angles)] + signatures[:, :2] / 8
     return signatures, labels
+
+
+def rays(classes=4, per_class=30, dim=8, seed=0):
+    """Classes that differ in the direction of two features, at any length, under noise."""
+    rng = np.random.default_rng(seed)
+    labels = np.repeat(np.arange(classes), per_class)
+    angles = 2 * np.pi * labels / classes + rng.normal(0, 0.3 / classes, len(labels))
+    signatures = np.c_[np.cos(angles), np.sin(angles), rng.normal(size=(len(labels), dim - 2))]
+    return signatures * np.exp(rng.normal(size=(len(labels), 1))), labels
+
+
+def rings(classes=3, per_class=50, seed=0):
+    """Circles around one centre, which no linear map or angle tells apart."""
+    rng = np.random.default_rng(seed)
+    labels = np.repeat(np.arange(classes), per_class)
+    angles = rng.uniform(0, 2 * np.pi, len(labels))
+    radii = 1 + labels + rng.normal(0, 0.1, len(labels))
+    return radii[:, None] * np.c_[np.cos(angles), np.sin(angles)], labels

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
 
 from mxl_torch import MXL, Index, fit, load, storage
 from mxl_torch.data import read
@@ -18,6 +19,8 @@ from mxl_torch.metric.fitting.training import Run
 
 SAVED = Path(__file__).parent / "saved" / "1"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
+SECOND = SAVED.with_name("2")
+SECOND_EXPECTED = json.loads((SECOND / "expected.json").read_text())
 DATA = read(SAVED / "signatures.npz")
 FIT = {"holdout": "none", "steps": 8, "progress": False}
 
@@ -58,6 +61,32 @@ def test_checkpoint(tmp_path, monkeypatch):
     resumed = fit(DATA.signatures, DATA.labels, checkpoint=checkpoint, **FIT)
     assert steps == [5, 6, 7]
     assert_allclose(resumed.matrix, load(SAVED / "metric.safetensors").matrix, rtol=1e-3, atol=1e-4)
+
+
+def test_a_first_version_checkpoint_is_of_the_linear_form(tmp_path):
+    checkpoint = shutil.copy(SAVED / "checkpoint.safetensors", tmp_path)
+    with pytest.raises(ValueError, match="differs in its form"):
+        fit(DATA.signatures, DATA.labels, form="cosine", checkpoint=checkpoint, **FIT)
+
+
+@pytest.mark.parametrize("form", ["plain-cosine", "cosine", "kernel"])
+def test_second_version_metric_and_index(form):
+    metric = load(SECOND / f"{form}-metric.safetensors")
+    assert metric.form == form.removeprefix("plain-")
+    assert_allclose(metric.transform(DATA.signatures), SECOND_EXPECTED[form], atol=1e-5)
+    found = Index.load(SECOND / f"{form}-index.safetensors").search(DATA.signatures[0], 12)
+    assert_allclose(found.distances[0], np.sort([0, *pdist(SECOND_EXPECTED[form])[:11]]), atol=1e-3)
+
+
+def test_second_version_checkpoint(tmp_path, monkeypatch):
+    """It was stopped after five of its eight steps."""
+    steps, loss = [], Run._loss
+    monkeypatch.setattr(Run, "_loss", lambda *args: steps.append(args[-1]) or loss(*args))
+    checkpoint = shutil.copy(SECOND / "kernel-checkpoint.safetensors", tmp_path)
+    resumed = fit(DATA.signatures, DATA.labels, form="kernel", checkpoint=checkpoint, **FIT)
+    assert steps == [5, 6, 7]
+    found = resumed.transform(DATA.signatures)
+    assert_allclose(pdist(found), pdist(SECOND_EXPECTED["kernel"]), atol=1e-2)
 
 
 def test_chunk():

@@ -50,6 +50,18 @@ def test_a_learner_transforms_and_goes_on_as_its_release_did(name):
         learner = pickle.loads(pickle.dumps(learner))
 
 
+@pytest.mark.parametrize("form", ["linear", "cosine", "kernel"])
+def test_second_version_pickles(form):
+    folder = SAVED.with_name("pickles-2")
+    expected = dict(np.load(folder / "expected.npz"))
+    metric, index, learner = pickle.loads((folder / f"{form}.pickle").read_bytes())
+    assert_allclose(metric.transform(X[:6]), expected[form], atol=1e-6)
+    assert_allclose(learner.transform(X[:6]), expected[form], atol=1e-6)
+    assert index.search(X[3], 1).rows.item() == 3
+    learner.partial_fit(EXPECTED["few"][::3], EXPECTED["few_labels"][::3])
+    assert_allclose(pdist(learner.transform(X[:6])), expected[f"{form} after a few"], atol=0.01)
+
+
 @pytest.mark.parametrize("name", ["metric", "index", "learner", "learner-of-wide-rows"])
 def test_a_pickle_names_public_classes_alone(name):
     named = set()

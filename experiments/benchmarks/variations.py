@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmarks.bench import SETS, load, publish
+from experiments.benchmarks.bench import LINEAR_SETS, load, publish
 from mxl_torch import evaluate, fit
 
 
@@ -27,7 +27,7 @@ def triplets(labels: np.ndarray, count: int, seed: int) -> np.ndarray:
 
 def main() -> None:
     names = ("fashion", "mnist")
-    labels = {name: load(name, "train")[1] for name in SETS}
+    labels = {name: load(name, "train")[1] for name in LINEAR_SETS}
     rows = [
         [rank, *(cell(n, [{"labels": labels[n], "rank": rank}] * 3) for n in names)]
         for rank in (2, 4, 8, 16, 32, 64)
@@ -51,18 +51,15 @@ def main() -> None:
     ]
     publish("supervision", ["Supervision", *names], rows)
 
-    def false_gains(name: str, target: str) -> str:
+    def false_gains(name: str, options: dict[str, str]) -> str:
         x = load(name, "train")[0]
         shuffles = [np.random.default_rng(seed).permutation(labels[name]) for seed in range(3)]
-        fits = [
-            fit(x, y, target=target, seed=seed, progress=False) for seed, y in enumerate(shuffles)
-        ]
+        fits = [fit(x, y, seed=seed, progress=False, **options) for seed, y in enumerate(shuffles)]
         return f"{sum(metric.info['gain'] is not False for metric in fits)} of 3"
 
-    rows = [
-        [target, *(false_gains(name, target) for name in SETS)] for target in ("map", "nearest")
-    ]
-    publish("shuffled", ["Gains claimed", *SETS], rows)
+    calls = [{"target": "map"}, {"target": "nearest"}, {"form": "best"}]
+    rows = [[options, *(false_gains(name, options) for name in LINEAR_SETS)] for options in calls]
+    publish("shuffled", ["Gains claimed", *LINEAR_SETS], rows)
 
 
 if __name__ == "__main__":

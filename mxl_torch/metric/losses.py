@@ -36,7 +36,7 @@ def triplet_loss(
     """The penalty of ``d(anchor, positive) - d(anchor, negative) + margin``, over triplets.
 
     Args:
-        distances: ``(B, B)``, as from `Mahalanobis`.
+        distances: ``(B, B)``, as from `Mahalanobis` or `Cosine`.
         labels: ``(B,)`` classes. Every valid triplet of the batch is used.
         margin: How much farther than the positive the negative should be.
         triplets: Instead of labels, ``(T, 3)`` rows of anchor, positive and negative, or a tuple
@@ -46,9 +46,17 @@ def triplet_loss(
         reduction: ``"violating"`` averages over the triplets with a positive penalty, ``"mean"``
             over all of them, and ``"sum"`` adds. The last two keep a convex penalty convex.
 
-    >>> distances = torch.tensor([[0.0, 2.0, 1.0], [2.0, 0.0, 9.0], [1.0, 9.0, 0.0]])
-    >>> triplet_loss(distances, ["a", "a", "b"])
-    tensor(2.)
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: The distances are not square, the labels or triplets do not fit them, both or
+            neither are given, or an option is unknown.
+
+    Examples:
+        >>> distances = torch.tensor([[0.0, 2.0, 1.0], [2.0, 0.0, 9.0], [1.0, 9.0, 0.0]])
+        >>> triplet_loss(distances, ["a", "a", "b"])
+        tensor(2.)
     """
     if not callable(penalty) and penalty not in PENALTIES:
         raise ValueError(f"penalty must be a function or one of {list(PENALTIES)}, got {penalty!r}")
@@ -70,8 +78,20 @@ def rank_loss(distances: Tensor, labels: Any, *, max_positives: int | None = Non
     The sum is a soft rank, and its logarithm weights the top of the ranking most. Time and memory
     grow as ``B^2`` times the positives of an anchor, which ``max_positives`` limits.
 
-    >>> rank_loss(torch.ones(3, 3), [0, 0, 1]).expm1().exp()
-    tensor(2.)
+    Args:
+        distances: ``(B, B)``, as from `Mahalanobis` or `Cosine`.
+        labels: ``(B,)`` classes.
+        max_positives: The most positives to use for each anchor; by default, all.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: The distances are not square, or the labels do not fit them.
+
+    Examples:
+        >>> rank_loss(torch.ones(3, 3), [0, 0, 1]).expm1().exp()
+        tensor(2.)
     """
     return log_rank(_by_class(distances, labels, max_positives))
 
@@ -82,8 +102,20 @@ def precision_loss(distances: Tensor, labels: Any, *, max_positives: int | None 
     ``w = sum_n sigmoid(d_ap - d_an)`` counts the negatives ahead of the positive, and ``R`` is the
     anchor's number of positives in the batch. `fit` uses it for ``target="map"``.
 
-    >>> precision_loss(torch.ones(3, 3), [0, 0, 1])
-    tensor(0.6000)
+    Args:
+        distances: ``(B, B)``, as from `Mahalanobis` or `Cosine`.
+        labels: ``(B,)`` classes.
+        max_positives: The most positives to use for each anchor; by default, all.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: The distances are not square, or the labels do not fit them.
+
+    Examples:
+        >>> precision_loss(torch.ones(3, 3), [0, 0, 1])
+        tensor(0.6000)
     """
     return imprecision(_by_class(distances, labels, max_positives))
 
@@ -93,8 +125,19 @@ def neighbour_loss(distances: Tensor, labels: Any) -> Tensor:
 
     It is a smooth one minus Recall@1. `fit` uses it for ``target="nearest"``.
 
-    >>> neighbour_loss(torch.ones(3, 3), [0, 0, 1])
-    tensor(0.5000)
+    Args:
+        distances: ``(B, B)``, as from `Mahalanobis` or `Cosine`.
+        labels: ``(B,)`` classes.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        ValueError: The distances are not square, or the labels do not fit them.
+
+    Examples:
+        >>> neighbour_loss(torch.ones(3, 3), [0, 0, 1])
+        tensor(0.5000)
     """
     return miss_chance(_by_class(distances, labels))
 

@@ -20,9 +20,15 @@ class Mahalanobis(nn.Module):
         dim: The length of a signature.
         max_trace: The trace bound. `param_groups` passes it on; otherwise give `MXL` the same one.
             Without it the start is inside a bound of 1, and the optimizer's own bound applies.
+        device: Where the matrix is kept.
+        dtype: The matrix's type, which may be complex.
 
-    >>> Mahalanobis(2, max_trace=3.0)(torch.tensor([[0.0, 0.0], [3.0, 4.0]])).tolist()
-    [[0.0, 25.0], [25.0, 0.0]]
+    Raises:
+        ValueError: ``dim`` or ``max_trace`` is not positive.
+
+    Examples:
+        >>> Mahalanobis(2, max_trace=3.0)(torch.tensor([[0.0, 0.0], [3.0, 4.0]])).tolist()
+        [[0.0, 25.0], [25.0, 0.0]]
     """
 
     # What pytorch-metric-learning asks of a distance, with the last four methods.
@@ -57,7 +63,18 @@ class Mahalanobis(nn.Module):
         return f"{self.dim}, max_trace={self.max_trace}"
 
     def forward(self, batch: Tensor, other: Tensor | None = None) -> Tensor:
-        """``(B, B)`` squared distances in a ``(B, dim)`` batch, or ``(B, C)`` to ``other``."""
+        """The squared distances between all rows.
+
+        Args:
+            batch: ``(B, dim)`` rows.
+            other: ``(C, dim)`` rows; by default, the batch itself.
+
+        Returns:
+            ``(B, C)`` squared distances.
+
+        Raises:
+            ValueError: A batch has another shape.
+        """
         # Expanding the square cancels digits, so work near the origin and not in half precision.
         with torch.autocast(batch.device.type, enabled=False):
             left, matrix = self._operands(batch)
@@ -73,7 +90,7 @@ class Mahalanobis(nn.Module):
             return torch.add(own, products, alpha=-2).clamp_min(0)
 
     def pairwise_distance(self, batch: Tensor, other: Tensor) -> Tensor:
-        """``(B,)`` squared distances between corresponding rows."""
+        """The ``(B,)`` squared distances between corresponding rows of two ``(B, dim)`` batches."""
         with torch.autocast(batch.device.type, enabled=False):
             return _quadratic(*self._operands(batch - other)).clamp_min(0)
 
@@ -89,15 +106,19 @@ class Mahalanobis(nn.Module):
         return batch.to(dtype), self.matrix.to(dtype)
 
     def compute_mat(self, batch: Tensor, other: Tensor | None = None) -> Tensor:
+        """`forward`, under pytorch-metric-learning's name."""
         return self.forward(batch, other)
 
     def margin(self, first: Tensor, second: Tensor) -> Tensor:
+        """By how much the first distances exceed the second, for pytorch-metric-learning."""
         return first - second
 
     def smallest_dist(self, *args: Any, **kwargs: Any) -> Any:
+        """``torch.min``, for pytorch-metric-learning."""
         return torch.min(*args, **kwargs)
 
     def largest_dist(self, *args: Any, **kwargs: Any) -> Any:
+        """``torch.max``, for pytorch-metric-learning."""
         return torch.max(*args, **kwargs)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from references import blobs
+from references import blobs, rays, rings
 
 from mxl_torch import evaluate, load
 
@@ -185,3 +185,25 @@ run("search", "index.safetensors", "test.npz", "--backend", "torch")
 assert "faiss" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize(("form", "draw"), [("cosine", rays), ("kernel", rings)])
+def test_every_command_takes_a_nonlinear_metric(mxl, form, draw):
+    for seed, name in enumerate(["train", "test"]):
+        np.savez(name, **dict(zip(["signatures", "labels"], draw(seed=seed), strict=True)))
+    assert json.loads(mxl("fit train.npz --form best -o m --json").stdout)["form"] == form
+    scores = json.loads(mxl("eval test.npz -m m --json --report page.html").stdout)
+    plain = max(("euclidean", "cosine"), key=lambda name: scores[name]["map@r"])
+    gain = f"{100 * (scores['learned']['map@r'] - scores[plain]['map@r']):+.1f}"
+    assert scores["learned"]["map@r"] > 0.9
+    assert gain in mxl("eval test.npz -m m").stdout
+    assert gain in (page := Path("page.html").read_text())
+    assert f"gain over {plain}" in page.lower()
+    mxl("index train.npz -m m -o index")
+    results = json.loads(mxl("search index test.npz -k 1 --json").stdout)["results"]
+    hits = [result["neighbours"][0]["label"] for result in results]
+    assert np.mean(np.array(hits, int) == draw()[1]) > 0.95
+
+
+def test_an_unknown_form_is_refused_before_the_data_is_read(mxl):
+    assert "form must be one of linear" in mxl("fit missing.npz --form deep", fails=True).stderr

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 from distributed import worker
-from references import blobs
+from references import blobs, rings
 from torch.testing import assert_close
 
 from mxl_torch import evaluate, fit, load
@@ -90,6 +90,14 @@ def test_fit_averages_the_gradients_of_different_batches(ranks, monkeypatch):
     assert_close(
         ranks[0]["fit"], fit(*blobs(), **worker.FIXED, progress=False).matrix, atol=1e-3, rtol=1e-3
     )
+
+
+def test_the_processes_choose_one_form_and_get_one_metric(ranks):
+    """Each was given another seed."""
+    assert ranks[0]["best"][0] == "kernel"
+    assert ranks[0]["best"][2] == ranks[1]["best"][2]
+    assert torch.equal(ranks[0]["best"][1], ranks[1]["best"][1])
+    assert evaluate(ranks[0]["best"][1], rings()[1])["map@r"] > 0.9
 
 
 def test_evaluate_shares_out_the_queries(ranks):

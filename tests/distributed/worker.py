@@ -4,7 +4,7 @@ import sys
 
 import torch
 import torch.distributed as dist
-from references import blobs, random_matrices
+from references import blobs, random_matrices, rings
 from torch import nn
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 
@@ -63,6 +63,8 @@ def main():
     ]
 
     found["fit"] = fit(*blobs(), **FIXED, progress=False, distributed=True).matrix
+    best = fit(*rings(), form="best", steps=12, seed=rank, progress=False, distributed=True)
+    found["best"] = best.form, best.transform(torch.tensor(rings()[0])), best.info
     found["scores"] = evaluate(*blobs(), distributed=True)
     torch.save(found, f"{sys.argv[1]}/{rank}.pt")
     dist.destroy_process_group()

@@ -1,7 +1,14 @@
 import pytest
-from fits import X, Y, fit
+from fits import DATA, X, Y, fit
 
 
 @pytest.fixture(scope="session")
 def metric():
     return fit(X, Y)
+
+
+@pytest.fixture(scope="session", params=DATA)
+def case(request):
+    """A form's name, a metric of that form, and a function that draws the data it was fitted on."""
+    form, draw = request.param, DATA[request.param]
+    return form, fit(*draw(), form=form, steps=25), draw

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from references import blobs
 from sklearn.datasets import load_wine
 from sklearn.model_selection import GridSearchCV
@@ -10,8 +11,9 @@ from mxl_torch import fit
 from mxl_torch.sklearn import MetricLearner
 
 
-def test_it_passes_scikit_learns_checks():
-    results = check_estimator(MetricLearner(overrides={"steps": 3}), on_skip=None)
+@pytest.mark.parametrize("options", [{}, {"form": "kernel", "holdout": "none"}])
+def test_it_passes_scikit_learns_checks(options):
+    results = check_estimator(MetricLearner(**options, overrides={"steps": 3}), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40
 
 

@@ -1,12 +1,17 @@
+import json
+import pickle
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from fits import TEST, X
+from safetensors import safe_open
+from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
-from mxl_torch import load
+from mxl_torch import Index, load
+from mxl_torch.storage import read_container
 
 
 def test_euclidean_distance_after_transform_is_the_matrixs(metric):
@@ -45,3 +50,76 @@ def test_a_metric_is_a_dataclass_of_its_arrays(metric):
     cut = replace(metric, components=metric.components[:2], source={"columns": ["a"]})
     assert_close(cut.transform(X), metric.transform(X)[:, :2])
     assert cut.training_overlap(X) == 1
+
+
+def test_a_nonlinear_metric_is_the_same_after_a_file_and_a_pickle(case, tmp_path):
+    form, metric, draw = case
+    metric.save(tmp_path / "m")
+    for copy in (load(tmp_path / "m"), pickle.loads(pickle.dumps(metric))):
+        assert (copy.form, copy.info) == (form, metric.info)
+        assert np.array_equal(copy.transform(draw()[0]), metric.transform(draw()[0]))
+
+
+def test_a_reader_of_version_1_opens_linear_files_alone(metric, case, tmp_path):
+    for kind in ("metric", "index"):
+        for name, own, x in [("linear", metric, X), ("other", case[1], case[2]()[0])]:
+            (own if kind == "metric" else Index.build(x, own)).save(tmp_path / name)
+        arrays, _ = read_container(tmp_path / "linear", kind, 1)
+        assert_close((X - arrays["mean"]) @ arrays["components"].T, metric.transform(X))
+        with pytest.raises(ValueError, match="format version 2"):
+            read_container(tmp_path / "other", kind, 1)
+
+
+def test_the_documented_stages_apply_a_file_without_this_package(case, tmp_path):
+    _, metric, draw = case
+    metric.save(tmp_path / "m")
+    with safe_open(tmp_path / "m", "numpy") as file:
+        points = x = draw(seed=1)[0]
+        for number, stage in enumerate(json.loads(file.metadata()["header"])["stages"]):
+            if stage == "unit":
+                points = points / np.linalg.norm(points, axis=1, keepdims=True)
+            elif stage == "affine":
+                mean, weight = (file.get_tensor(f"{number}.{k}") for k in ("mean", "components"))
+                points = (points - mean) @ weight.T
+            else:
+                squares = cdist(points, file.get_tensor(f"{number}.landmarks"), "sqeuclidean")
+                points = np.exp(-file.get_tensor(f"{number}.sharpness") * squares)
+    assert_close(points, metric.transform(x))
+
+
+@pytest.mark.parametrize("name", ["mean", "components", "matrix", "to_linear", "to_faiss"])
+def test_a_nonlinear_metric_refuses_to_be_one_matrix(case, name):
+    form, metric, _ = case
+    with pytest.raises(ValueError, match=rf"a {form} metric .* no {name}.* to_module\(\)"):
+        getattr(metric, name)()
+
+
+def test_the_module_is_transform(metric, case):
+    for own, x in [(metric, X), (case[1], case[2]()[0])]:
+        module, rows = own.to_module(), torch.tensor(x, dtype=torch.float32)
+        expected = torch.tensor(own.transform(x), dtype=torch.float32)
+        with torch.autocast("cpu"):
+            outputs = [module(rows), own.transform(rows), module(rows[None])[0]]
+        outputs.append(torch.export.export(module, (rows,)).module()(rows))
+        for output in outputs:
+            assert_close(output, expected, atol=1e-3, rtol=0)
+        assert not list(module.parameters())
+        module(rows.requires_grad_())[:, 0].sum().backward()
+        assert rows.grad.isfinite().all()
+        assert rows.grad.any()
+
+
+def test_points_have_unit_length_whatever_the_row(case):
+    _, metric, draw = case
+    rows = draw()[0][:3] * [[0], [1e-30], [1e15]]
+    assert np.linalg.norm(metric.transform(rows), axis=1) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("factory", ["Flat", "HNSW8"])
+def test_an_index_searches_a_nonlinear_metric(case, factory, tmp_path):
+    _, metric, draw = case
+    gallery, queries = draw()[0], draw(seed=1)[0][::10]
+    Index.build(gallery, metric, factory=factory).save(tmp_path / "index")
+    found = Index.load(tmp_path / "index").search(queries, 3)
+    expected = np.sort(cdist(metric.transform(queries), metric.transform(gallery)))[:, :3]
+    assert found.distances == pytest.approx(expected, abs=2e-3)

@@ -8,6 +8,7 @@ from mxl_torch.metric.fitting.scoring import Judge
 from mxl_torch.metric.fitting.selection import Outcome, Search
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.fitting.trainer import Trainer
+from mxl_torch.metric.supervision.interface import Scores
 
 # The gaps in held-out score that decide a form's fate before training, and after its trial runs.
 _UNTRAINED_SLACK, _TRIAL_SLACK = 0.02, 0.04
@@ -25,11 +26,7 @@ class Verdict:
 def contest(request: Request, judge: Judge, trainer: Trainer) -> Verdict:
     """Search each form that the request allows. The simpler wins unless the gain is clear."""
     plain = {"euclidean": judge.euclidean(request), "cosine": judge.cosine(request)}
-    # The linear form alone promises one matrix, so it cannot fall back on cosine distance.
-    allowed = ["euclidean"] if request.form == "linear" else ["euclidean", "cosine"]
-    baseline = max(allowed, key=lambda name: judge.worth(plain[name]).mean())
-    usual = "cosine" if request.form == "cosine" else "euclidean"
-    fallback = baseline if judge.is_ahead(plain[baseline], plain[usual]) else usual
+    baseline, fallback = _baseline_and_fallback(request, plain, judge)
 
     requests = requests_by_form(request)
     searches = [Search(own, judge, trainer, plain[baseline]) for own in requests.values()]
@@ -51,12 +48,27 @@ def contest(request: Request, judge: Judge, trainer: Trainer) -> Verdict:
     return Verdict(winner, fallback, report)
 
 
+def _baseline_and_fallback(
+    request: Request, plain: dict[str, Scores], judge: Judge
+) -> tuple[str, str]:
+    """The plain distance that a metric has to beat, and the one to return if none does.
+
+    The first is the better of the two, by however little. The second is what the caller would
+    expect, unless the other is clearly better.
+    """
+    if request.form == "linear":
+        return "euclidean", "euclidean"  # the caller relies on getting one matrix
+    better = max(plain, key=lambda name: judge.worth(plain[name]).mean())
+    expected = "cosine" if request.form == "cosine" else "euclidean"
+    return better, better if judge.is_ahead(plain[better], plain[expected]) else expected
+
+
 def _worth_training(searches: list[Search], judge: Judge) -> list[Search]:
     """The searches that do not trail a simpler one before any training.
 
     On new classes, a form that memorises is costly and seldom better, so it has to lead.
     """
-    previews, kept = [search.preview() for search in searches], []
+    previews, kept = [search.untrained_scores() for search in searches], []
     for place, (search, own) in enumerate(zip(searches, previews, strict=True)):
         if judge.new_groups and FORMS[search.request.form].memorises:
             passes = (judge.is_ahead(own, other, _UNTRAINED_SLACK) for other in previews[:place])
@@ -71,7 +83,7 @@ def _worth_training(searches: list[Search], judge: Judge) -> list[Search]:
 
 def _worth_finishing(searches: list[Search], judge: Judge) -> list[Search]:
     """The searches that are not far behind another after their short trial runs."""
-    previews = [search.preview() for search in searches]
+    previews = [search.trial_scores() for search in searches]
     return [
         search
         for search, own in zip(searches, previews, strict=True)

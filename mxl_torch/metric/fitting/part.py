@@ -10,6 +10,7 @@ from mxl_torch.inputs import Array
 from mxl_torch.metric.fitting import lift
 from mxl_torch.metric.fitting.settings import Lift, Settings, View
 from mxl_torch.metric.fitting.space import Basis, Frame, Scatter, is_wide, sample_limit
+from mxl_torch.metric.overlap import row_hashes
 from mxl_torch.metric.supervision.interface import Supervision
 from mxl_torch.processes import Team
 
@@ -34,6 +35,11 @@ class Part:
     def points(self, frame: Frame, rows: Array) -> Tensor:
         """Any rows of the signatures, in a frame."""
         return frame.points(self.signatures, rows)
+
+    def originals(self) -> Array:
+        """For each row of the signatures, the first that equals it."""
+        _, first, codes = np.unique(row_hashes(self.signatures), True, True)
+        return first[codes]
 
     def sample(self, count: int) -> Array:
         """The signatures of up to ``count`` random rows that this part may learn from."""

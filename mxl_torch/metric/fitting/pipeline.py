@@ -5,6 +5,7 @@
 
 import sys
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,7 @@ def fit(
             among the three. The last three have to beat both Euclidean and cosine distance.
         target: ``"map"`` serves the whole ranking, and ``"nearest"`` the first hit and k-NN.
         rank: The length of a transformed signature; by default, whatever serves best.
-        seed: The same seed gives the same metric on one machine.
+        seed: The same seed gives the same metric on one machine. Processes all use rank 0's.
         similar: Instead of labels, ``(m, 2)`` row numbers of similar pairs.
         dissimilar: With ``similar``, dissimilar pairs; without these, random rows stand in.
         triplets: Instead of labels, ``(m, 3)`` row numbers of anchor, positive and negative.
@@ -96,6 +97,8 @@ def fit(
     """
     request = checked_request(form=form, target=target, rank=rank, seed=seed, **overrides)
     team, signatures = Team.of(distributed), as_signatures(signatures)
+    # With seeds of their own, the processes would train on each other's held-out rows.
+    request = replace(request, seed=team.agree(request.seed))
     supervision = as_supervision(
         len(signatures), labels=labels, similar=similar, dissimilar=dissimilar, triplets=triplets
     )

@@ -42,8 +42,10 @@ class Judge:
         self.folds: list[Fold] = []
         self._points: dict[View, list[Tensor]] = {}
         if request.holdout != "none":
-            flexible = request.form != "linear"
-            split = whole.supervision.split(request.holdout, request.seed, flexible)
+            supervision, flexible = whole.supervision, request.form != "linear"
+            if flexible:  # a held-out copy of a training row would reward learning it by heart
+                supervision = supervision.distinct(whole.originals())
+            split = supervision.split(request.holdout, request.seed, flexible)
             self.kind, self.new_groups = split.kind, split.new_groups
             for number, (train, held) in enumerate(split.folds):
                 self.folds.append(Fold(whole.fold(f"fold {number}", train), held))

@@ -8,14 +8,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 
 from mxl_torch.metric.fitting.blending import blended, parity
 from mxl_torch.metric.fitting.forms import FORMS
 from mxl_torch.metric.fitting.forms.interface import Option
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.scoring import Judge, PerFold
-from mxl_torch.metric.fitting.settings import Choice, Request, Settings
+from mxl_torch.metric.fitting.settings import Choice, Request, Settings, View
 from mxl_torch.metric.fitting.trainer import Trainer
 from mxl_torch.metric.fitting.training import Run
 from mxl_torch.metric.supervision.interface import Scores
@@ -59,7 +58,7 @@ def _defaults(request: Request, whole: Part) -> Option:
     """A form's settings before any search, less its step rule."""
     form = FORMS[request.form]
     defaults = form.defaults(request, whole.supervision, whole.signatures.shape[1])
-    for options in form.preconditionings(request):
+    for options, _ in form.preconditionings(request):
         defaults |= options[0]
     return defaults
 
@@ -79,8 +78,8 @@ def untuned(request: Request, whole: Part) -> Choice:
 class Search:
     """The search for one form's settings. ``baseline`` has the held-out scores to beat.
 
-    Call `choose_preconditioning`, `choose_step_rule` and `finish` in turn. Between them, `preview`
-    tells whether the form is worth going on with.
+    Call `choose_preconditioning`, `choose_step_rule` and `finish` in turn. Between them, its quick
+    scores tell whether the form is worth going on with.
     """
 
     def __init__(self, request: Request, judge: Judge, trainer: Trainer, baseline: Scores) -> None:
@@ -89,21 +88,23 @@ class Search:
         self._size = judge.parts[0].supervision.size
         self._trial_steps = min(self._pace.trial_steps, request.steps or STEPS[-1])
         self._rules = self._form.step_rules(request, self._size)
+        # Until the step rule is chosen, the first one only fills in what the defaults lack.
         start = self._rules[0] | _defaults(request, judge.whole)
         self._settings = Settings.of(start | request.fixed())
         self._runs: list[Run] = []
+        self._promise: dict[Settings, float] = {}
 
     def choose_preconditioning(self) -> None:
         self._stage("preconditioning")
-        slack = self._form.tolerance
 
-        @cache
         def value(candidate: Settings) -> float:
-            return self._value(candidate, self._stand_ins(candidate))
+            if candidate not in self._promise:
+                self._promise[candidate] = self._value(candidate, self._stand_ins(candidate))
+            return self._promise[candidate]
 
-        for options in self._form.preconditionings(self.request):
+        for options, margin in self._form.preconditionings(self.request):
             self._settings, *others = self.request.candidates(self._settings.values(), options)
-            if others and value(rival := max(others, key=value)) > value(self._settings) + slack:
+            if others and value(rival := max(others, key=value)) > value(self._settings) + margin:
                 self._settings = rival
 
     def choose_step_rule(self) -> None:
@@ -118,14 +119,14 @@ class Search:
         self._settings = max(trials, key=lambda rule: self._value(rule, self._trial(trials[rule])))
         self._runs = trials[self._settings]
 
-    def preview(self) -> Scores:
-        """Quick scores of what has been chosen so far, at the rank that was asked for."""
-        view, rank = self._settings.view, self.request.rank
-        mappings = self._trial(self._runs) if self._runs else self._stand_ins(self._settings)
-        if rank:
-            pairs = zip(self.judge.parts, mappings, strict=True)
-            mappings = [blended(part.scatter(view).total, own, 0, rank) for part, own in pairs]
-        return self.judge.quick(view, mappings, self._form.ending)
+    def untrained_scores(self) -> Scores:
+        """Quick scores of the most promising stand-in, whether or not it was chosen."""
+        settings = max(self._promise, key=self._promise.__getitem__, default=self._settings)
+        return self._at_rank(settings.view, self._stand_ins(settings))
+
+    def trial_scores(self) -> Scores:
+        """Quick scores of the chosen step rule after its short run."""
+        return self._at_rank(self._settings.view, self._trial(self._runs))
 
     def finish(self) -> Outcome:
         """Choose the length and the blend, and test for a gain."""
@@ -141,6 +142,12 @@ class Search:
     def _value(self, settings: Settings, mappings: PerFold) -> float:
         scores = self.judge.quick(settings.view, mappings, self._form.ending)
         return float(self.judge.worth(scores).mean())
+
+    def _at_rank(self, view: View, mappings: PerFold) -> Scores:
+        if rank := self.request.rank:
+            pairs = zip(self.judge.parts, mappings, strict=True)
+            mappings = [blended(part.scatter(view).total, own, 0, rank) for part, own in pairs]
+        return self.judge.quick(view, mappings, self._form.ending)
 
     def _stand_ins(self, settings: Settings) -> PerFold:
         return [part.basis(settings).stand_in() for part in self.judge.parts]

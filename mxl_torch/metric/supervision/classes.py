@@ -61,6 +61,9 @@ class Classes:
     def checksum(self) -> int:
         return zlib.crc32(self.codes.tobytes())
 
+    def distinct(self, originals: Array) -> "Classes":
+        return self._part(np.flatnonzero(originals[self.rows] == self.rows))
+
     def _shuffled(self, seed: int) -> Array:
         """Positions in random order, class by class, with the classes in random order."""
         rng = np.random.default_rng(seed)

@@ -104,10 +104,13 @@ class Supervision(Protocol):
     def checksum(self) -> int:
         """A number that changes when the supervision does."""
 
+    def distinct(self, originals: Array) -> "Supervision":
+        """The same without copies. ``originals`` has, for each row, the first that equals it."""
+
     def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
         """The folds, of which there are none if there is too little to spare.
 
-        ``flexible`` says that they will judge a form that can learn each class by heart.
+        ``flexible`` says that they may judge a nonlinear form, which can learn rows by heart.
         """
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:

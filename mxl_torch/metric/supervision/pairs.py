@@ -11,12 +11,12 @@ from torch import Tensor
 
 from mxl_torch.inputs import Array, to_numpy
 from mxl_torch.metric.comparisons import Comparisons
+from mxl_torch.metric.supervision.chains import families, row_folds
 from mxl_torch.metric.supervision.interface import (
     FOLDS,
     Batch,
     Scores,
     Split,
-    are_many_and_small,
     fold_count,
 )
 from mxl_torch.retrieval.relevance import SameClass
@@ -69,15 +69,19 @@ class Constraints:
 
     A row of ``cases`` is a triplet, or a similar pair. A pair is compared with the dissimilar
     pairs of its anchor, as in the paper, topped up with any others. Without ``dissimilar``, it is
-    compared with the anchor's distances to random rows. ``families`` has a number for each row,
-    and no row is drawn against its own family. Repeated entries count once.
+    compared with the anchor's distances to random rows, of the ``pool`` if there is one.
+    ``families`` has a number for each row, and no row is drawn against its own family. Repeated
+    entries count once.
     """
 
     complete = False
 
-    def __init__(self, cases: Array, dissimilar: Array | None, families: Array) -> None:
+    def __init__(
+        self, cases: Array, dissimilar: Array | None, families: Array, pool: Array | None = None
+    ) -> None:
         self.cases, self.dissimilar, self.families = cases, dissimilar, families
         self.count, self._related = len(families), SameClass(families)
+        self._pool = np.arange(self.count) if pool is None else pool
         self.rows = np.unique(cases if dissimilar is None else np.r_[cases, dissimilar])
         self.size = self.groups = len(cases)
         if dissimilar is not None:
@@ -95,7 +99,7 @@ class Constraints:
             raise ValueError("signatures: learning from pairs needs at least three rows")
         near = np.unique(np.sort(as_rows(similar, 2, count, "similar")), axis=0)
         if dissimilar is None:
-            return cls(near, None, _families(near, count))
+            return cls(near, None, families(near, count))
         far = np.unique(np.sort(as_rows(dissimilar, 2, count, "dissimilar")), axis=0)
         if len(both := near[np.isin(near @ [count, 1], far @ [count, 1])]):
             raise ValueError(f"rows {both[0].tolist()} are given as both similar and dissimilar")
@@ -113,10 +117,11 @@ class Constraints:
         cases = rng.permuted(cases, axis=1)
         shape = (len(cases), _NEGATIVES)
         if self.dissimilar is None:
-            others = rng.choice(rng.integers(self.count, size=max(len(cases), 256)), shape)
+            pool = self._pool
+            others = rng.choice(pool[rng.integers(len(pool), size=max(len(cases), 256))], shape)
             (one, two), related = cases.T, self._related.matches
             while (clash := related(one, others) | related(two, others)).any():
-                others[clash] = rng.integers(self.count, size=clash.sum())
+                others[clash] = pool[rng.integers(len(pool), size=clash.sum())]
             return cases, np.stack(np.broadcast_arrays(cases[:, :1], others), 2)
         anchors = self._by_anchor[:, 0]
         first = anchors.searchsorted(cases[:, :1])
@@ -126,47 +131,66 @@ class Constraints:
         anyones = rng.choice(rng.integers(len(anchors), size=len(cases)), shape)
         return cases, self._by_anchor[np.where(slots < own, mine, anyones)]
 
+    def distinct(self, originals: Array) -> "Constraints":
+        def merged(rows: Array) -> Array:
+            rows = originals[rows] if rows.shape[1] == 3 else np.sort(originals[rows])
+            return np.unique(rows[(np.diff(np.sort(rows)) != 0).all(1)], axis=0)
+
+        far = None if self.dissimilar is None else merged(self.dissimilar)
+        return self._with(merged(self.cases), far)
+
+    def _with(self, cases: Array, far: Array | None, pool: Array | None = None) -> "Constraints":
+        return Constraints(
+            cases, far if far is not None and len(far) else None, self.families, pool
+        )
+
     def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
-        rng, (parts, used) = np.random.default_rng(seed), fold_count(self.size)
-        # Triplets that share their similar pair stay on one side, or the held-out score would leak.
+        kind = "triplets" if self.cases.shape[1] == 3 else "pairs"
         pairs = np.unique(np.sort(self.cases[:, :2]) @ [self.count, 1], return_inverse=True)[1]
-        ends, new_groups = (rng.permutation(pairs.max() + 1)[pairs] % parts)[:, None], False
+        if pairs.max(initial=0) < 2 * FOLDS or pairs.max() < fold_count(self.size)[0]:
+            return Split(kind, [], False)
+        rng, new_groups = np.random.default_rng(seed), False
         if flexible:
-            ends, new_groups = self._folds_of_rows(holdout, parts, rng)
-        far = self.dissimilar
+            parts, used = fold_count(self.size)
+            folds, new_groups = row_folds(self.cases[:, :2], self.count, holdout, parts, rng)
+            found = (self._split_rows(folds == number, new_groups) for number in range(used))
+            sides = [both for both in found if both]
+        else:
+            sides = self._split_pairs(pairs, rng)
+        return Split(kind, [(a, HeldOutConstraints(b, rng)) for a, b in sides], new_groups)
+
+    def _split_pairs(self, pairs: Array, rng: np.random.Generator) -> list["_Sides"]:
+        """Folds of random pairs. Triplets that share their similar pair stay on one side."""
+        (parts, used), far = fold_count(self.size), self.dissimilar
+        fold = rng.permutation(pairs.max() + 1)[pairs] % parts
         far_fold = rng.permutation(0 if far is None else len(far)) % parts
-        split = Split("triplets" if self.cases.shape[1] == 3 else "pairs", [], new_groups)
-        for number in range(used if pairs.max() >= max(2 * FOLDS, parts) else 0):
-            sides, held = [far, far], (ends == number).any(1)
-            if far is not None and len(far) >= parts:
-                sides = [far[far_fold != number], far[far_fold == number]]
-            if 0 < held.sum() < self.size:
-                train = Constraints(self.cases[~held], sides[0], self.families)
-                test = Constraints(self.cases[held], sides[1], self.families)
-                split.folds.append((train, HeldOutConstraints(test, rng)))
-        return split
 
-    def _folds_of_rows(
-        self, holdout: str, parts: int, rng: np.random.Generator
-    ) -> tuple[Array, bool]:
-        """A fold for both rows of each similar pair, and whether chained rows all share one.
+        def side(number: int, held: bool) -> Constraints:
+            own = far if far is None or len(far) < parts else far[(far_fold == number) == held]
+            return self._with(self.cases[(fold == number) == held], own)
 
-        A form that can learn rows by heart would infer a held-out pair from the other pairs of its
-        rows. So a row is held out with all of its pairs.
+        return [(side(number, False), side(number, True)) for number in range(used)]
+
+    def _split_rows(self, out: Array, whole_chains: bool) -> "_Sides | None":
+        """The fold that holds out the marked rows with all their pairs, if it has enough of them.
+
+        A form that can learn rows by heart would otherwise infer a held-out pair from the other
+        pairs of its rows. It also tells rows that it has seen from new ones, so a held-out pair's
+        rivals must be as new to it as the pair is.
         """
-        near = self.cases[:, :2]
-        chains = _chains(near, self.count)
-        _, codes = np.unique(chains[near[:, 0]], return_inverse=True)
-        sizes, count = np.bincount(chains)[chains[near[:, 0]]], int(codes.max()) + 1
-        if holdout == "classes" and count < 2 * FOLDS:
-            raise ValueError(
-                f"holding out classes needs {2 * FOLDS} sets of rows that no similar pair joins, "
-                f"but there are {count}"
-            )
-        if holdout == "classes" or (holdout == "auto" and are_many_and_small(sizes, count, True)):
-            return (rng.permutation(count)[codes] % parts)[:, None], True
-        # A pair has two chances to be held out, so each fold gets half as many rows.
-        return rng.permutation(self.count)[near] % (2 * parts), False
+        held = out[self.cases[:, :2]].any(1)
+        train, far, held_far = self.cases[~held], self.dissimilar, None
+        fair = np.ones(self.count, bool)
+        if whole_chains:
+            fair[train[:, :2]] = False
+        if self.cases.shape[1] == 3:
+            held = out[self.cases[:, 0]] & fair[self.cases[:, 2]]
+        if far is not None:
+            far, held_far = far[~out[far].any(1)], far[out[far].any(1) & fair[far].all(1)]
+        pool = np.unique(self.cases[held])
+        if not len(train) or len(np.unique(self.families[pool])) < 3:
+            return None
+        return self._with(train, far), self._with(self.cases[held], held_far, pool)
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         chosen = np.random.default_rng(seed).permutation(self.size)[: limit // 2]
@@ -181,20 +205,7 @@ class Constraints:
         return batch
 
 
-def _chains(pairs: Array, count: int) -> Array:
-    """For each row, the first of the rows that chains of similar pairs join it to."""
-    roots = np.arange(count)
-    while ((ends := roots[pairs])[:, 0] != ends[:, 1]).any():
-        np.minimum.at(roots, ends.max(1), ends.min(1))
-        while (roots[roots] != roots).any():
-            roots = roots[roots]
-    return roots
-
-
-def _families(pairs: Array, count: int) -> Array:
-    """The chains, unless one takes in most rows. Then, as with clicks, it means little."""
-    roots = _chains(pairs, count)
-    return roots if np.bincount(roots).max() <= 0.6 * count else np.arange(count)
+_Sides = tuple[Constraints, Constraints]
 
 
 class HeldOutConstraints:

@@ -44,7 +44,7 @@ def test_runs_that_differ_in_any_setting_are_kept_apart(tmp_path):
         request = Request(**values)
         part = Part("all", X, Classes.of_labels(len(Y), Y), 0, Team())
         trainer = Trainer(torch.device("cpu"), tqdm(disable=True), saved)
-        return trainer, part, trainer.start(part, untuned("linear", request, part).settings)
+        return trainer, part, trainer.start(part, untuned(request, part).settings)
 
     trainer, part, run = follow(checkpoint())
     trainer.train(run, part, 3)

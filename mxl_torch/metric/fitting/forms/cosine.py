@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from mxl_torch.metric.cosine import Cosine
-from mxl_torch.metric.fitting.forms.interface import DEFAULT_LOSSES, Option
+from mxl_torch.metric.fitting.forms.interface import DEFAULT_LOSSES, Option, Round
 from mxl_torch.metric.fitting.settings import Request, Settings
 from mxl_torch.metric.mahalanobis import Mahalanobis
 from mxl_torch.metric.supervision.interface import Supervision
@@ -23,7 +23,7 @@ SCALINGS = (
 class CosineForm:
     ending: tuple[nn.Module, ...] = (Unit(),)
     settings: tuple[str, ...] = ("normalize", "temperature")
-    memorises, tolerance = False, 0.0
+    memorises = False
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         # Many classes differ in many directions, and their nearest rivals are rare in a batch.
@@ -36,14 +36,20 @@ class CosineForm:
             "max_trace": 1.0,
         }
 
-    def preconditionings(self, request: Request) -> Sequence[Sequence[Option]]:
+    def preconditionings(self, request: Request) -> Sequence[Round]:
         if not request.precondition:
-            return [SCALINGS[:1]]
-        return [SCALINGS, [{"shrinkage": shrinkage} for shrinkage in (0.1, 0.01, 0.5)]]
+            return [Round(SCALINGS[:1])]
+        # Before training, more whitening looks better than it is. MXL adds what is needed of it,
+        # and what it adds carries over to new classes better.
+        return [
+            Round(SCALINGS),
+            Round([{"shrinkage": 0.4}, {"shrinkage": 0.1}], margin=0.06),
+            Round([{}, {"shrinkage": 0.01}], margin=0.1),
+        ]
 
     def step_rules(self, request: Request, size: int) -> Sequence[Option]:
         # The second suits embeddings that are good already, and need only a light touch.
-        return [{"temperature": 0.07, "lr": 2.0}, {"temperature": 0.03, "lr": 0.5}]
+        return [{"temperature": 0.06, "lr": 1.5}, {"temperature": 0.03, "lr": 0.5}]
 
     def blends(self, request: Request) -> Sequence[float]:
         return (0.0, 0.1, 0.25, 0.5)

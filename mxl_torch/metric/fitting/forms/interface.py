@@ -1,7 +1,7 @@
 """What `fit` needs from a form: the shape of the distance that it learns."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import nn
@@ -15,6 +15,13 @@ Option = dict[str, Any]
 DEFAULT_LOSSES = {"map": "precision", "nearest": "neighbour"}
 
 
+class Round(NamedTuple):
+    """Options to compare. The first stands unless another scores more than ``margin`` above it."""
+
+    options: Sequence[Option]
+    margin: float = 0.0
+
+
 class Form(Protocol):
     """A distance to train, and the options to search. The first of each list is the default."""
 
@@ -24,13 +31,11 @@ class Form(Protocol):
     settings: tuple[str, ...]
     # Whether it can learn each class by heart, which is of no use for new classes.
     memorises: bool
-    # By how much a preconditioning option must beat the default to replace it.
-    tolerance: float
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         """The settings that are not searched."""
 
-    def preconditionings(self, request: Request) -> Sequence[Sequence[Option]]:
+    def preconditionings(self, request: Request) -> Sequence[Round]:
         """Rounds of coordinates to compare without training. Each starts from the last winner."""
 
     def step_rules(self, request: Request, size: int) -> Sequence[Option]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from mxl_torch.metric.fitting.forms.cosine import SCALINGS, CosineForm
-from mxl_torch.metric.fitting.forms.interface import Option
+from mxl_torch.metric.fitting.forms.interface import Option, Round
 from mxl_torch.metric.fitting.settings import KERNEL_INPUTS, Request
 from mxl_torch.metric.supervision.interface import Supervision
 
@@ -15,22 +15,23 @@ _DRAFT_LANDMARKS = 384
 class KernelForm(CosineForm):
     settings = (*CosineForm.settings, "kernel_input", "gamma", "landmarks")
     memorises = True
-    # A few landmarks flatter the options that need few, such as an input of low dimension.
-    tolerance = 0.01
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         subspace = max(256 if supervision.groups > 100 else 128, request.rank or 0)
         own = {"landmarks": _DRAFT_LANDMARKS, "subspace": subspace}
         return super().defaults(request, supervision, width) | own
 
-    def preconditionings(self, request: Request) -> Sequence[Sequence[Option]]:
+    def preconditionings(self, request: Request) -> Sequence[Round]:
         rounds: list[Sequence[Option]] = [
             SCALINGS,
             [{"kernel_input": name} for name in KERNEL_INPUTS],
             [{"gamma": gamma} for gamma in (2.0, 1.0, 4.0, 12.0)],
             [{"shrinkage": shrinkage} for shrinkage in (0.02, 0.002, 0.2)],
         ]
-        return rounds if request.precondition else [options[:1] for options in rounds[:-1]]
+        if not request.precondition:
+            return [Round(options[:1]) for options in rounds[:-1]]
+        # A few landmarks flatter the options that need few, such as an input of low dimension.
+        return [Round(options, margin=0.01) for options in rounds]
 
     def step_rules(self, request: Request, size: int) -> Sequence[Option]:
         landmarks = 2048 if size >= 7000 else 1024

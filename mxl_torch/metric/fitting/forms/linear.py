@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from mxl_torch.metric.fitting.forms.interface import DEFAULT_LOSSES, Option
+from mxl_torch.metric.fitting.forms.interface import DEFAULT_LOSSES, Option, Round
 from mxl_torch.metric.fitting.settings import Request, Settings
 from mxl_torch.metric.mahalanobis import Mahalanobis
 from mxl_torch.metric.supervision.interface import Supervision
@@ -27,7 +27,7 @@ _STEP_RULES = {
 class LinearForm:
     ending: tuple[nn.Module, ...] = ()
     settings: tuple[str, ...] = ()
-    memorises, tolerance = False, 0.0
+    memorises = False
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         loss = request.loss or DEFAULT_LOSSES[request.target]
@@ -37,13 +37,13 @@ class LinearForm:
         subspace = max(256 if wide else 128, request.rank or 0)
         return {"loss": loss, "batch_size": 768 if large else 256, "subspace": min(subspace, width)}
 
-    def preconditionings(self, request: Request) -> Sequence[Sequence[Option]]:
+    def preconditionings(self, request: Request) -> Sequence[Round]:
         options = [
             {"standardize": standardize, "shrinkage": shrinkage}
             for standardize in (False, True)
             for shrinkage in (0.1, 0.01, 0.5)
         ]
-        return [options if request.precondition else [{"standardize": False}]]
+        return [Round(options if request.precondition else [{"standardize": False}])]
 
     def step_rules(self, request: Request, size: int) -> Sequence[Option]:
         rules = _STEP_RULES[request.target]
