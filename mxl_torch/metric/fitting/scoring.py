@@ -126,7 +126,7 @@ class Judge:
 
     def is_ahead(self, scores: Scores, others: Scores, by: float = 1e-4) -> bool:
         """Whether the mean `worth` of some scores is clearly more than ``by`` above the others'."""
-        return _errors_above(self.worth(scores - others), by) > _LIKELY_GAIN
+        return _errors_above(self.worth(scores - others), by, scores.classes) > _LIKELY_GAIN
 
     def is_gain(self, distances: PerFold, scores: Scores, baseline: Scores) -> bool:
         """Whether these distances, which have these scores, beat the baseline beyond doubt."""
@@ -158,6 +158,14 @@ class Judge:
         return bool(scores.ranking.mean() > np.mean(chances) + 5 * np.std(chances, ddof=1))
 
 
-def _errors_above(values: Array, level: float) -> float:
-    """By how many standard errors the values' mean exceeds a level."""
-    return float((values.mean() - level) / (values.std() / max(1, len(values) - 1) ** 0.5 + 1e-12))
+def _errors_above(values: Array, level: float, classes: Array | None = None) -> float:
+    """By how many standard errors the values' mean exceeds a level.
+
+    The values of one class rise and fall together, so given ``classes``, each counts as one draw.
+    """
+    if classes is None:
+        error = values.std() / max(1, len(values) - 1) ** 0.5
+    else:
+        sums = np.bincount(np.unique(classes, return_inverse=True)[1], values - values.mean())
+        error = sums.std() * len(sums) / len(values) / max(1, len(sums) - 1) ** 0.5
+    return float((values.mean() - level) / (error + 1e-12))

@@ -141,6 +141,7 @@ class HeldOutClasses:
             relevant[relevant > 0],
             len(held),
         )
+        self._classes = None if len(fillers) else classes.codes[places]
         self._same = SameClass(classes.codes).matches(places[: len(self._relevant)], places)
 
     def distances(self, points: Tensor, limit: int) -> Tensor:
@@ -158,7 +159,8 @@ class HeldOutClasses:
             keys = pack(block[:, : self._held], self._same[piece, : self._held])
             np.fill_diagonal(keys[:, piece], LEFT_OUT)
             _, map_at_r = score_keys(keys, relevant, [], relevant.max()).T
-            parts.append(Scores(first.astype(float), map_at_r))
+            classes = None if self._classes is None else self._classes[piece][: len(block)]
+            parts.append(Scores(first.astype(float), map_at_r, classes))
         return Scores.joined(parts)
 
     def shuffled(self, distances: Tensor, rng: np.random.Generator) -> Tensor:

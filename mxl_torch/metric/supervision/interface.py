@@ -32,16 +32,22 @@ def are_many_and_small(sizes: Array, groups: int, flexible: bool) -> bool:
 
 @dataclass(frozen=True)
 class Scores:
-    """For each held-out query, whether its first hit is right, and its whole ranking's score."""
+    """For each held-out query, whether its first hit is right, and its whole ranking's score.
+
+    Where whole classes are held out, ``classes`` has each query's class.
+    """
 
     first_hit: Array
     ranking: Array
+    classes: Array | None = None
 
     @classmethod
     def joined(cls, parts: list["Scores"]) -> "Scores":
+        classes = [part.classes for part in parts if part.classes is not None]
         return cls(
             np.concatenate([part.first_hit for part in parts]),
             np.concatenate([part.ranking for part in parts]),
+            np.concatenate(classes) if classes else None,
         )
 
     def __len__(self) -> int:

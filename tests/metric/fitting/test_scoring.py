@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 import torch
 from fits import X, Y, fit
+from scipy.stats import ttest_1samp
 
 from mxl_torch import fit as loud_fit
+from mxl_torch.metric.fitting.scoring import _errors_above
 
 
 @pytest.mark.parametrize("target", ["map", "nearest"])
@@ -20,3 +22,10 @@ def test_the_held_out_score_counts_what_reducing_loses():
     rng, labels = np.random.default_rng(0), np.arange(48) // 3
     signatures = rng.normal(size=(16, 1500))[labels] + 2 * rng.normal(size=(48, 1500))
     assert fit(signatures, labels).info["gain"] is False
+
+
+def test_the_queries_of_one_class_count_as_one_draw():
+    gains = np.array([0.3, -0.1, 0.2, 0.0, 0.1])
+    by_class = _errors_above(gains.repeat(10), 0, np.arange(5).repeat(10))
+    assert by_class == pytest.approx(ttest_1samp(gains, 0).statistic)
+    assert _errors_above(gains.repeat(10), 0) > 3 * by_class
