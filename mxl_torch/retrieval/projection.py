@@ -25,9 +25,10 @@ class Stages(nn.Sequential):
     """Stages in turn, never under autocast, whose rounding would change the neighbours."""
 
     def forward(self, rows: Tensor) -> Tensor:
-        if not torch.jit.is_scripting() and torch.is_autocast_enabled(rows.device.type):
-            with torch.autocast(rows.device.type, enabled=False):
-                return self.forward(rows)
+        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only a test of its own)
+            if torch.is_autocast_enabled(rows.device.type):
+                with torch.autocast(rows.device.type, enabled=False):
+                    return self.forward(rows)
         if rows.dtype != torch.float64:
             rows = rows.float()
         for stage in self:

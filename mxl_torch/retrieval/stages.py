@@ -16,10 +16,8 @@ class Affine(nn.Module):
         self.register_buffer("components", components)
 
     def forward(self, rows: Tensor) -> Tensor:
-        centred = rows - self.mean
-        if self.components is None:
-            return centred
-        return centred.to(self.components.dtype) @ self.components.T
+        centred, components = rows - self.mean, self.components
+        return centred if components is None else centred.to(components.dtype) @ components.T
 
 
 class Unit(nn.Module):
