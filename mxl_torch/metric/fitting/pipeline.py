@@ -88,6 +88,7 @@ def fit(
         OSError: The checkpoint cannot be read or written.
 
     Examples:
+        >>> import numpy as np
         >>> rng = np.random.default_rng(0)
         >>> labels = np.arange(200) % 2
         >>> signatures = np.c_[labels + rng.normal(0, 0.1, 200), rng.normal(0, 5, 200)]
