@@ -1,6 +1,7 @@
 """The rows that a run learns from. Within a fit, only a `Part` holds the signatures."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -36,9 +37,14 @@ class Part:
         """Any rows of the signatures, in a frame."""
         return frame.points(self.signatures, rows)
 
+    @cached_property
+    def hashes(self) -> Array:
+        """A fingerprint of each row. It takes a pass over all the signatures."""
+        return row_hashes(self.signatures)
+
     def originals(self) -> Array:
         """For each row of the signatures, the first that equals it."""
-        _, first, codes = np.unique(row_hashes(self.signatures), True, True)
+        _, first, codes = np.unique(self.hashes, return_index=True, return_inverse=True)
         return first[codes]
 
     def sample(self, count: int) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from mxl_torch.inputs import Array, as_device, as_signatures
+from mxl_torch.inputs import as_device, as_signatures
 from mxl_torch.metric import overlap
 from mxl_torch.metric.fitting.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.contest import contest
@@ -104,8 +104,7 @@ def fit(
         len(signatures), labels=labels, similar=similar, dissimilar=dissimilar, triplets=triplets
     )
     whole = Part("all", signatures, supervision, request.seed, team)
-    hashes = overlap.row_hashes(signatures)
-    identity = _identity(whole, hashes) | described(vars(request))
+    identity = _identity(whole) | described(vars(request))
     saved = (
         None
         if checkpoint is None
@@ -115,7 +114,7 @@ def fit(
     shown = progress and team.leads
     with tqdm(unit="step", disable=not shown, leave=False, mininterval=0.25) as bar:
         metric, _ = learn(whole, request, Trainer(as_device(device), bar, saved))
-    metric = Metric._of(metric._projection, metric.info, source or {}, overlap.sketch(hashes))
+    metric = Metric._of(metric._projection, metric.info, source or {}, overlap.sketch(whole.hashes))
     if saved:
         saved.offer(force=True)
     if shown:
@@ -158,9 +157,12 @@ def learn(whole: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
     return Metric._of(projection, info | {"form": projection.form, "rank": projection.rank}), model
 
 
-def _identity(whole: Part, hashes: Array) -> dict[str, Any]:
+def _identity(whole: Part) -> dict[str, Any]:
     """What tells this fit's data from any other, once all processes are known to share it."""
-    data = {"signatures": zlib.crc32(hashes.data), "supervision": whole.supervision.checksum()}
+    data = {
+        "signatures": zlib.crc32(whole.hashes.data),
+        "supervision": whole.supervision.checksum(),
+    }
     if any(theirs != data for theirs in whole.team.gather(data)):
         raise ValueError("the processes were given different data; each needs all of it")
     return data | {"number of processes": whole.team.size}

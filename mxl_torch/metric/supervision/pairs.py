@@ -12,13 +12,7 @@ from torch import Tensor
 from mxl_torch.inputs import Array, to_numpy
 from mxl_torch.metric.comparisons import Comparisons
 from mxl_torch.metric.supervision.chains import families, row_folds
-from mxl_torch.metric.supervision.interface import (
-    FOLDS,
-    Batch,
-    Scores,
-    Split,
-    fold_count,
-)
+from mxl_torch.metric.supervision.interface import FOLDS, Batch, Scores, Split, fold_count
 from mxl_torch.retrieval.relevance import SameClass
 
 # How many dissimilar pairs a similar pair is compared with at a time.
@@ -147,21 +141,23 @@ class Constraints:
     def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
         kind = "triplets" if self.cases.shape[1] == 3 else "pairs"
         pairs = np.unique(np.sort(self.cases[:, :2]) @ [self.count, 1], return_inverse=True)[1]
-        if pairs.max(initial=0) < 2 * FOLDS or pairs.max() < fold_count(self.size)[0]:
+        parts, used = fold_count(max(1, self.size))
+        if pairs.max(initial=0) < max(2 * FOLDS, parts):
             return Split(kind, [], False)
         rng, new_groups = np.random.default_rng(seed), False
         if flexible:
-            parts, used = fold_count(self.size)
             folds, new_groups = row_folds(self.cases[:, :2], self.count, holdout, parts, rng)
             found = (self._split_rows(folds == number, new_groups) for number in range(used))
             sides = [both for both in found if both]
         else:
-            sides = self._split_pairs(pairs, rng)
+            sides = self._split_pairs(pairs, parts, used, rng)
         return Split(kind, [(a, HeldOutConstraints(b, rng)) for a, b in sides], new_groups)
 
-    def _split_pairs(self, pairs: Array, rng: np.random.Generator) -> list["_Sides"]:
+    def _split_pairs(
+        self, pairs: Array, parts: int, used: int, rng: np.random.Generator
+    ) -> list["_Sides"]:
         """Folds of random pairs. Triplets that share their similar pair stay on one side."""
-        (parts, used), far = fold_count(self.size), self.dissimilar
+        far = self.dissimilar
         fold = rng.permutation(pairs.max() + 1)[pairs] % parts
         far_fold = rng.permutation(0 if far is None else len(far)) % parts
 
