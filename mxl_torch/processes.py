@@ -7,6 +7,12 @@ from typing import Any, TypeVar
 import torch.distributed as dist
 from torch import Tensor
 
+# torch imports this on first use of an optimizer, and its default arguments keep whichever process
+# group exists then. That group's threads would outlive destroy_process_group, and now and then
+# abort the process as it exits.
+if dist.is_available():
+    import torch.distributed.nn  # noqa: F401
+
 _Value = TypeVar("_Value")
 
 

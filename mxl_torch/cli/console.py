@@ -89,6 +89,8 @@ def _process_group(device: str) -> Iterator[None]:
     import torch
     import torch.distributed as dist
 
+    import mxl_torch.processes  # noqa: F401 (it must come before the group, and says why)
+
     if device == "cuda" and torch.cuda.is_available():
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
     dist.init_process_group("gloo")

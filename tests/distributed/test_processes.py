@@ -120,6 +120,13 @@ def test_the_commands_speak_and_write_once_under_torchrun(mxl, photos):
     assert shared == {name: pytest.approx(scores, abs=1e-3) for name, scores in alone.items()}
 
 
+def test_a_command_frees_its_process_group(mxl, arrays):
+    """Threads of a group that is still alive now and then abort the process as it exits."""
+    script = str(Path(__file__).with_name("freed.py"))
+    done = torchrun(script, "fit", "train.npz", "--holdout", "none", "--set", "steps=1")
+    assert "Wrote" in done.stdout
+
+
 def test_a_rank_that_dies_ends_the_run_with_an_error(mxl, arrays):
     group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "WORLD_SIZE": "2"}
     line = "fit train.npz --set steps=100000 --checkpoint state --checkpoint-every 0 --quiet"

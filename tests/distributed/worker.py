@@ -1,5 +1,6 @@
 """What each process of test_processes.py runs under torchrun. It saves what it found."""
 
+import os
 import sys
 
 import torch
@@ -67,7 +68,9 @@ def main():
     found["best"] = best.form, best.transform(torch.tensor(rings()[0])), best.info
     found["scores"] = evaluate(*blobs(), distributed=True)
     torch.save(found, f"{sys.argv[1]}/{rank}.pt")
-    dist.destroy_process_group()
+    # FSDP's caches keep the group's threads alive, and those can abort an ordinary exit.
+    dist.barrier()
+    os._exit(0)
 
 
 if __name__ == "__main__":
