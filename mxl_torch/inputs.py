@@ -14,6 +14,29 @@ Array = NDArray[Any]
 MAX_DIMENSIONS = 2**20
 
 
+class Stack:
+    """The rows of one array and then those of another, which are copied only as they are taken."""
+
+    def __init__(self, first: Array, second: Array) -> None:
+        self.first, self.second = first, second
+        self.shape = (len(first) + len(second), first.shape[1])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Array | slice) -> Array:
+        if isinstance(rows, slice):
+            rows = np.arange(*rows.indices(len(self)))
+        taken = np.empty((len(rows), self.shape[1]), np.result_type(self.first, self.second))
+        early = rows < len(self.first)
+        taken[early] = self.first[rows[early]]
+        taken[~early] = self.second[rows[~early] - len(self.first)]
+        return taken
+
+
+Rows = Array | Stack
+
+
 def to_numpy(values: Any) -> Array:
     """An array for a tensor on any device or an array-like; a memory map stays mapped."""
     if isinstance(values, torch.Tensor):
@@ -53,6 +76,16 @@ def as_signatures(values: Any, name: str = "signatures", single: bool = False) -
             cause = "NaN" if np.isnan(array[row, column]) else "infinite"
             raise ValueError(f"{name}: row {row}, column {column} (counting from 0) is {cause}")
     return array
+
+
+def as_gallery(values: Any, queries: Array) -> Array:
+    """Signatures for these queries to search."""
+    gallery = as_signatures(values, "gallery")
+    if gallery.shape[1] != queries.shape[1]:
+        raise ValueError(
+            f"the queries have {queries.shape[1]} dimensions, the gallery {gallery.shape[1]}"
+        )
+    return gallery
 
 
 def as_text(values: Any, rows: int, name: str = "labels", blanks: bool = False) -> NDArray[np.str_]:
@@ -102,6 +135,8 @@ def class_codes(labels: NDArray[np.str_]) -> NDArray[np.int64]:
 def check_classes(labels: NDArray[np.str_], name: str = "labels") -> None:
     """Refuse labels that give nothing to retrieve or nothing to tell apart."""
     classes, counts = np.unique(labels, return_counts=True)
+    if not len(classes):
+        raise ValueError(f"{name}: no row has a label")
     if len(classes) < 2:
         raise ValueError(f"{name}: only one class, {str(classes[0])!r}; at least two are needed")
     if counts.max() < 2:

@@ -16,3 +16,9 @@ def fit(*args, **kwargs):
 
 def score(metric, signatures=TEST[0], labels=TEST[1]):
     return mxl_torch.evaluate(metric.transform(signatures), labels, backend="torch")["map@r"]
+
+
+def searched(transform, queries, items):
+    """The scores of queries whose one match is the item in their own row."""
+    pairs = [(row, row) for row in range(len(queries))]
+    return mxl_torch.evaluate(transform(queries), gallery=transform(items), relevant=pairs)

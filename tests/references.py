@@ -76,3 +76,22 @@ def rings(classes=3, per_class=50, seed=0):
     angles = rng.uniform(0, 2 * np.pi, len(labels))
     radii = 1 + labels + rng.normal(0, 0.1, len(labels))
     return radii[:, None] * np.c_[np.cos(angles), np.sin(angles)], labels
+
+
+def two_kinds(count=200, dim=48, seed=0, loud=1.0):
+    """Queries and their items, row for row, with a gap between the two kinds.
+
+    Half of the noise is ``loud`` times the rest, so at 1 there is nothing to learn but the gap.
+    """
+    rng, gap = np.random.default_rng(seed), np.random.default_rng(99).normal(size=dim)
+    shared, spread = rng.normal(size=(count, dim)), np.repeat([1, loud], dim // 2) / loud**0.5
+    return [shared + spread * rng.normal(size=(count, dim)) + side * gap for side in (1, -1)]
+
+
+def ranked_hits(queries, items, matches, ignored):
+    """For each query that has a hit, whether each item of its ranking is one."""
+    rankings = []
+    for query, own, skipped in zip(queries, matches, ignored, strict=True):
+        order = np.argsort(((items - query) ** 2).sum(1))
+        rankings.append([own[item] for item in order if not skipped[item]])
+    return [hits for hits in rankings if any(hits)]

@@ -126,9 +126,9 @@ def adam_on_a_factor(
 
     from mxl_torch.metric import precision_loss
     from mxl_torch.metric.fitting.settings import View, Whitening
-    from mxl_torch.metric.fitting.space import Frame, Scatter
+    from mxl_torch.metric.fitting.space import Frame, Scatter, is_wide
 
-    frame = Frame.of(x, View(mixed_units(x), True), seed, np.arange(len(x)))
+    frame = Frame.of(x, View(mixed_units(x), True), seed, np.arange(len(x)), is_wide(*x.shape))
     sample = np.random.default_rng(seed).permutation(len(x))[:20_000]
     directions = Scatter(frame.points(x, sample), y[sample]).basis(Whitening(0.1, 128)).directions
     size, labels = directions.shape[1], torch.tensor(y)

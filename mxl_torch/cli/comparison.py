@@ -10,8 +10,11 @@ from mxl_torch.data import Dataset
 from mxl_torch.inputs import Array, pieces
 from mxl_torch.metric import Metric
 from mxl_torch.metric.summary import score_name
+from mxl_torch.retrieval.answers import as_answers
 from mxl_torch.retrieval.projection import checked_rows
+from mxl_torch.retrieval.relevance import Answers
 from mxl_torch.retrieval.scores import QueryScores, score_queries
+from mxl_torch.retrieval.suspects import warn_of_suspects
 
 CURVE = (1, 2, 3, 5, 10, 20, 50, 100)
 
@@ -38,6 +41,7 @@ class Comparison:
     scores: dict[str, QueryScores]
     backend: str
     on_training_data: bool
+    answers: Answers
 
     @classmethod
     def of(
@@ -48,48 +52,60 @@ class Comparison:
         ks: Sequence[int],
         *,
         curve: bool,
+        relevant: Array | None = None,
+        unlabelled: str | None = None,
         backend: str = "faiss",
         progress: bool = False,
         **options: Any,
     ) -> "Comparison":
         """Score the queries, with ``curve`` at the depths of a Recall@k plot too."""
-        assert queries.labels is not None
         spaces: dict[str, Any] = {"euclidean": np.asarray, "cosine": unit_rows}
         if metric:
             checked_rows(queries.signatures[:1], metric.dim, "metric")
             spaces["learned"] = metric.transform
         if gallery is not None:
             checked_rows(queries.signatures[:1], gallery.signatures.shape[1], "gallery")
+        given: dict[str, Any] = {"relevant": relevant, "unlabelled": unlabelled}
+        for prefix, side in (("", queries), ("gallery_", gallery)):
+            if side is not None:
+                given[f"{prefix}labels"] = side.labels if relevant is None else None
+                given[f"{prefix}groups"] = side.groups
+        items = None if gallery is None else gallery.signatures
+        answers = as_answers(len(queries), None if items is None else len(items), **given)
+        warn_of_suspects(queries.signatures, items, answers)
         depths = sorted({*ks, *CURVE * curve})
         scores = {}
         for name, place in spaces.items():
-            searched = (
-                (None, None) if gallery is None else (place(gallery.signatures), gallery.labels)
-            )
             scores[name] = score_queries(
                 place(queries.signatures),
-                queries.labels,
-                *searched,
+                None if items is None else place(items),
+                answers,
                 ks=depths,
                 backend=backend,
                 title=name if progress else None,
                 **options,
             )
-            del searched
         seen = metric is not None and metric.training_overlap(queries.signatures) > 0.3
-        return cls(queries, gallery, metric, sorted(set(ks)), scores, backend, seen)
+        return cls(queries, gallery, metric, sorted(set(ks)), scores, backend, seen, answers)
 
     @property
     def keys(self) -> list[str]:
         """The scores that the user asked for."""
-        return [*(f"recall@{k}" for k in self.ks), "r_precision", "map@r"]
+        others = (key for key in self.scores["euclidean"].columns if not key.startswith("recall@"))
+        return [*(f"recall@{k}" for k in self.ks), *others]
+
+    @property
+    def headline(self) -> str:
+        """The score that stands for a whole ranking."""
+        return "ndcg@10" if "ndcg@10" in self.keys else "map@r"
 
     @property
     def baseline(self) -> str:
         """The plain distance that the gain is over: for a nonlinear metric, the better of both."""
         if self.metric is None or self.metric.form == "linear":
             return "euclidean"
-        return max(("euclidean", "cosine"), key=lambda d: self.scores[d].columns["map@r"].mean())
+        plain = ("euclidean", "cosine")
+        return max(plain, key=lambda name: self.scores[name].columns[self.headline].mean())
 
     def as_json(self) -> dict[str, Any]:
         """A summary for each distance, as `evaluate` gives it."""

@@ -17,6 +17,8 @@ from mxl_torch.cli.console import Console, check_output, command, naming
     "--gallery", type=options.PATH, help="Items to search; without it, DATA searches itself."
 )
 @click.option("--gallery-labels", type=options.PATH, help="Labels for a .npy gallery.")
+@options.relevant
+@options.unlabelled
 @click.option(
     "-k",
     "ks",
@@ -38,6 +40,8 @@ def evaluate(
     metric_path: Path | None,
     gallery: Path | None,
     gallery_labels: Path | None,
+    relevant: Path | None,
+    unlabelled: str | None,
     ks: tuple[int, ...],
     sample: int | None,
     report: Path | None,
@@ -48,39 +52,33 @@ def evaluate(
     """Score retrieval under Euclidean, cosine and learned distance, side by side."""
     from mxl_torch import load
     from mxl_torch.cli.comparison import Comparison
-    from mxl_torch.metric import overlap
+    from mxl_torch.cli.gallery import read_gallery, read_relevant
     from mxl_torch.processes import Team
 
     if gallery_labels and not gallery:
         raise ValueError("--gallery-labels needs --gallery")
     if report and console.leads:
-        check_output(report, data, metric_path, gallery, gallery_labels, reading["labels"])
+        check_output(
+            report, data, metric_path, gallery, gallery_labels, relevant, reading["labels"]
+        )
     metric = load(metric_path) if metric_path else None
     queries = console.read(
-        data, reading, need_labels=True, like=metric, default_splits=["query", "test"]
+        data, reading, need_labels=not relevant, like=metric, default_splits=["query", "test"]
     )
     if gallery is None and queries.splits is not None and (queries.splits == "query").all():
         gallery, gallery_labels = data, reading["labels"]
-    items = None
+    if relevant and not gallery:
+        raise ValueError("--relevant needs --gallery")
+    items = pairs = None
     if gallery:
-        own = reading | {"labels": gallery_labels, "split": None}
-        itself = gallery.resolve() == data.resolve()
-        if itself and queries.splits is None:
-            raise ValueError(
-                f"{data}: as its own gallery, each query would find itself; leave out --gallery"
-            )
-        like = metric if metric and metric.source else queries
-        splits = ["gallery", "train" if itself else "all"]
-        items = console.read(gallery, own, need_labels=True, like=like, default_splits=splits)
-        if (
-            overlap.shared(queries.signatures, overlap.sketch(overlap.row_hashes(items.signatures)))
-            > 0.3
-        ):
-            warnings.warn(
-                f"many queries are also in the gallery {gallery}, where they find themselves, "
-                "so the scores are too good",
-                stacklevel=1,
-            )
+        own, like = (
+            reading | {"labels": gallery_labels},
+            metric if metric and metric.source else queries,
+        )
+        items = read_gallery(
+            console, gallery, data, queries, own, need_labels=not relevant, like=like
+        )
+        pairs = read_relevant(relevant, queries, items, reading) if relevant else None
 
     with naming(data):
         comparison = Comparison.of(
@@ -88,6 +86,8 @@ def evaluate(
             items,
             metric,
             ks,
+            relevant=pairs,
+            unlabelled=unlabelled,
             curve=bool(report),
             sample=sample,
             seed=seed,

@@ -51,6 +51,9 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
 @click.option(
     "--triplets", type=options.PATH, help="Instead of labels: anchor,positive,negative ids."
 )
+@click.option("--gallery", type=options.PATH, help="With --relevant: the items that DATA searches.")
+@options.relevant
+@options.unlabelled
 @click.option(
     "--set",
     "overrides",
@@ -82,14 +85,18 @@ def fit(
     similar: Path | None,
     dissimilar: Path | None,
     triplets: Path | None,
+    gallery: Path | None,
+    relevant: Path | None,
+    unlabelled: str | None,
     overrides: dict[str, Any],
     checkpoint: Path | None,
     checkpoint_every: float,
     seed: int,
     **reading: Any,
 ) -> None:
-    """Learn a metric from labelled images or signatures."""
+    """Learn a metric from images or signatures, with labels or known matches."""
     from mxl_torch import metric as learning
+    from mxl_torch.cli.gallery import read_gallery, read_relevant
     from mxl_torch.data.lists import read_id_rows
     from mxl_torch.inputs import as_device
     from mxl_torch.metric.fitting.forms import checked_request
@@ -108,29 +115,32 @@ def fit(
         raise ValueError(error) from error
     if (similar and triplets) or (dissimilar and not similar):
         raise ValueError("give --similar, with or without --dissimilar, or else --triplets")
+    if bool(gallery) != bool(relevant) or (relevant and (similar or triplets)):
+        raise ValueError("give --gallery and --relevant together, and no other pairs or triplets")
+    labelled = not (similar or triplets or relevant)
+    if unlabelled is not None and not labelled:
+        raise ValueError("--unlabelled is for labels, which pairs and triplets take the place of")
     if console.leads:
-        check_output(
-            output,
-            data,
-            similar,
-            dissimilar,
-            triplets,
-            checkpoint,
-            reading["labels"],
-            reading["weights"],
-        )
+        lists = similar, dissimilar, triplets, relevant, reading["labels"]
+        check_output(output, data, gallery, *lists, checkpoint, reading["weights"])
     device = as_device(reading["device"])
 
-    labelled = not (similar or triplets)
     dataset = console.read(data, reading, need_labels=labelled, default_splits=["train"])
-    lists = {"similar": (similar, 2), "dissimilar": (dissimilar, 2), "triplets": (triplets, 3)}
-    for name, (path, width) in lists.items():
+    files = {"similar": (similar, 2), "dissimilar": (dissimilar, 2), "triplets": (triplets, 3)}
+    for name, (path, width) in files.items():
         if path:
             settings[name] = read_id_rows(path, width, dataset.names(), reading["encoding"])
+    if gallery and relevant:
+        own = reading | {"labels": None, "group_column": None}
+        items = read_gallery(console, gallery, data, dataset, own, like=dataset)
+        pairs = read_relevant(relevant, dataset, items, reading)
+        settings |= {"gallery": items.signatures, "relevant": pairs}
     with naming(data):
         metric = learning.fit(
             dataset.signatures,
             dataset.labels if labelled else None,
+            groups=dataset.groups,
+            unlabelled=unlabelled,
             source=dataset.source,
             progress=console.progress,
             checkpoint=checkpoint,

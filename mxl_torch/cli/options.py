@@ -18,6 +18,14 @@ backend = click.option(
 )
 metric = click.option("-m", "--metric", "metric_path", type=PATH, help="A file from `mxl fit`.")
 seed = click.option("--seed", type=click.IntRange(0), default=0, help="Fixes every random choice.")
+relevant = click.option(
+    "--relevant",
+    type=PATH,
+    help="Instead of labels: TREC or BEIR qrels, or a CSV of query and item ids, with any grades.",
+)
+unlabelled = click.option(
+    "--unlabelled", metavar="LABEL", help="The label that means no label, such as -1."
+)
 
 _READING = [
     click.option("--labels", type=PATH, help="Labels for DATA: .npy, a table, or one to a line."),
@@ -31,6 +39,9 @@ _READING = [
     click.option("--skip-damaged", is_flag=True, help="Leave out images that cannot be read."),
     click.option("--label-column", metavar="NAME", help="A table's classes (default: label)."),
     click.option("--id-column", metavar="NAME", help="A table's ids (default: id)."),
+    click.option(
+        "--group-column", metavar="NAME", help="A column or array of shoots, patients or cameras."
+    ),
     click.option(
         "--features", multiple=True, metavar="PATTERN", help="Columns to use; repeatable."
     ),

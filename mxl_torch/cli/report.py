@@ -59,6 +59,7 @@ def write_report(
             name: [s.columns[key].mean() for key in comparison.keys] for name, s in scores.items()
         },
         "recall_chart": recall_chart(ks, recalls),
+        "headline": score_name(comparison.headline),
         "examples": _examples(comparison, pictures),
     }
     if metric:
@@ -83,7 +84,8 @@ def write_report(
 
 def _classes(comparison: Comparison) -> dict[str, list[tuple[str, int, float, float]]]:
     """The name, queries and MAP@R before and after, of the classes at each end of the gains."""
-    assert comparison.queries.labels is not None
+    if comparison.queries.labels is None or comparison.headline != "map@r":
+        return {}
     scores = comparison.scores
     names, codes, counts = np.unique(
         comparison.queries.labels[scores["learned"].rows], return_inverse=True, return_counts=True
@@ -108,9 +110,9 @@ def _examples(comparison: Comparison, pictures: Pictures) -> list[dict[str, Any]
     """Queries from across the range of gains, the worst included, with their neighbours."""
     queries, metric, scores = comparison.queries, comparison.metric, comparison.scores
     gallery = queries if comparison.gallery is None else comparison.gallery
-    value = scores[comparison.baseline].columns["map@r"]
+    value = scores[comparison.baseline].columns[comparison.headline]
     if metric:
-        value = scores["learned"].columns["map@r"] - value
+        value = scores["learned"].columns[comparison.headline] - value
     ranked = scores["euclidean"].rows[np.argsort(value, kind="stable")]
     places = {
         "Best": 1,
@@ -123,14 +125,13 @@ def _examples(comparison: Comparison, pictures: Pictures) -> list[dict[str, Any]
     chosen = {int(ranked[round(share * (len(ranked) - 1))]): name for name, share in places.items()}
 
     def tile(dataset: Dataset, row: int) -> dict[str, Any]:
-        assert dataset.labels is not None
         picture, buffer = pictures(dataset, row), io.BytesIO()
         if picture:
             picture.thumbnail((160, 160))
             picture.save(buffer, "JPEG", quality=88)
         return {
             "id": str(row if dataset.ids is None else dataset.ids[row]),
-            "label": str(dataset.labels[row]),
+            "label": "" if dataset.labels is None else str(dataset.labels[row]),
             "picture": picture and data_uri("jpeg", buffer.getvalue()),
         }
 
@@ -138,13 +139,20 @@ def _examples(comparison: Comparison, pictures: Pictures) -> list[dict[str, Any]
         {"place": name, "query": tile(queries, row), "lists": {}} for row, name in chosen.items()
     ]
     spaces = {comparison.baseline: None, **({"learned": metric} if metric else {})}
+    answers, asking = comparison.answers, np.array(list(chosen))
+    hidden = 1 + (answers.ignored.counts(asking).max() if answers.ignored else 0)
     for name, space in spaces.items():
         place = unit_rows if name == "cosine" else np.asarray
         found = Index.build(place(gallery.signatures), space).search(
-            place(queries.signatures[list(chosen)]), _NEIGHBOURS + 1, backend=comparison.backend
+            place(queries.signatures[asking]), _NEIGHBOURS + hidden, backend=comparison.backend
         )
-        for example, own, rows in zip(examples, chosen, found.rows.tolist(), strict=True):
-            others = [row for row in rows if row >= 0 and (gallery is not queries or row != own)]
-            tiles = [tile(gallery, row) for row in others[:_NEIGHBOURS]]
-            example["lists"][name.capitalize()] = tiles
+        rows, shown = found.rows.clip(0), found.rows >= 0
+        answers.leave_out(shown, False, asking, rows)
+        hits = answers.relevance.matches(asking, rows)
+        for number, example in enumerate(examples):
+            example["lists"][name.capitalize()] = [
+                tile(gallery, rows[number, rank])
+                | {"mark": "hit" if hits[number, rank] else "miss"}
+                for rank in np.flatnonzero(shown[number])[:_NEIGHBOURS]
+            ]
     return examples

@@ -15,9 +15,12 @@ from numpy.lib import format as npy
 
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.inputs import Array, as_signatures, as_text
+from mxl_torch.labels import flat_labels
 from mxl_torch.storage import PathLike, replacing
 
 FORMAT_VERSION = 1
+# Not "groups": an array of the user's own counts only if they name it.
+_GROUPS = "mxl_groups"
 # An array in an archive is loaded whole. A .npy file is mapped and has no limit.
 MAX_ARCHIVED_BYTES = 2**35
 # The most that deflate, which NumPy compresses with, can shrink anything.
@@ -89,8 +92,11 @@ def rows_of(array: Array, path: Path) -> Array:
     return as_signatures(array, str(path))
 
 
-def read_npz(path: Path) -> Dataset:
-    """An archive with ``signatures``, and perhaps ``labels``, ``ids`` and what `save` adds."""
+def read_npz(path: Path, group_column: str | None = None) -> Dataset:
+    """An archive with ``signatures``, and perhaps ``labels``, ``ids`` and what `save` adds.
+
+    Groups are in the array that ``group_column`` names, or else where `save` puts them.
+    """
     with _parsing(str(path)):
         archive = zipfile.ZipFile(path)
     with archive:
@@ -104,11 +110,15 @@ def read_npz(path: Path) -> Dataset:
         arrays = {key: _read_member(path, archive, key) for key in known if key in keys}
         if "split" in keys:  # named as a table's column is
             arrays.setdefault("splits", _read_member(path, archive, "split"))
+        if groups := next((key for key in (group_column, _GROUPS) if key in keys), None):
+            arrays["groups"] = _read_member(path, archive, groups)
     with _parsing(str(path)):
         header = json.loads(str(arrays.pop("mxl_header", "{}")))
     if header.get("format_version", 1) > FORMAT_VERSION:
         raise ValueError(f"{path}: format version {header['format_version']}; upgrade mxl_torch")
     signatures = rows_of(arrays.pop("signatures"), path)
+    if "labels" in arrays:
+        arrays["labels"] = flat_labels(arrays["labels"], f"{path}: labels")
     text = {
         key: as_text(array, len(signatures), f"{path}: {key}", blanks=key != "ids")
         for key, array in arrays.items()
@@ -140,5 +150,7 @@ def save(dataset: Dataset, path: PathLike) -> None:
     }
     keys = ("signatures", "labels", "ids", "splits", "files")
     arrays = {key: getattr(dataset, key) for key in keys if getattr(dataset, key) is not None}
+    if dataset.groups is not None:
+        arrays[_GROUPS] = dataset.groups
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, mxl_header=np.array(json.dumps(header)), **arrays)

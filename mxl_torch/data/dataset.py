@@ -24,12 +24,13 @@ class Dataset:
 
     Attributes:
         signatures: ``(n, d)`` numbers. A ``.npy`` file stays memory-mapped.
-        labels: Text, empty for a row without a class, or None.
+        labels: Text, empty for a row without a class, or None. Tags are written ``[a, b]``.
         ids: Text, or None where the row numbers serve.
         splits: Text such as ``"train"``, or None.
         files: The image of each row, or None.
         source: The ``encoder`` or the table ``columns`` that the signatures came from.
         skipped: A message for each damaged image that was left out.
+        groups: Text that rows of one shoot, patient or camera share, or None.
     """
 
     signatures: Array
@@ -39,6 +40,7 @@ class Dataset:
     files: Array | None = None
     source: dict[str, Any] = field(default_factory=dict)
     skipped: tuple[str, ...] = ()
+    groups: Array | None = None
 
     @classmethod
     def of_images(cls, files: list[Path], **known: Any) -> "Dataset":
@@ -81,9 +83,8 @@ class Dataset:
         """
         if keep.all():
             return self
-        columns = {
-            name: getattr(self, name) for name in ("signatures", "labels", "splits", "files")
-        }
+        names = ("signatures", "labels", "splits", "files", "groups")
+        columns = {name: getattr(self, name) for name in names}
         kept: dict[str, Any] = {
             name: rows[keep] for name, rows in columns.items() if rows is not None
         }

@@ -13,6 +13,7 @@ from mxl_torch.data.tables.columns import TableOptions, annotations
 from mxl_torch.data.tables.delimited import Sheet, key
 from mxl_torch.data.tables.table import read_table
 from mxl_torch.inputs import Array, as_text, cell_text
+from mxl_torch.labels import flat_labels
 from mxl_torch.storage import check_readable
 
 _LABEL_HEADERS = {"label", "labels", "class", "category", "target"}
@@ -31,7 +32,7 @@ def with_labels(dataset: Dataset, path: Path, options: TableOptions) -> Dataset:
             f"{', '.join(dataset.names()[:3])}, ...; a column of file names is safer",
             stacklevel=2,
         )
-    known["labels"] = as_text(known["labels"], len(dataset), f"{path}: labels", "splits" in known)
+    known["labels"] = as_text(known["labels"], len(dataset), f"{path}: labels", blanks=True)
     return replace(dataset, **known)
 
 
@@ -39,7 +40,7 @@ def _read_labels(path: Path, count: int, options: TableOptions) -> dict[str, Any
     """What a ``.npy`` file, a table with a label column, or a list of one to a line says."""
     suffix = path.suffix.lower()
     if suffix == ".npy":
-        return {"labels": read_npy(path)}
+        return {"labels": flat_labels(read_npy(path), str(path))}
     if suffix not in (".parquet", ".pq"):
         sheet = Sheet.open(path, options.encoding, options.label)
         head = [cells for _, cells in sheet.head()]
@@ -84,12 +85,18 @@ def _lines(sheet: Sheet, count: int, label_column: str) -> list[str]:
     return labels
 
 
-def read_id_rows(path: Path, width: int, ids: Array, encoding: str | None) -> Array:
-    """Lines of ``width`` ids, with or without a header, as ``(m, width)`` row numbers."""
+def row_numbers(ids: Array, path: Path, owner: str) -> dict[str, int]:
+    """Each id's row, for the file at ``path`` to refer to."""
     numbers = {name: row for row, name in enumerate(ids.tolist())}
     if len(numbers) < len(ids):
         repeated = next(name for row, name in enumerate(ids.tolist()) if numbers[name] != row)
-        raise ValueError(f"{path}: the data has more than one row with the id {repeated!r}")
+        raise ValueError(f"{path}: the {owner} has more than one row with the id {repeated!r}")
+    return numbers
+
+
+def read_id_rows(path: Path, width: int, ids: Array, encoding: str | None) -> Array:
+    """Lines of ``width`` ids, with or without a header, as ``(m, width)`` row numbers."""
+    numbers = row_numbers(ids, path, "data")
     rows = [
         (line, [cell_text(cell) for cell in cells])
         for line, cells in Sheet.open(check_readable(path), encoding).rows()

@@ -41,6 +41,7 @@ def read(
     cache: PathLike | None = None,
     label_column: str | None = None,
     id_column: str | None = None,
+    group_column: str | None = None,
     features: Sequence[str] = (),
     ignore: Sequence[str] = (),
     encoding: str | None = None,
@@ -54,7 +55,7 @@ def read(
     Args:
         path: One of those files, an image, or a folder with a sub-folder of images for each class.
         labels: A file of labels, as ``.npy`` needs: ``.npy``, a table, or one label to a line.
-        need_labels: Refuse data without labels.
+        need_labels: Refuse data without labels, and leave out rows whose label is blank.
         split: The name of the split to keep, or ``"all"``.
         default_splits: Without ``split``, the first of these that the data has is kept. Data
             without splits is kept whole.
@@ -68,6 +69,7 @@ def read(
         cache: A folder to keep finished signatures in, so that a repeated call resumes.
         label_column: A table's column of classes, ``label`` by default.
         id_column: A table's column of ids, ``id`` by default.
+        group_column: A table's column, or an archive's array, of shoots, patients or cameras.
         features: Names or shell patterns of the columns that hold signatures or image paths.
         ignore: Names or shell patterns of columns to leave out.
         encoding: A text file's encoding, if it is neither UTF-8 nor marked.
@@ -94,12 +96,16 @@ def read(
     )
     if not isinstance(split, str | None):
         raise TypeError(f"split must be one name, got {split!r}")
-    options = TableOptions(label_column, id_column, features, ignore, encoding, decimal)
+    options = TableOptions(
+        label_column, id_column, features, ignore, encoding, decimal, group_column
+    )
     inner = replace(options, label_column=None, id_column=None) if labels else options
     encoding_images = encoder is not None
     dataset = _open(path, inner, need_labels and not labels, expected, encoding_images)
     if labels:
         dataset = with_labels(dataset, Path(labels), options)
+    if group_column and dataset.groups is None:
+        raise ValueError(f"{labels or path}: no column or array named {group_column!r}")
     dataset = _in_split(dataset, split, default_splits, path)
     if need_labels:
         dataset = _labelled(dataset, path)
@@ -137,7 +143,7 @@ def _open(
         return list_folder(path)
     suffix = check_readable(path).suffix.lower()
     if suffix == ".npz":
-        return read_npz(path)
+        return read_npz(path, options.group_column)
     if suffix == ".npy":
         array = read_npy(path)
         return Dataset(rows_of(array[None] if array.ndim == 1 and not need_labels else array, path))
@@ -178,13 +184,11 @@ def _labelled(dataset: Dataset, path: Path) -> Dataset:
         )
         raise ValueError(f"{path}: has no labels; {fix}")
     if (blank := np.flatnonzero(dataset.labels == "")).size:
-        if dataset.files is None:
-            raise ValueError(
-                f"{path}: the label is missing for row {str(dataset.names()[blank[0]])!r}"
-            )
+        what, first = ("rows", repr(str(dataset.names()[blank[0]])))
+        if dataset.files is not None:
+            what, first = "images", dataset.files[blank[0]]
         warnings.warn(
-            f"{len(blank):,} images have no class and are left out, "
-            f"such as {dataset.files[blank[0]]}",
+            f"{path}: {len(blank):,} {what} have no class and are left out, such as {first}",
             stacklevel=3,
         )
     return dataset.take(dataset.labels != "")

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from torch.utils.data import Sampler
 
-from mxl_torch.inputs import Array, as_text, check_classes, check_count, class_codes
+from mxl_torch.inputs import Array, check_classes, check_count, class_codes
+from mxl_torch.labels import as_classes
 
 
 class ClassBalancedSampler(Sampler[list[int]]):
@@ -45,7 +46,7 @@ class ClassBalancedSampler(Sampler[list[int]]):
         batches: int | None = None,
         seed: int = 0,
     ) -> None:
-        text = as_text(labels, len(labels))
+        text = as_classes(labels, len(labels))
         check_classes(text)
         codes = class_codes(text)
         self.batch_size = check_count("batch_size", batch_size, 4)

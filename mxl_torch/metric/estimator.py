@@ -13,10 +13,12 @@ except ImportError as error:
         "MetricLearner needs scikit-learn 1.6 or later: pip install scikit-learn"
     ) from error
 
-from mxl_torch.inputs import Array, as_text, check_classes
+from mxl_torch.inputs import Array, cell_text, check_classes, class_codes
+from mxl_torch.labels import as_classes, warn_of_doubtful
 from mxl_torch.metric import old_pickles
 from mxl_torch.metric.fitting.forms import checked_request
 from mxl_torch.metric.fitting.stream import Stream
+from mxl_torch.metric.learned import Metric
 from mxl_torch.retrieval import evaluate
 from mxl_torch.storage import check_pickle
 
@@ -34,6 +36,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         holdout: What the settings are tuned on; see `mxl_torch.fit`.
         overrides: Further settings of `mxl_torch.fit` to fix, by name.
         random_state: The seed, a ``RandomState``, or None for a random one.
+        unlabelled: The class that means no label, such as -1. Such rows are not learned from.
 
     Attributes:
         metric_: The learned `Metric`.
@@ -55,6 +58,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         holdout: str = "auto",
         overrides: dict[str, Any] | None = None,
         random_state: Any = 0,
+        unlabelled: Any = None,
     ) -> None:
         self.form = form
         self.target = target
@@ -62,6 +66,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         self.holdout = holdout
         self.overrides = overrides
         self.random_state = random_state
+        self.unlabelled = unlabelled
 
     def fit(self, X: Any, y: Any) -> Self:
         """Learn the metric of these rows and classes alone.
@@ -78,11 +83,10 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
                 a setting is out of range.
         """
         X, y = validate_data(self, X, y, dtype=_DTYPES, ensure_min_samples=2)
-        labels = as_text(y, len(X), "y")
+        X, labels = self._labelled(X, y)
         check_classes(labels, "y")
         self._stream = self._start(X.shape[1])
-        self.metric_ = self._stream.add(X, labels)
-        return self
+        return self._add(X, labels)
 
     def partial_fit(self, X: Any, y: Any) -> Self:
         """Go on learning from one more chunk. Classes may appear at any time.
@@ -101,7 +105,21 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         X, y = validate_data(self, X, y, dtype=_DTYPES, reset=first)
         if first:
             self._stream = self._start(X.shape[1])
-        self.metric_ = self._stream.add(X, as_text(y, len(X), "y"))
+        return self._add(*self._labelled(X, y))
+
+    def _labelled(self, X: Array, y: Any) -> tuple[Array, Array]:
+        labels = as_classes(y, len(X), "y", blanks=self.unlabelled is not None)
+        if self.unlabelled is not None:
+            kept = ~np.isin(labels, ["", cell_text(self.unlabelled)])
+            X, labels = X[kept], labels[kept]
+        warn_of_doubtful(labels, self.unlabelled, "y")
+        return X, labels
+
+    def _add(self, X: Array, labels: Array) -> Self:
+        metric = self._stream.add(X, labels) if len(X) else self._stream.metric
+        names = getattr(self, "feature_names_in_", None)
+        source = {} if names is None else {"columns": names.tolist()}
+        self.metric_: Metric = Metric._of(metric._projection, metric.info, source, metric._sketch)
         return self
 
     def _start(self, width: int) -> Stream:
@@ -126,18 +144,29 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     def score(self, X: Any, y: Any) -> float:
         """Let each row search the others.
 
+        Rows of a single class, as in a fold of data that is sorted by class, would always find
+        each other. They search the training rows of the other classes too.
+
         Args:
             X: ``(n, n_features)`` rows.
             y: ``(n,)`` classes.
 
         Returns:
             Their MAP@R, or for ``target="nearest"`` their Recall@1, from 0 to 1.
+
+        Raises:
+            ValueError: No class has two of the rows.
         """
         check_is_fitted(self, "metric_")
-        points = self.metric_.transform(validate_data(self, X, dtype=_DTYPES, reset=False))
-        return evaluate(points, y, ks=[1], backend="torch")[
-            "map@r" if self.target == "map" else "recall@1"
-        ]
+        X, labels = self._labelled(validate_data(self, X, dtype=_DTYPES, reset=False), y)
+        points, names = self.metric_.transform(X), class_codes(labels)
+        if len(labels) > 1 and not names.any():
+            rivals = self._stream.signatures[self._stream.labels != labels[0]]
+            if len(rivals):
+                points = np.r_[points, self.metric_.transform(rivals)]
+                names = np.r_[names, 1 + np.arange(len(rivals))]
+        scores = evaluate(points, names, ks=[1], backend="torch")
+        return scores["map@r" if self.target == "map" else "recall@1"]
 
     @property
     def components_(self) -> Array:
@@ -159,7 +188,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         if stream := state.get("_stream"):
             stream = old_pickles.stream_state(stream) if version == 1 else stream
             state["_stream"] = Stream.restored(stream)
-        super().__setstate__({"form": "linear"} | state)
+        super().__setstate__({"form": "linear", "unlabelled": None} | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mxl_torch.inputs import as_text, check_count, class_codes
+from mxl_torch.inputs import check_count, class_codes
+from mxl_torch.labels import as_classes
 from mxl_torch.metric.comparisons import (
     PENALTIES,
     REDUCTIONS,
@@ -168,7 +169,7 @@ def _by_class(distances: Tensor, labels: Any, most: int | None = None) -> Compar
         and labels.dtype == torch.int64
         and labels.shape == distances.shape[:1]
     ):
-        labels = torch.from_numpy(class_codes(as_text(labels, len(distances))))
+        labels = torch.from_numpy(class_codes(as_classes(labels, len(distances))))
     if most is not None:
         check_count("max_positives", most)
     labels = labels.to(distances.device)

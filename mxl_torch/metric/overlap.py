@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mxl_torch.inputs import Array, pieces
+from mxl_torch.inputs import Array, Rows, pieces
 
 _SKETCH = 1024
 
 
-def row_hashes(signatures: Array) -> Array:
+def row_hashes(signatures: Rows) -> Array:
     """A 64-bit hash of each row's single-precision values. Saved sketches depend on this rule."""
     weights = _mix(np.arange(1, signatures.shape[1] + 1, dtype=np.uint64)) | np.uint64(1)
     hashes = np.empty(len(signatures), np.uint64)

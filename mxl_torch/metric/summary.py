@@ -1,12 +1,28 @@
 """What a fit found, in words."""
 
+from typing import Any
+
 from mxl_torch.metric.learned import Metric
 
 SCORE_NAMES = {
     "map@r": "MAP@R",
+    "ndcg@10": "nDCG@10",
+    "mrr": "MRR",
     "r_precision": "R-precision",
     "ranked_first": "ranked first",
     "reciprocal_rank": "reciprocal rank",
+}
+_SUPERVISION = {
+    "classes": "{rows:,} rows in {classes:,} classes.",
+    "tags": "{rows:,} rows with {tags:,} tags.",
+    "queries": "{queries:,} queries with a match.",
+}
+_LEFT_OUT = {
+    "unlabelled_rows": "Rows without a label, left out",
+    "unmatched_queries": "Queries without a match, left out",
+    "zero_rows": "Rows of zeros, left out",
+    "copies": "Exact copies of other rows, left out",
+    "near_copies": "Near copies of other rows, left out",
 }
 _SHOWN = (
     *("form", "loss", "normalize", "standardize", "kernel_input", "gamma", "shrinkage"),
@@ -21,7 +37,7 @@ def score_name(key: str) -> str:
 
 def summary(metric: Metric) -> str:
     """The held-out scores before and after, what was chosen, and what to try instead."""
-    info, lines = metric.info, []
+    info, lines = metric.info, _data(metric.info)
     if held := info["held_out"]:
         # A metric from a release with one form was compared with Euclidean distance alone.
         baseline = held.get("baseline", "euclidean")
@@ -30,7 +46,9 @@ def summary(metric: Metric) -> str:
             for key, before in held[baseline].items()
         )
         against = ", against cosine distance" * (baseline == "cosine")
-        lines.append(f"Held-out {held['kind']} ({held['queries']:,} queries){against}: {changes}")
+        among = f" among {held['gallery']:,} items" if "gallery" in held else ""
+        size = f"{held['queries']:,} queries{among}"
+        lines.append(f"Held-out {held['kind']} ({size}){against}: {changes}")
     elif info["settings"]["holdout"] == "none":
         lines.append("Nothing was held out, so the gain is unchecked.")
     else:
@@ -50,6 +68,26 @@ def summary(metric: Metric) -> str:
             f"Rank {metric.rank:,}, from {metric.dim:,} dimensions and {info['rows']:,} rows."
         )
     return "\n".join(lines + (_remarks(metric) if held and "forms" in held else []))
+
+
+def _data(info: dict[str, Any]) -> list[str]:
+    """What the supervision was taken for, and what was left out of it."""
+    held, lines = info["held_out"] or {}, []
+    for key, text in _SUPERVISION.items():
+        if key in info:
+            lines.append(text.format(**info))
+    for key, text in _LEFT_OUT.items():
+        if info.get(key) and not ("copies" in key and info.get("only_copies")):
+            lines.append(f"{text}: {info[key]:,}.")
+    if info.get("only_copies"):
+        lines.append("Only copies match each other, so they were kept, and are the hits below.")
+    if "gallery" in held and "classes" in info:
+        lines.append("The classes join two kinds of rows, so each kind searched the other.")
+    if held.get("whole_groups") is False:
+        lines.append(
+            "The groups are too few to hold any out, so the check is for new items in these groups."
+        )
+    return lines
 
 
 def _remarks(metric: Metric) -> list[str]:
@@ -72,7 +110,7 @@ def _remarks(metric: Metric) -> list[str]:
                 f"Plain cosine distance beats this metric on the held-out data: {score_name(key)} "
                 f'{figure(held["cosine"])} against {figure(own)}. Try form="best" (--form best).'
             )
-    if metric.form == "kernel" and held["kind"] != "classes":
+    if metric.form == "kernel" and held["kind"] != "classes" and "gallery" not in held:
         advice = ' For new ones, fit with holdout="classes" (--holdout classes).'
         lines.append(
             "A kernel metric serves the classes that it was trained on."

@@ -1,4 +1,4 @@
-"""Recall@k, R-precision and MAP@R of a ranking given as keys.
+"""Recall@k, R-precision, MAP@R, nDCG@10 and reciprocal rank of a ranking given as keys.
 
 Items at one distance have no order, so a score is its exact mean over all their orders. Ties then
 favour neither side, and the order of the rows cannot matter.
@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mxl_torch.inputs import Array
+
+NDCG_DEPTH = 10
 
 
 def score_keys(keys: Array, relevant: Array, ks: Sequence[int], depth: int) -> Array:
@@ -65,3 +67,38 @@ def _ties(top: Array, keys: Array, found: Array) -> tuple[Array, ...]:
     run = np.repeat(np.arange(len(shown)), shown)
     offset = np.arange(len(run)) - (shown.cumsum() - shown)[run]
     return row[run], first[run] + offset, offset, size[run], good[run], before[run]
+
+
+def graded_scores(keys: Array, rows: Array, columns: Array, grades: Array) -> Array:
+    """A row for each query: nDCG@10, the reciprocal rank of its first hit, and that rank.
+
+    ``keys`` covers the whole gallery. Its hits are at ``rows`` and ``columns``, in order of rows,
+    and each gains its grade, as in trec_eval.
+    """
+    count, depth = len(keys), min(NDCG_DEPTH, keys.shape[1])
+    top = np.sort(np.partition(keys, depth - 1, axis=1)[:, :depth], axis=1) >> 1
+    own, starts = keys[rows, columns] >> 1, rows.searchsorted(np.arange(count))
+
+    def up_to(levels: Array) -> Array:
+        return np.count_nonzero(keys <= (2 * levels + 1)[:, None], axis=1)
+
+    # A hit shares the ranks from `ahead` to `through` with the items at its distance.
+    ahead, through = (top[rows] < own[:, None]).sum(1), (top[rows] <= own[:, None]).sum(1)
+    through = np.where(through == depth, up_to(top[:, -1])[rows], through)
+    discounts = 1 / np.log2(np.arange(NDCG_DEPTH) + 2)
+    sums = np.r_[0, discounts.cumsum()]
+    shares = (sums[through.clip(max=depth)] - sums[ahead]) / (through - ahead).clip(1)
+    best = grades[np.lexsort((-grades, rows))]
+    places = np.arange(len(rows)) - starts[rows]
+    ideal = np.bincount(rows, best * np.r_[discounts, 0][places.clip(max=NDCG_DEPTH)])
+
+    first = np.minimum.reduceat(own, starts)
+    before, good = up_to(first - 1), np.bincount(rows, own == first[rows])
+    tied, reciprocal = up_to(first) - before, 1 / (before + 1)
+    for row in np.flatnonzero(tied > good):
+        # The chance of a hit at each tied rank, given none before it.
+        chances = good[row] / np.arange(tied[row], good[row] - 1, -1)
+        chances *= np.r_[1, (1 - chances[:-1]).cumprod()]
+        reciprocal[row] = chances @ (1 / (before[row] + 1 + np.arange(len(chances))))
+    gains = np.bincount(rows, grades * shares)
+    return np.c_[gains / ideal, reciprocal, before + (tied + 1) / (good + 1)]

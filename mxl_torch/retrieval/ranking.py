@@ -12,7 +12,7 @@ import torch
 
 from mxl_torch.inputs import Array, pieces
 from mxl_torch.retrieval.neighbours import nearest
-from mxl_torch.retrieval.relevance import Relevance
+from mxl_torch.retrieval.relevance import Answers
 
 LEFT_OUT = np.iinfo(np.int32).max - 1
 # Added to every distance, in units of the query's squared norm, so that the rounding noise
@@ -33,12 +33,11 @@ def pack(distances: Array, relevant: Array) -> Array:
 class Gallery:
     """Signatures, centred and scaled so that a common offset or unit costs no digits.
 
-    In the methods, ``asking`` holds the queries' row numbers, by which ``relevance`` knows them.
-    With ``leave_out``, those are rows of the gallery too, and no query finds itself.
+    In the methods, ``asking`` holds the queries' row numbers, by which ``answers`` knows them.
     """
 
-    def __init__(self, signatures: Array, relevance: Relevance, leave_out: bool) -> None:
-        self.size, self.relevance, self.leave_out = len(signatures), relevance, leave_out
+    def __init__(self, signatures: Array, answers: Answers) -> None:
+        self.size, self.answers = len(signatures), answers
         probe = signatures[:: max(1, len(signatures) // 256)].astype(np.float64)
         # An actual value of each column and a power of two keep integer data exact.
         self._centre = np.sort(probe, axis=0)[len(probe) // 2]
@@ -70,11 +69,11 @@ class Gallery:
             torch.from_numpy(placed), torch.from_numpy(self._items).T, out=products
         ).numpy()
 
-    def keys(self, distances: Array, asking: Array) -> Array:
-        """The unsorted keys of rows of `distances`."""
-        keys = pack(distances, self.relevance.matches(asking))
-        if self.leave_out:
-            keys[np.arange(len(keys)), asking] = LEFT_OUT
+    def keys(self, distances: Array, asking: Array, items: Array | None = None) -> Array:
+        """The unsorted keys of rows of `distances`, or of distances to each query's ``items``."""
+        columns = slice(None) if items is None else items
+        keys = pack(distances, self.answers.relevance.matches(asking, columns))
+        self.answers.leave_out(keys, LEFT_OUT, asking, items)
         return keys
 
     def shortlist(self, queries: Array, asking: Array, depth: int) -> tuple[Array, Array]:
@@ -92,9 +91,7 @@ class Gallery:
         for piece in pieces(len(rows), rows.shape[1] * points.shape[1], 2**17):
             gaps = self._items[rows[piece], :-2] - points[piece, None]
             distances[piece] = np.einsum("qkd,qkd->qk", gaps, gaps) + _FLOOR * norms[piece, None]
-        keys = pack(distances, self.relevance.matches(asking, rows))
-        if self.leave_out:
-            keys[rows == asking[:, None]] = LEFT_OUT
+        keys = self.keys(distances, asking, rows)
         keys.sort(axis=1)
         edge = keys[:, depth - 1].view(np.float32)
         rounding = 1e-6 * (4 + points.shape[1] ** 0.5) * (norms + edge)

@@ -9,20 +9,14 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from mxl_torch.inputs import (
-    Array,
-    as_signatures,
-    as_text,
-    check_classes,
-    check_count,
-    class_codes,
-    pieces,
-)
+from mxl_torch.inputs import Array, as_gallery, as_signatures, check_count, pieces
 from mxl_torch.processes import Team
-from mxl_torch.retrieval.formulas import score_keys
+from mxl_torch.retrieval.answers import as_answers
+from mxl_torch.retrieval.formulas import NDCG_DEPTH, graded_scores, score_keys
 from mxl_torch.retrieval.neighbours import check_backend
-from mxl_torch.retrieval.ranking import SPARE, Gallery
-from mxl_torch.retrieval.relevance import SameClass
+from mxl_torch.retrieval.ranking import LEFT_OUT, SPARE, Gallery
+from mxl_torch.retrieval.relevance import Answers, Listed
+from mxl_torch.retrieval.suspects import warn_of_suspects
 
 # faiss keeps a heap for each query, which is slower than sorting whole rows once the ranking is
 # deeper than about this share of the gallery.
@@ -48,10 +42,14 @@ class QueryScores:
 
 def evaluate(
     signatures: Any,
-    labels: Any,
+    labels: Any = None,
     *,
     gallery: Any = None,
     gallery_labels: Any = None,
+    relevant: Any = None,
+    groups: Any = None,
+    gallery_groups: Any = None,
+    unlabelled: Any = None,
     ks: Sequence[int] = (1, 5, 10),
     sample: int | None = None,
     seed: int = 0,
@@ -62,9 +60,17 @@ def evaluate(
 
     Args:
         signatures: ``(n, d)`` queries, as an array or tensor.
-        labels: ``(n,)`` classes of any type. An item is relevant to a query of its class.
+        labels: ``(n,)`` classes of any type. An item is relevant to a query of its class. For tags,
+            give a list for each row or a multi-hot array; one shared tag makes an item relevant.
         gallery: ``(m, d)`` items to search. Without it, each query searches the other queries.
-        gallery_labels: ``(m,)`` classes of the gallery.
+        gallery_labels: The gallery's classes or tags.
+        relevant: Instead of labels, ``(p, 2)`` pairs of a query's row and a gallery row. A third
+            column is a grade, and a pair is relevant if that is above 0.
+        groups: ``(n,)`` names of each query's camera, shoot or the like. A relevant item in the
+            query's own group is neither a hit nor a miss.
+        gallery_groups: ``(m,)`` groups of the gallery.
+        unlabelled: The label that means no label, such as -1. Such a row is no query, and as an
+            item it is relevant to none.
         ks: The depths of Recall@k.
         sample: Score only this many queries, drawn at random. Each score then comes with a
             ``_margin``, half the width of its 95% interval.
@@ -75,7 +81,8 @@ def evaluate(
 
     Returns:
         ``recall@k``, ``r_precision`` and ``map@r`` as fractions, the number of ``queries`` scored,
-        and the number of ``skipped_queries``, which had no relevant item.
+        and the number of ``skipped_queries``, which had no relevant item. With ``relevant``, also
+        ``ndcg@10`` and ``mrr``.
 
     Raises:
         ValueError: A signature is not finite, the shapes do not fit, a label is missing, or no
@@ -84,21 +91,28 @@ def evaluate(
     Examples:
         >>> evaluate([[0], [1], [3], [9]], ["a", "a", "b", "b"], ks=[1])
         {'recall@1': 0.75, 'r_precision': 0.75, 'map@r': 0.75, 'queries': 4, 'skipped_queries': 0}
+        >>> evaluate([[0], [9]], gallery=[[1], [2], [8]], relevant=[(0, 1), (1, 2)])["mrr"]
+        0.75
     """
     check_backend(backend)
     ks = [check_count("each of ks", k) for k in ks]
     queries = as_signatures(signatures)
-    labels = as_text(labels, len(queries))
-    if (gallery is None) != (gallery_labels is None):
-        raise ValueError("gallery and gallery_labels must be given together")
-    if gallery is not None:
-        gallery = as_signatures(gallery, "gallery")
-        gallery_labels = as_text(gallery_labels, len(gallery), "gallery_labels")
+    gallery = None if gallery is None else as_gallery(gallery, queries)
+    answers = as_answers(
+        len(queries),
+        None if gallery is None else len(gallery),
+        labels=labels,
+        gallery_labels=gallery_labels,
+        relevant=relevant,
+        groups=groups,
+        gallery_groups=gallery_groups,
+        unlabelled=unlabelled,
+    )
+    warn_of_suspects(queries, gallery, answers)
     return score_queries(
         queries,
-        labels,
         gallery,
-        gallery_labels,
+        answers,
         ks=sorted(set(ks)),
         sample=None if sample is None else check_count("sample", sample),
         seed=seed,
@@ -109,9 +123,8 @@ def evaluate(
 
 def score_queries(
     queries: Array,
-    labels: Array,
-    gallery: Array | None = None,
-    gallery_labels: Array | None = None,
+    gallery: Array | None,
+    answers: Answers,
     *,
     ks: Sequence[int] = (1,),
     sample: int | None = None,
@@ -122,33 +135,21 @@ def score_queries(
 ) -> QueryScores:
     """`evaluate` for checked input, query by query. With a ``title``, a long run shows a bar."""
     team = team or Team()
-    if gallery is None or gallery_labels is None:
-        check_classes(labels)
-        searched = Gallery(queries, SameClass(class_codes(labels)), leave_out=True)
-    else:
-        if gallery.shape[1] != queries.shape[1]:
-            raise ValueError(
-                f"the queries have {queries.shape[1]} dimensions, the gallery {gallery.shape[1]}"
-            )
-        codes = np.split(class_codes(np.r_[labels, gallery_labels]), [len(labels)])
-        searched = Gallery(gallery, SameClass(*codes), leave_out=False)
-    relevant = searched.relevance.counts() - searched.leave_out
-    rows = np.flatnonzero(relevant)
-    if not rows.size:
-        raise ValueError(
-            "no query's label occurs in the gallery: the queries have labels such as "
-            f"{str(labels[0])!r}, and the gallery such as {str(np.asarray(gallery_labels)[0])!r}"
-        )
+    searched = Gallery(queries if gallery is None else gallery, answers)
+    rows = answers.answerable()
     skipped = len(queries) - len(rows)
     if sampled := sample is not None and sample < len(rows):
         rows = np.sort(np.random.default_rng(seed).choice(rows, sample, replace=False))
 
+    relevant = np.zeros(len(queries), np.int64)
+    relevant[rows] = answers.counts(rows)
     # In order of depth, so that one large class does not make every block deep.
     mine = rows[np.argsort(-relevant[rows], kind="stable")][team.rank :: team.size]
     with tqdm(None, title, len(mine), leave=False, unit="query", disable=not title, delay=2) as bar:
         scored = _score_rows(searched, queries, mine, relevant, ks, backend, bar.update)
     table = np.concatenate(team.gather(np.c_[mine, scored]))
     names = [*(f"recall@{k}" for k in ks), "r_precision", "map@r"]
+    names += [f"ndcg@{NDCG_DEPTH}", "mrr"] * isinstance(answers.relevance, Listed)
     columns = dict(zip(names, table[table[:, 0].argsort(), 1:].T, strict=True))
     return QueryScores(rows, columns, skipped, sampled)
 
@@ -162,12 +163,14 @@ def _score_rows(
     backend: str,
     advance: Callable[[int], object],
 ) -> Array:
-    """`score_keys` for these rows of the queries, which come in order of falling depth."""
-    size, threads = gallery.size, torch.get_num_threads()
-    depths = np.minimum(np.maximum(relevant[rows], max(ks, default=1)), size - gallery.leave_out)
-    table = np.empty((len(rows), len(ks) + 2))
+    """The scores of these rows of the queries, which come in order of falling depth."""
+    size, answers, threads = gallery.size, gallery.answers, torch.get_num_threads()
+    depths = np.minimum(np.maximum(relevant[rows], max(ks, default=1)), size - answers.itself)
+    listed = answers.relevance if isinstance(answers.relevance, Listed) else None
+    table = np.empty((len(rows), len(ks) + (4 if listed else 2)))
 
-    whole = (depths + SPARE > _SHORTLIST_SHARE * size) | (backend != "faiss")
+    # The reciprocal rank has no cut-off, so it takes the whole ranking.
+    whole = (depths + SPARE > _SHORTLIST_SHARE * size) | (backend != "faiss" or bool(listed))
     shallow = np.flatnonzero(~whole)
     for piece in pieces(len(shallow), max(depths[shallow].max(initial=0), 512), 2**21):
         places, depth = shallow[piece], depths[shallow[piece.start]]
@@ -178,7 +181,12 @@ def _score_rows(
 
     def score(places: Array, distances: Array) -> None:
         keys = gallery.keys(distances, rows[places])
-        table[places] = score_keys(keys, relevant[rows[places]], ks, depths[places[0]])
+        if listed:
+            own, items, grades = listed.graded(rows[places])
+            hits = keys[own, items] != LEFT_OUT
+            table[places, -2:] = graded_scores(keys, own[hits], items[hits], grades[hits])[:, :2]
+        depth = depths[places[0]]
+        table[places, : len(ks) + 2] = score_keys(keys, relevant[rows[places]], ks, depth)
 
     deep = np.flatnonzero(whole)
     with ThreadPoolExecutor(threads) as pool:

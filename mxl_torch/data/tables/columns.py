@@ -37,6 +37,7 @@ class TableOptions:
     ignore: Sequence[str] = ()
     encoding: str | None = None
     decimal: str | None = None
+    group_column: str | None = None
 
     @property
     def label(self) -> str:
@@ -58,12 +59,13 @@ def _matching(table: Table, patterns: Sequence[str]) -> list[int]:
 def annotations(
     table: Table, options: TableOptions, need_labels: bool, features: Sequence[str] = ()
 ) -> tuple[dict[str, Any], list[int]]:
-    """The rows' labels, ids and splits, and the columns that are left over or ``features``."""
+    """The rows' labels, ids, splits and groups, and the columns left over or ``features``."""
     ignored = set(_matching(table, options.ignore))
     roles = {
         "labels": table.find(options.label, required=options.label_column is not None),
         "ids": table.find(options.id_column or "id", required=options.id_column is not None),
         "splits": table.find("split"),
+        "groups": table.find(options.group_column) if options.group_column else None,
     }
     if roles["labels"] is None and need_labels:
         raise ValueError(
@@ -79,10 +81,8 @@ def annotations(
             values = table.columns[column]
             if values.ndim == 1 and len(np.unique(values)) == len(table):
                 roles["ids"] = column
-    # Rows of another split may lack labels, so with splits that is checked once one is chosen.
-    blanks = not need_labels or roles["splits"] is not None
     known = {
-        role: table.text(column, blanks=role == "labels" and blanks)
+        role: table.text(column, blanks=role in ("labels", "groups"))
         for role, column in roles.items()
         if column is not None
     }

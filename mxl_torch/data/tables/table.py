@@ -45,7 +45,10 @@ class Table:
     def text(self, column: int, blanks: bool = False) -> Array:
         """A column as labels or ids."""
         name = f"{self.path}, column {self.names[column]!r}"
-        text = as_text(self.columns[column].astype(object), len(self), name, blanks=True)
+        cells = self.columns[column].astype(object)
+        if cells.ndim == 2 and cells.shape[1] > 1:  # equally long lists of tags
+            cells = np.array([str(row) for row in cells.tolist()], object)
+        text = as_text(cells, len(self), name, blanks=True)
         if not blanks and (missing := np.flatnonzero(text == "")).size:
             raise ValueError(f"{self.locate(missing[0], column)}: the value is missing")
         return text

@@ -41,10 +41,11 @@ def contest(request: Request, judge: Judge, trainer: Trainer) -> Verdict:
     outcomes = {search.request.form: search.finish() for search in searches}
 
     winner = _winner(list(outcomes.values()), judge)
-    report = judge.report(plain | {"learned": winner.scores}) | {"baseline": baseline}
-    report["forms"] = {
-        name: judge.means(outcomes[name].scores) if name in outcomes else None for name in requests
-    }
+    forms = {name: outcomes[name].scores if name in outcomes else None for name in requests}
+    # Such a form sets the items that it knows apart, which flatters it among them.
+    among_new = FORMS[winner.choice.settings.form].memorises
+    report = judge.report(plain | {"learned": winner.scores}, forms, among_new)
+    report["baseline"] = baseline
     return Verdict(winner, fallback, report)
 
 
@@ -70,7 +71,7 @@ def _worth_training(searches: list[Search], judge: Judge) -> list[Search]:
     """
     previews, kept = [search.untrained_scores() for search in searches], []
     for place, (search, own) in enumerate(zip(searches, previews, strict=True)):
-        if judge.new_groups and FORMS[search.request.form].memorises:
+        if judge.new_classes and FORMS[search.request.form].memorises:
             passes = (judge.is_ahead(own, other, _UNTRAINED_SLACK) for other in previews[:place])
         else:
             passes = (

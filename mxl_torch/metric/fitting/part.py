@@ -1,5 +1,6 @@
 """The rows that a run learns from. Within a fit, only a `Part` holds the signatures."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -7,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mxl_torch.inputs import Array
+from mxl_torch.inputs import Array, Rows
 from mxl_torch.metric.fitting import lift
 from mxl_torch.metric.fitting.settings import Lift, Settings, View
 from mxl_torch.metric.fitting.space import Basis, Frame, Scatter, is_wide, sample_limit
 from mxl_torch.metric.overlap import row_hashes
-from mxl_torch.metric.supervision.interface import Supervision
+from mxl_torch.metric.supervision.interface import Batch, Points, Supervision
 from mxl_torch.processes import Team
 
 
@@ -21,13 +22,14 @@ class Part:
     """All the supervision, or a fold's training side of it, with its statistics under each view."""
 
     name: str
-    signatures: Array
+    signatures: Rows
     supervision: Supervision
     seed: int
     team: Team
     whole: "Part | None" = None
-    _frames: dict[View, Frame] = field(default_factory=dict)
-    _scatters: dict[View, Scatter] = field(default_factory=dict)
+    _frames: dict[View, Frame] = field(default_factory=dict, init=False)
+    _scatters: dict[View, Scatter] = field(default_factory=dict, init=False)
+    _batches: dict[object, Callable[[int], Batch]] = field(default_factory=dict, init=False)
 
     def fold(self, name: str, supervision: Supervision) -> "Part":
         """The part that has only some of this one's supervision."""
@@ -42,10 +44,17 @@ class Part:
         """A fingerprint of each row. It takes a pass over all the signatures."""
         return row_hashes(self.signatures)
 
-    def originals(self) -> Array:
-        """For each row of the signatures, the first that equals it."""
-        _, first, codes = np.unique(self.hashes, return_index=True, return_inverse=True)
-        return first[codes]
+    @property
+    def is_wide(self) -> bool:
+        """Whether the signatures are reduced to principal components first."""
+        return is_wide(len((self.whole or self).supervision.scope), self.signatures.shape[1])
+
+    def batches(self, settings: Settings, points: Points) -> Callable[[int], Batch]:
+        """The minibatch for each number, for a run that starts from these points."""
+        key = settings.form, settings.view, settings.whitening, settings.batch_size, settings.seed
+        if key not in self._batches:
+            self._batches[key] = self.supervision.batches(*key[-2:], points)
+        return self._batches[key]
 
     def sample(self, count: int) -> Array:
         """The signatures of up to ``count`` random rows that this part may learn from."""
@@ -59,15 +68,15 @@ class Part:
             return self._frames[view]
         # Means and scales can be shared. Principal components that had seen the held-out rows
         # would hide what new rows lose.
-        if self.whole and not is_wide(self.signatures):
+        if self.whole and not self.is_wide:
             return self.whole.frame(view)
         if view not in self._frames:
             self._frames[view] = self.team.lead(lambda: self._new_frame(view))
         return self._frames[view]
 
     def _new_frame(self, view: View) -> Frame:
-        rows = self.supervision.rows if self.whole else np.arange(len(self.signatures))
-        frame = Frame.of(self.signatures, view, self.seed, rows)
+        rows = self.supervision.rows if self.whole else self.supervision.scope
+        frame = Frame.of(self.signatures, view, self.seed, rows, self.is_wide)
         if frame.axes is None or frame.width >= len(rows):
             return frame  # it spans every row
         # Only each group's sum is held, so twice the usual number of rows will fit.

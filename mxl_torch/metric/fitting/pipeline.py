@@ -12,9 +12,10 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from mxl_torch.inputs import as_device, as_signatures
+from mxl_torch.inputs import Stack, as_device, as_gallery, as_signatures
 from mxl_torch.metric import overlap
 from mxl_torch.metric.fitting.checkpoint import Checkpoint
+from mxl_torch.metric.fitting.cleaning import cleaned
 from mxl_torch.metric.fitting.contest import contest
 from mxl_torch.metric.fitting.forms import checked_request, requests_by_form
 from mxl_torch.metric.fitting.model import Model
@@ -42,6 +43,10 @@ def fit(
     similar: Any = None,
     dissimilar: Any = None,
     triplets: Any = None,
+    gallery: Any = None,
+    relevant: Any = None,
+    groups: Any = None,
+    unlabelled: Any = None,
     source: dict[str, Any] | None = None,
     progress: bool = True,
     checkpoint: PathLike | None = None,
@@ -58,7 +63,8 @@ def fit(
 
     Args:
         signatures: ``(n, d)`` array, tensor or memory map.
-        labels: ``(n,)`` classes of any type.
+        labels: ``(n,)`` classes of any type. For tags, give a list for each row or a multi-hot
+            array; rows match if they share a tag.
         form: ``"linear"`` is one matrix, and has to beat Euclidean distance. ``"cosine"`` measures
             angles after a linear map, and ``"kernel"`` after a nonlinear one. ``"best"`` chooses
             among the three. The last three have to beat both Euclidean and cosine distance.
@@ -68,6 +74,12 @@ def fit(
         similar: Instead of labels, ``(m, 2)`` row numbers of similar pairs.
         dissimilar: With ``similar``, dissimilar pairs; without these, random rows stand in.
         triplets: Instead of labels, ``(m, 3)`` row numbers of anchor, positive and negative.
+        gallery: With ``relevant``, the ``(k, d)`` items that the signatures search as queries.
+        relevant: Instead of labels, ``(m, 2)`` pairs of a query's row and a gallery row. A third
+            column is a grade, and a pair is relevant if that is above 0.
+        groups: ``(n,)`` names of each row's shoot, patient or camera. A group is held out whole,
+            and rows with one label in one group are neither hits nor misses for each other.
+        unlabelled: The label that means no label, such as -1. Such rows are left out.
         source: `Dataset.source`, to be saved so that queries are read as these rows were.
         progress: Show a progress bar and the outcome on standard error.
         checkpoint: A file to save progress to, and to resume from if it exists.
@@ -100,10 +112,20 @@ def fit(
     team, signatures = Team.of(distributed), as_signatures(signatures)
     # With seeds of their own, the processes would train on each other's held-out rows.
     request = replace(request, seed=team.agree(request.seed))
+    gallery = None if gallery is None else as_gallery(gallery, signatures)
     supervision = as_supervision(
-        len(signatures), labels=labels, similar=similar, dissimilar=dissimilar, triplets=triplets
+        len(signatures),
+        groups,
+        labels=labels,
+        unlabelled=unlabelled,
+        gallery=gallery,
+        relevant=relevant,
+        similar=similar,
+        dissimilar=dissimilar,
+        triplets=triplets,
     )
-    whole = Part("all", signatures, supervision, request.seed, team)
+    rows = signatures if gallery is None else Stack(signatures, gallery)
+    whole = Part("all", rows, supervision, request.seed, team)
     identity = _identity(whole) | described(vars(request))
     saved = (
         None
@@ -114,7 +136,9 @@ def fit(
     shown = progress and team.leads
     with tqdm(unit="step", disable=not shown, leave=False, mininterval=0.25) as bar:
         metric, _ = learn(whole, request, Trainer(as_device(device), bar, saved))
-    metric = Metric._of(metric._projection, metric.info, source or {}, overlap.sketch(whole.hashes))
+    learned_from = supervision.scope if gallery is None else supervision.rows
+    sketch = overlap.sketch(whole.hashes[learned_from[learned_from < len(signatures)]])
+    metric = Metric._of(metric._projection, metric.info, source or {}, sketch)
     if saved:
         saved.offer(force=True)
     if shown:
@@ -123,18 +147,23 @@ def fit(
 
 
 @training_mode()
-def learn(whole: Part, request: Request, trainer: Trainer) -> tuple[Metric, Model | None]:
+def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Model | None]:
     """The metric, and unless it is a plain distance, the model that can train on."""
-    request.check_fits(whole.signatures.shape[1])
+    request.check_fits(given.signatures.shape[1])
+    # 1. Leave out rows of zeros and copies, and see whether the matches join two kinds of rows.
+    whole, found = cleaned(given, request)
+    info: dict[str, Any] = {"rows": len(given.signatures), **given.supervision.facts(), **found}
+    if given.supervision.complete:
+        info["unlabelled_rows"] = len(given.signatures) - given.supervision.size
+    info |= {"gain": None, "held_out": None}
     simplest = next(iter(requests_by_form(request).values()))
     choice, fallback = untuned(simplest, whole), "euclidean"
-    info: dict[str, Any] = {"rows": len(whole.signatures), "gain": None, "held_out": None}
     part, run = whole, None
 
-    # 1. Hold some of the supervision out.
+    # 2. Hold some of the supervision out.
     judge = Judge(whole, request)
     if judge.folds:
-        # 2. Choose the form and its settings on it, and test for a gain over plain distance.
+        # 3. Choose the form and its settings on it, and test for a gain over plain distance.
         verdict = contest(request, judge, trainer)
         choice, fallback = verdict.outcome.choice, verdict.fallback
         info |= {"gain": verdict.outcome.gained, "held_out": verdict.report}
@@ -144,10 +173,10 @@ def learn(whole: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
     chosen = requests_by_form(request)[choice.settings.form]
     info["settings"] = described(vars(chosen) | choice.values())
 
-    # 3. Without a gain, fall back on a plain distance.
+    # 4. Without a gain, fall back on a plain distance.
     if info["gain"] is False:
         model, projection = None, PLAIN[fallback](whole, request)
-    # 4. Otherwise, train with those settings on all the supervision.
+    # 5. Otherwise, train with those settings on all the supervision.
     else:
         if run is None:
             trainer.stage("learning from all rows", choice.steps)

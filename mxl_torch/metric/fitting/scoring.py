@@ -15,6 +15,7 @@ from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Request, View
 from mxl_torch.metric.fitting.space import Frame
 from mxl_torch.metric.supervision.interface import HELD_OUT, HeldOut, Scores
+from mxl_torch.metric.supervision.mining import LEAST_FOUND
 
 # A mapping of a frame's points, or a matrix of distances, for each fold.
 PerFold = Sequence[Tensor]
@@ -38,17 +39,16 @@ class Judge:
 
     def __init__(self, whole: Part, request: Request) -> None:
         self.target, self.team, self.kind = request.target, whole.team, "none"
-        self.whole, self.new_groups = whole, False
+        self.whole, self.new_classes = whole, False
         self.folds: list[Fold] = []
         self._points: dict[View, list[Tensor]] = {}
+        self._facts: dict[str, Any] = {}
         if request.holdout != "none":
-            supervision, flexible = whole.supervision, request.form != "linear"
-            if flexible:  # a held-out copy of a training row would reward learning it by heart
-                supervision = supervision.distinct(whole.originals())
-            split = supervision.split(request.holdout, request.seed, flexible)
-            self.kind, self.new_groups = split.kind, split.new_groups
+            split = whole.supervision.split(request.holdout, request.seed, request.form != "linear")
+            self.kind, self.new_classes, self._facts = split.kind, split.new_classes, split.facts
             for number, (train, held) in enumerate(split.folds):
-                self.folds.append(Fold(whole.fold(f"fold {number}", train), held))
+                name = f"{split.name} {number} of {whole.name}".removesuffix(" of all")
+                self.folds.append(Fold(whole.fold(name, train), held))
 
     @property
     def parts(self) -> list[Part]:
@@ -101,15 +101,28 @@ class Judge:
             distances.append(fold.held.distances(fold.train.points(frame, rows), _ALL))
         return self.scores(distances)
 
-    def means(self, scores: Scores) -> dict[str, float]:
-        """The mean scores, by the names that users see."""
-        return scores.means(self.folds[0].held.names)
+    def report(
+        self, distances: dict[str, Scores], forms: dict[str, Scores | None], among_new: bool
+    ) -> dict[str, Any]:
+        """What was held out, and the mean scores of each named distance and form.
 
-    def report(self, distances: dict[str, Scores]) -> dict[str, Any]:
-        """What was held out, and the mean scores of each named distance."""
-        [queries] = {*map(len, distances.values())}
-        means = {name: self.means(scores) for name, scores in distances.items()}
-        return {"kind": self.kind, "queries": queries, **means}
+        ``among_new`` leaves out of a gallery the items that were learned from.
+        """
+
+        def shown(scores: Scores) -> Scores:
+            # A pair's first row is taken for the query. Labels do not say which kind is.
+            return scores.by_side()[0] if self.kind == "pairs" else scores
+
+        def means(scores: Scores | None) -> dict[str, float] | None:
+            names = self.folds[0].held.names
+            return None if scores is None else shown(scores).means(names, among_new)
+
+        [queries] = {len(shown(scores)) for scores in distances.values()}
+        report = {"kind": self.kind, "queries": queries, **self._facts}
+        if "gallery" in report:
+            report["gallery"] = self._facts["gallery"][0 if among_new else 1]
+        report |= {name: means(scores) for name, scores in distances.items()}
+        return report | {"forms": {name: means(scores) for name, scores in forms.items()}}
 
     def worth(self, scores: Scores) -> Array:
         """Each query's score for the target.
@@ -126,16 +139,17 @@ class Judge:
 
     def is_ahead(self, scores: Scores, others: Scores, by: float = 1e-4) -> bool:
         """Whether the mean `worth` of some scores is clearly more than ``by`` above the others'."""
-        return _errors_above(self.worth(scores - others), by, scores.classes) > _LIKELY_GAIN
+        return _errors_above(self.worth(scores - others), by, scores.draws) > _LIKELY_GAIN
 
     def is_gain(self, distances: PerFold, scores: Scores, baseline: Scores) -> bool:
         """Whether these distances, which have these scores, beat the baseline beyond doubt."""
-        errors = self._standard_errors(scores - baseline)
+        sides = zip(scores.by_side(), baseline.by_side(), strict=True)
+        errors = min(self._standard_errors(own - plain, plain) for own, plain in sides)
         return errors > _PLAIN_GAIN or (
             errors > _LIKELY_GAIN and self._beats_chance(distances, scores)
         )
 
-    def _standard_errors(self, gains: Scores) -> float:
+    def _standard_errors(self, gains: Scores, baseline: Scores) -> float:
         """By how many standard errors the queries' mean gain exceeds what rounding could give.
 
         Where first hits cannot rise, a better ranking is still a gain.
@@ -143,7 +157,13 @@ class Judge:
         measures = [self.worth(gains)]
         if gains.first_hit.mean() >= 0:
             measures.append(gains.ranking)
-        return max(_errors_above(gain, 1e-4) for gain in measures)
+        errors = max(_errors_above(gain, 1e-4, gains.draws) for gain in measures)
+        if gains.shown is None:
+            return errors
+        # In a gallery, the gain must hold among new items, and spare a search that works already.
+        if baseline.least_first_hit() >= LEAST_FOUND and gains.shown.mean(0).min() < 0:
+            return 0
+        return min(errors, _errors_above(gains.ranking, 1e-4, gains.draws))
 
     def _beats_chance(self, distances: PerFold, scores: Scores) -> bool:
         """A permutation test, with a high bar: the best of many candidates looks good on noise too.
@@ -151,21 +171,24 @@ class Judge:
         Queries share their gallery, so their own spread understates the noise of a mean score.
         """
         rng, pairs = np.random.default_rng(0), list(zip(self.folds, distances, strict=True))
-        chances = [
-            self.scores([fold.held.shuffled(own, rng) for fold, own in pairs]).ranking.mean()
-            for _ in range(20)
-        ]
-        return bool(scores.ranking.mean() > np.mean(chances) + 5 * np.std(chances, ddof=1))
+        chances: list[float] = []
+        for count, bar in ((5, 50), (20, 5)):  # a few shuffles settle a plain case
+            while len(chances) < count:
+                shuffles = [fold.held.shuffled(own, rng) for fold, own in pairs]
+                chances.append(self.scores(shuffles).ranking.mean())
+            if scores.ranking.mean() > np.mean(chances) + bar * np.std(chances, ddof=1):
+                return True
+        return False
 
 
-def _errors_above(values: Array, level: float, classes: Array | None = None) -> float:
+def _errors_above(values: Array, level: float, draws: Array | None = None) -> float:
     """By how many standard errors the values' mean exceeds a level.
 
-    The values of one class rise and fall together, so given ``classes``, each counts as one draw.
+    The values of one class rise and fall together, so given ``draws``, each counts once.
     """
-    if classes is None:
+    if draws is None:
         error = values.std() / max(1, len(values) - 1) ** 0.5
     else:
-        sums = np.bincount(np.unique(classes, return_inverse=True)[1], values - values.mean())
+        sums = np.bincount(np.unique(draws, return_inverse=True)[1], values - values.mean())
         error = sums.std() * len(sums) / len(values) / max(1, len(sums) - 1) ** 0.5
     return float((values.mean() - level) / (error + 1e-12))

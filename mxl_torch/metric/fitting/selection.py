@@ -66,7 +66,8 @@ def _defaults(request: Request, whole: Part) -> Option:
 def untuned(request: Request, whole: Part) -> Choice:
     """A form's defaults for all that the caller left open."""
     form = FORMS[request.form]
-    defaults = _defaults(request, whole) | form.step_rules(request, whole.supervision.size)[0]
+    rules = form.step_rules(request, whole.supervision.size, len(whole.supervision.rows))
+    defaults = _defaults(request, whole) | rules[0]
     blend = form.blends(request)[0] if request.precondition else 0.0
     return Choice(
         Settings.of(defaults | request.fixed()),
@@ -87,7 +88,7 @@ class Search:
         self._form, self._pace = FORMS[request.form], _PACES[request.target]
         self._size = judge.parts[0].supervision.size
         self._trial_steps = min(self._pace.trial_steps, request.steps or STEPS[-1])
-        self._rules = self._form.step_rules(request, self._size)
+        self._rules = self._form.step_rules(request, self._size, len(judge.whole.supervision.rows))
         # Until the step rule is chosen, the first one only fills in what the defaults lack.
         start = self._rules[0] | _defaults(request, judge.whole)
         self._settings = Settings.of(start | request.fixed())
@@ -140,8 +141,13 @@ class Search:
         self.trainer.stage(f"{self.request.form}: {name}", steps)
 
     def _value(self, settings: Settings, mappings: PerFold) -> float:
-        scores = self.judge.quick(settings.view, mappings, self._form.ending)
-        return float(self.judge.worth(scores).mean())
+        """The quick gain, in the direction of search that gains least."""
+        scores, worth = (
+            self.judge.quick(settings.view, mappings, self._form.ending),
+            self.judge.worth,
+        )
+        sides = zip(scores.by_side(), self.baseline.by_side(), strict=True)
+        return min(float(worth(own).mean() - worth(plain).mean()) for own, plain in sides)
 
     def _at_rank(self, view: View, mappings: PerFold) -> Scores:
         if rank := self.request.rank:
@@ -182,13 +188,18 @@ class Search:
         best_value = -float("inf")
         for blend, distances in self._blends(settings, learned):
             scores = self.judge.scores(distances)
-            worth = self.judge.worth(scores).mean()
-            lost = max(0, (self.baseline - scores).first_hit.mean() - _FIRST_HIT_SLACK)
-            if (value := worth - _FIRST_HIT_PRICE * lost) > best_value:
+            sides = zip(scores.by_side(), self.baseline.by_side(), strict=True)
+            value, worth = min(self._charged(own - plain) for own, plain in sides)
+            if value > best_value:
                 best, best_value = (blend, distances, scores), value
             if self.request.target == "map" and worth < best_value - 0.003:
                 break
         return best
+
+    def _charged(self, gains: Scores) -> tuple[float, float]:
+        """The mean gain in worth, with and without the charge for lost first hits."""
+        worth = self.judge.worth(gains).mean()
+        return worth - _FIRST_HIT_PRICE * max(0, -gains.least_first_hit() - _FIRST_HIT_SLACK), worth
 
     def _blends(self, settings: Settings, learned: PerFold) -> Iterator[tuple[float, PerFold]]:
         """Each blend to try, from the least, with the held-out distances that it gives."""

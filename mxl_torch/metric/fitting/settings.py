@@ -40,6 +40,7 @@ class Request:
     rank: int | None = None
     seed: int = 0
     holdout: str = "auto"
+    near_copies: bool = True
     precondition: bool = True
     standardize: bool | None = None
     shrinkage: float | None = None
@@ -198,7 +199,7 @@ def _check(name: str, value: Any) -> None:
     elif name == "landmarks":
         if check_count(name, value, 2) > _MAX_LANDMARKS:
             raise ValueError(f"landmarks is {value:,}; the limit is {_MAX_LANDMARKS:,}")
-    elif name in ("precondition", "standardize", "normalize", "adaptive", "average"):
+    elif name in ("precondition", "standardize", "normalize", "adaptive", "average", "near_copies"):
         if not isinstance(value, bool):
             raise ValueError(f"{name} must be True or False, got {value!r}")
     elif not (isinstance(value, numbers.Real) and math.isfinite(value) and float(value) >= 0):

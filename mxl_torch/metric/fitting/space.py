@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from mxl_torch.inputs import Array, pieces
+from mxl_torch.inputs import Array, Rows, pieces
 from mxl_torch.metric.fitting.settings import View, Whitening
 from mxl_torch.psd.spectral import eigh
 from mxl_torch.retrieval.projection import Projection
@@ -29,9 +29,8 @@ def sample_limit(width: int) -> int:
     return max(1024, min(20_000, 50_000_000 // width))
 
 
-def is_wide(signatures: Array) -> bool:
-    """Whether the signatures are reduced to principal components first."""
-    count, width = signatures.shape
+def is_wide(count: int, width: int) -> bool:
+    """Whether so many signatures of this width are reduced to principal components first."""
     return width > min(MAX_WIDTH, max(count, 256))
 
 
@@ -48,10 +47,10 @@ class Frame:
     before: Projection | None = None
 
     @classmethod
-    def of(cls, signatures: Array, view: View, seed: int, rows: Array) -> "Frame":
+    def of(cls, signatures: Rows, view: View, seed: int, rows: Array, wide: bool) -> "Frame":
         """A variance of 1 for each feature to standardise, or else on average to precondition.
 
-        It is estimated from a sample of ``rows``.
+        It is estimated from a sample of ``rows``, and has axes if the signatures are ``wide``.
         """
         rng, width = np.random.default_rng(seed), signatures.shape[1]
         rows = np.sort(rng.choice(rows, min(len(rows), sample_limit(width) // 2), replace=False))
@@ -69,13 +68,13 @@ class Frame:
         else:
             unit = np.sqrt(np.mean(spread**2)) if view.precondition else 1.0
             scale = np.full(width, 1 / (unit or 1))
-        if not (view.precondition and is_wide(signatures)):
+        if not (view.precondition and wide):
             return cls(mean, scale, None, before)
         sample *= scale
         axes = principal_axes(torch.from_numpy(sample).float(), _REDUCED, rng)
         return cls(mean, scale, axes, before)
 
-    def separating(self, signatures: Array, rows: Array, groups: Array, seed: int) -> "Frame":
+    def separating(self, signatures: Rows, rows: Array, groups: Array, seed: int) -> "Frame":
         """This reduced frame, with the directions added in which groups of similar rows differ.
 
         Principal components alone would lose those where their variance is small.
@@ -93,7 +92,7 @@ class Frame:
     def width(self) -> int:
         return len(self.mean) if self.axes is None else self.axes.shape[1]
 
-    def points(self, signatures: Array, rows: Array) -> Tensor:
+    def points(self, signatures: Rows, rows: Array) -> Tensor:
         """These rows in the frame, in single precision."""
         points = torch.empty(len(rows), self.width, dtype=torch.float32, device="cpu")
         for piece in pieces(len(rows), max(len(self.mean), signatures.shape[1]), 2**19):

@@ -8,6 +8,8 @@ import torch
 from tqdm import tqdm
 
 from mxl_torch.inputs import Array, class_codes
+from mxl_torch.metric import overlap
+from mxl_torch.metric.fitting.cleaning import cleaned
 from mxl_torch.metric.fitting.model import Model
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.pipeline import learn
@@ -16,6 +18,8 @@ from mxl_torch.metric.fitting.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.supervision.classes import Classes
 from mxl_torch.processes import Team
+from mxl_torch.retrieval.projection import Projection
+from mxl_torch.retrieval.suspects import warn_of_zeros, zero_rows
 
 _MEMORY = 20_000
 _ROWS_PER_STEP = 50
@@ -50,26 +54,41 @@ class Stream:
     @training_mode()
     def add(self, signatures: Array, labels: Array) -> Metric:
         """Learn from one more chunk, and return the metric so far."""
+        zeros = zero_rows(signatures)
+        warn_of_zeros(zeros, "X", "Such rows are left out.")
+        signatures, labels = np.delete(signatures, zeros, 0), np.delete(labels, zeros)
         self.seen += len(signatures)
         points, names = np.r_[self.signatures, signatures], np.r_[self.labels, labels]
         keys = np.r_[self.keys, self.rng.random(len(signatures))]
         kept = np.sort(keys.argsort()[:_MEMORY])
         self.signatures, self.labels, self.keys = points[kept], names[kept], keys[kept]
 
-        classes = Classes(np.arange(len(points)), class_codes(names))
-        if not classes.usable:
-            return self.metric
-        whole = Part("all", points, classes, self.request.seed, Team())
-        trainer = Trainer(torch.device("cpu"), tqdm(disable=True))
-        if self.seen >= 2 * self.tuned_at:
-            self.metric, self.model = learn(whole, self.request, trainer)
-            self.tuned_at = self.seen
-        elif self.model:
-            self.model.run.results.clear()
-            until = self.model.run.steps + 1 + len(signatures) // _ROWS_PER_STEP
-            projection = self.model.train(trainer, whole, until)
-            self.metric = Metric._of(projection, self.metric.info | {"rows": self.seen})
+        whole = Part(
+            "all",
+            points,
+            Classes(np.arange(len(points)), class_codes(names)),
+            self.request.seed,
+            Team(),
+        )
+        if whole.supervision.usable:
+            sketch = overlap.sketch(np.union1d(self.metric._sketch, whole.hashes))
+            projection, info = self._learn(whole, len(signatures))
+            self.metric = Metric._of(projection, info, {}, sketch)
         return self.metric
+
+    def _learn(self, whole: Part, new: int) -> tuple[Projection, dict[str, Any]]:
+        trainer, info = Trainer(torch.device("cpu"), tqdm(disable=True)), self.metric.info
+        if self.seen >= 2 * self.tuned_at:
+            metric, self.model = learn(whole, self.request, trainer)
+            self.tuned_at = self.seen
+            return metric._projection, metric.info
+        if not self.model:
+            return self.metric._projection, info
+        if info.get("copies") or info.get("near_copies") or "gallery" in (info["held_out"] or {}):
+            whole, _ = cleaned(whole, self.request)
+        self.model.run.results.clear()
+        until = self.model.run.steps + 1 + new // _ROWS_PER_STEP
+        return self.model.train(trainer, whole, until), info | {"rows": self.seen}
 
     def state(self) -> dict[str, Any]:
         """All that `restored` needs, without any of this package's internal classes."""

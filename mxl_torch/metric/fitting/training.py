@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mxl_torch.metric import comparisons
 from mxl_torch.metric.fitting.forms import FORMS
@@ -47,7 +47,11 @@ class Run:
         if until in self.results:
             return
         matrix, team = self.distance.matrix, part.team
-        batches = part.supervision.batches(self.settings.batch_size, self.settings.seed)
+        ending = nn.Sequential(*FORMS[self.settings.form].ending)
+        frame, directions = self.frame, self.directions
+        batches = part.batches(
+            self.settings, lambda rows: ending(part.points(frame, rows) @ directions)
+        )
         while self.steps < until:
             loss = self._loss(part, batches, self.steps * team.size + team.rank)
             matrix.grad = torch.autograd.grad(loss, matrix)[0].contiguous()

@@ -2,125 +2,149 @@
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mxl_torch.data.sampler import ClassBalancedSampler
-from mxl_torch.inputs import Array, as_text, check_classes, class_codes, pieces
+from mxl_torch.inputs import Array, pieces
 from mxl_torch.metric.comparisons import Comparisons
+from mxl_torch.metric.supervision import folding
 from mxl_torch.metric.supervision.interface import (
-    FOLDS,
     HELD_OUT,
     Batch,
+    Points,
     Scores,
     Split,
-    are_many_and_small,
-    fold_count,
+    Supervision,
 )
+from mxl_torch.metric.supervision.kinds import two_kinds
+from mxl_torch.metric.supervision.links import Links
 from mxl_torch.retrieval.formulas import score_keys
 from mxl_torch.retrieval.ranking import LEFT_OUT, pack
-from mxl_torch.retrieval.relevance import SameClass
+from mxl_torch.retrieval.relevance import Answers, Lists, Relevance, SameClass
 
 
 @dataclass(frozen=True)
 class MatchedBatch:
-    """Rows, and a square matrix that says which of them match."""
+    """Rows, a square matrix that says which of them match, and perhaps each row's group."""
 
     rows: Array
     matches: Tensor
+    groups: Tensor | None = None
 
     def compare(self, distances: Tensor, most: int | None) -> Comparisons:
-        return Comparisons.from_matches(distances, self.matches.to(distances.device), most)
+        matches = self.matches.to(distances.device)
+        if self.groups is None:
+            return Comparisons.from_matches(distances, matches, most)
+        counted = (self.groups[:, None] != self.groups).fill_diagonal_(True).to(matches.device)
+        compared = Comparisons.from_matches(distances, matches & counted, most)
+        return replace(compared, is_negative=~matches)
 
 
 class Classes:
-    """Rows with class numbers."""
+    """Rows with class numbers, and perhaps group numbers. A place is a position among the rows."""
 
     complete = True
 
-    def __init__(self, rows: Array, codes: Array) -> None:
-        self.rows = rows
-        _, self.codes, self.sizes = np.unique(codes, return_inverse=True, return_counts=True)
-        self.size, self.groups = len(rows), int((self.sizes > 1).sum())
+    def __init__(self, rows: Array, codes: Array, groups: Array | None = None) -> None:
+        self.rows = self.scope = rows
+        self.codes, self.groups = np.unique(codes, return_inverse=True)[1], groups
+        self._sizes = folding.class_sizes(self.codes, groups if len(rows) else None)
+        self.size, self.sets = len(rows), int((self._sizes > 1).sum())
 
-    @classmethod
-    def of_labels(cls, count: int, labels: Any) -> "Classes":
-        text = as_text(labels, count)
-        check_classes(text)
-        return cls(np.arange(count), class_codes(text))
+    @cached_property
+    def relevance(self) -> Relevance:
+        """Which places match."""
+        return SameClass(self.codes)
 
     @property
     def usable(self) -> bool:
-        """Whether there is a triplet."""
-        return self.groups > 0 and len(self.sizes) > 1
+        return self.sets > 0 and len(self._sizes) > 1
+
+    def facts(self) -> dict[str, int]:
+        return {"classes": len(self._sizes), "rows": self.size}
 
     def checksum(self) -> int:
-        return zlib.crc32(self.codes.tobytes())
+        data = [self.codes, *[self.rows] * bool(self.rows[-1] >= self.size), self.groups]
+        return zlib.crc32(b"".join(array.tobytes() for array in data if array is not None))
 
-    def distinct(self, originals: Array) -> "Classes":
-        return self._part(np.flatnonzero(originals[self.rows] == self.rows))
+    def marks(self, sets: Array) -> Array:
+        marks = -1 - np.arange(len(sets))
+        marks[self.rows] = self.codes
+        return marks
 
-    def _shuffled(self, seed: int) -> Array:
-        """Positions in random order, class by class, with the classes in random order."""
-        rng = np.random.default_rng(seed)
-        return np.lexsort((rng.random(self.size), rng.permutation(len(self.sizes))[self.codes]))
+    def distinct(self, originals: Array) -> Self:
+        return self.part(np.flatnonzero(originals[self.rows] == self.rows))
+
+    def part(self, places: Array) -> Self:
+        """The supervision of some of the rows."""
+        groups = None if self.groups is None else self.groups[places]
+        return type(self)(self.rows[places], self.codes[places], groups)
+
+    def as_search(self, points: Points, seed: int) -> Links | None:
+        """Where each small class joins rows of two kinds, one kind will search the other."""
+        if folding.kind_of_holdout(self.codes, None, "auto", False) != "classes":
+            return None
+        if (kind := two_kinds(points, self.rows, self.codes, seed)) is None:
+            return None
+        second = kind(self.rows) > 0
+        left, right = np.flatnonzero(~second), np.flatnonzero(second)
+        places, found = Lists(len(self._sizes), self.codes[right], right).of(self.codes[left])
+        pairs, count, groups = np.c_[left[places], found], int(self.rows[-1]) + 1, None
+        if self.groups is not None:
+            pairs = pairs[self.groups[pairs[:, 0]] != self.groups[pairs[:, 1]]]
+            groups = self.groups.max() + 1 + np.arange(count)
+            groups[self.rows] = self.groups
+        sides = self.rows[left], self.rows[right]
+        if 2 * len(pairs) < self.sets:
+            return None
+        return Links.of_labels(count, self.rows[pairs], sides, groups)
 
     def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
-        if holdout == "classes" and self.groups < 2 * FOLDS:
-            raise ValueError(
-                f"holding out classes needs {2 * FOLDS} classes of two or more items, "
-                f"but there are {self.groups}"
-            )
-        order = self._shuffled(seed)
-        sizes = self.sizes[self.codes[order]]
-        parts, used = fold_count(self.size)
-        if holdout == "auto":
-            small = are_many_and_small(sizes[sizes > 1], self.groups, flexible)
-            holdout = "classes" if small else "items"
-        starts = np.diff(self.codes[order], prepend=-1) != 0
-        if holdout == "classes":
-            parts = min(parts, self.groups // 2)
-            fold = (
-                np.where(sizes > 1, np.cumsum(starts & (sizes > 1)), np.cumsum(sizes == 1)) % parts
-            )
-        else:
-            # Runs of a few items of one class stay together, so that a held-out item has a match.
-            place = np.arange(self.size) - np.flatnonzero(starts)[starts.cumsum() - 1]
-            fold = np.cumsum(place % np.clip(sizes // FOLDS, 2, 5) == 0) % parts
-        split, rng = Split(holdout, [], holdout == "classes"), np.random.default_rng(seed)
-        for number in range(used):
-            rest = np.sort(order[fold != number])
-            held = rng.permutation(order[fold == number])[: 2 * HELD_OUT]
-            fillers = rng.permutation(rest)[: len(held) if holdout == "items" else 0]
-            if (train := self._part(rest)).usable and self._part(held).usable:
-                split.folds.append((train, HeldOutClasses(self, held, fillers)))
-        return split
+        return self._split(self.codes, holdout, seed, flexible)
 
-    def _part(self, places: Array) -> "Classes":
-        return Classes(self.rows[places], self.codes[places])
+    def _split(self, codes: Array, holdout: str, seed: int, flexible: bool) -> Split:
+        kind = folding.kind_of_holdout(codes, self.groups, holdout, flexible)
+        rng = np.random.default_rng(seed)
+
+        def fold(rest: Array, held: Array) -> tuple[Supervision, "HeldOutClasses"] | None:
+            held = rng.permutation(held)[: 2 * HELD_OUT]
+            fillers = rng.permutation(rest)[: len(held) if kind == "items" else 0]
+            if (train := self.part(rest)).usable and self.part(held).usable:
+                return train, HeldOutClasses(self, held, fillers, way.draws)
+            return None
+
+        for way in folding.foldings(codes, self.groups, kind, seed):
+            found = filter(None, (fold(*sides) for sides in way.sides))
+            split = Split(kind, list(islice(found, way.used)), kind == "classes")
+            if split.folds:
+                break
+        if self.groups is not None:
+            split.facts["whole_groups"] = way.whole_groups
+        return split
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         if self.size <= limit:
             return self.rows, self.codes
-        order = self._shuffled(seed)
+        order = folding.shuffled(self.codes, seed)
         runs = np.random.default_rng(seed).random(self.size // 8 + 1) < limit / self.size
         kept = np.sort(order[np.repeat(runs, 8)[: self.size]])
         return self.rows[kept], self.codes[kept]
 
-    def batches(self, size: int, seed: int) -> Callable[[int], Batch]:
+    def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
         sampler = ClassBalancedSampler(self.codes, size, seed=seed)
-        relevance = SameClass(self.codes)
+        return lambda number: self._batch(sampler.batch(number))
 
-        def batch(number: int) -> Batch:
-            places = sampler.batch(number)
-            matches = torch.from_numpy(relevance.matches(places, places))
-            return MatchedBatch(self.rows[places], matches)
-
-        return batch
+    def _batch(self, places: Array) -> Batch:
+        matches = torch.from_numpy(self.relevance.matches(places, places))
+        groups = None if self.groups is None else torch.from_numpy(self.groups[places])
+        return MatchedBatch(self.rows[places], matches, groups)
 
 
 class HeldOutClasses:
@@ -132,17 +156,19 @@ class HeldOutClasses:
 
     names = ("recall@1", "map@r")
 
-    def __init__(self, classes: Classes, held: Array, fillers: Array) -> None:
-        relevant = SameClass(classes.codes[held]).counts() - 1
+    def __init__(self, classes: Classes, held: Array, fillers: Array, draws: Array | None) -> None:
+        own = classes.part(held)
+        relevant = Answers.among_themselves(own.relevance, own.groups).counts(np.arange(len(held)))
         order = np.argsort(relevant == 0, kind="stable")  # queries first, mere distractors last
         places = np.r_[held[order], fillers]
-        self.rows, self._relevant, self._held = (
-            classes.rows[places],
-            relevant[relevant > 0],
-            len(held),
-        )
-        self._classes = None if len(fillers) else classes.codes[places]
-        self._same = SameClass(classes.codes).matches(places[: len(self._relevant)], places)
+        self.rows, self._held = classes.rows[places], len(held)
+        self._relevant, own = relevant[relevant > 0], classes.part(places)
+        queries = np.arange(len(self._relevant))
+        self._draws = None if draws is None else draws[places[queries]]
+        self._same = own.relevance.matches(queries)
+        left_out = np.zeros_like(self._same)
+        Answers.among_themselves(own.relevance, own.groups).leave_out(left_out, True, queries, None)
+        self._left_out = left_out
 
     def distances(self, points: Tensor, limit: int) -> Tensor:
         norms, count = points.square().sum(1), min(limit, len(self._relevant))
@@ -153,14 +179,14 @@ class HeldOutClasses:
         parts = []
         for piece in pieces(len(distances), len(self.rows), 2**19):
             block, relevant = distances[piece].numpy().copy(), self._relevant[piece]
-            np.fill_diagonal(block[:, piece], np.inf)
+            np.copyto(block, np.inf, where=self._left_out[piece])
             # The rows are in random order, so the first of several at one distance is a fair pick.
             first = self._same[piece][np.arange(len(block)), block.argmin(1)]
             keys = pack(block[:, : self._held], self._same[piece, : self._held])
-            np.fill_diagonal(keys[:, piece], LEFT_OUT)
+            np.copyto(keys, LEFT_OUT, where=self._left_out[piece, : self._held])
             _, map_at_r = score_keys(keys, relevant, [], relevant.max()).T
-            classes = None if self._classes is None else self._classes[piece][: len(block)]
-            parts.append(Scores(first.astype(float), map_at_r, classes))
+            draws = None if self._draws is None else self._draws[piece]
+            parts.append(Scores(first.astype(float), map_at_r, draws))
         return Scores.joined(parts)
 
     def shuffled(self, distances: Tensor, rng: np.random.Generator) -> Tensor:

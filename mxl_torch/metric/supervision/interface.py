@@ -1,8 +1,8 @@
 """What `fit` needs from any kind of supervision."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -13,6 +13,8 @@ from mxl_torch.metric.comparisons import Comparisons
 FOLDS = 4
 # Enough held-out queries to see a gain of about a point; more would only cost time.
 HELD_OUT = 2500
+# Any rows of the signatures, as points.
+Points = Callable[[Array], Tensor]
 
 
 def fold_count(total: int) -> tuple[int, int]:
@@ -21,44 +23,66 @@ def fold_count(total: int) -> tuple[int, int]:
     return parts, min(FOLDS, max(1, round(HELD_OUT * parts / total)))
 
 
-def are_many_and_small(sizes: Array, groups: int, flexible: bool) -> bool:
-    """Whether to hold out whole groups of similar rows, given the size of each row's group.
+def are_many_and_small(sizes: Array, classes: int, flexible: bool) -> bool:
+    """Whether to hold out whole classes, given the size of each row's class.
 
-    Many small groups cannot be split, and usually mean that new ones will be queried. A flexible
+    Many small classes cannot be split, and usually mean that new ones will be queried. A flexible
     form has more to lose on those, so for it the limit on their size grows with their number.
     """
-    return groups >= 3 * FOLDS and bool(np.median(sizes) < max(5 * FOLDS, groups * flexible))
+    return classes >= 3 * FOLDS and bool(np.median(sizes) < max(5 * FOLDS, classes * flexible))
 
 
 @dataclass(frozen=True)
 class Scores:
     """For each held-out query, whether its first hit is right, and its whole ranking's score.
 
-    Where whole classes are held out, ``classes`` has each query's class.
+    Attributes:
+        draws: A number that queries share if they were held out together, as a class or a group.
+        sides: Where queries search a gallery, 0, or 1 for those that search the other way.
+        shown: There too, ``(n, 2, 2)``: the two scores that users see, first among the items that
+            are as new to the metric as the matches, and then among all. The scores above are
+            among the new ones.
     """
 
     first_hit: Array
     ranking: Array
-    classes: Array | None = None
+    draws: Array | None = None
+    sides: Array | None = None
+    shown: Array | None = None
 
     @classmethod
     def joined(cls, parts: list["Scores"]) -> "Scores":
-        classes = [part.classes for part in parts if part.classes is not None]
-        return cls(
-            np.concatenate([part.first_hit for part in parts]),
-            np.concatenate([part.ranking for part in parts]),
-            np.concatenate(classes) if classes else None,
-        )
+        columns: Any = zip(*(vars(part).values() for part in parts), strict=True)
+        joined: Any = (None if own[0] is None else np.concatenate(own) for own in columns)
+        return cls(*joined)
 
     def __len__(self) -> int:
         return len(self.ranking)
 
     def __sub__(self, other: "Scores") -> "Scores":
-        return Scores(self.first_hit - other.first_hit, self.ranking - other.ranking)
+        first_hit, ranking = self.first_hit - other.first_hit, self.ranking - other.ranking
+        shown = None if self.shown is None else self.shown - other.shown
+        return replace(self, first_hit=first_hit, ranking=ranking, shown=shown)
 
-    def means(self, names: tuple[str, str]) -> dict[str, float]:
-        means = np.c_[self.first_hit, self.ranking].mean(0)
-        return dict(zip(names, means.tolist(), strict=True))
+    def by_side(self) -> list["Scores"]:
+        """The scores of each direction of search."""
+        if self.sides is None:
+            return [self]
+        sides = []
+        for side in np.unique(self.sides):
+            kept: Any = (v if v is None else v[self.sides == side] for v in vars(self).values())
+            sides.append(Scores(*kept))
+        return sides
+
+    def least_first_hit(self) -> float:
+        """The mean of the first hits, in whichever gallery that is lower."""
+        return (self.first_hit if self.shown is None else self.shown[..., 0]).mean(0).min()
+
+    def means(self, names: tuple[str, str], among_new: bool = False) -> dict[str, float]:
+        shown = np.c_[self.first_hit, self.ranking]
+        if self.shown is not None:
+            shown = self.shown[:, 0 if among_new else 1]
+        return dict(zip(names, shown.mean(0).tolist(), strict=True))
 
 
 class Batch(Protocol):
@@ -89,29 +113,54 @@ class HeldOut(Protocol):
 
 @dataclass(frozen=True)
 class Split:
-    """What was held out, such as ``"items"``, and each fold's training and held-out side.
+    """The folds of one supervision.
 
-    ``new_groups`` says that no held-out row is similar to any row of its training side.
+    Attributes:
+        kind: What was held out, such as ``"items"``.
+        folds: Each fold's training side and held-out side.
+        new_classes: Whether no held-out row is similar to any row of its training side.
+        facts: More keys for ``info["held_out"]``.
+        name: What a checkpoint calls a fold. Another way of splitting needs another name, or a
+            saved run would be scored on rows that it was trained on.
     """
 
     kind: str
     folds: list[tuple["Supervision", HeldOut]]
-    new_groups: bool
+    new_classes: bool
+    facts: dict[str, Any] = field(default_factory=dict)
+    name: str = "fold"
 
 
 class Supervision(Protocol):
     """Which rows are similar and which are not."""
 
     rows: Array  # those that it says something about
+    scope: Array  # those, and any others that it compares them with
     size: int  # in rows, pairs or triplets
-    groups: int  # sets of mutually similar rows
+    sets: int  # of mutually similar rows
     complete: bool  # whether it says of any two rows if they match
+
+    @property
+    def usable(self) -> bool:
+        """Whether there is a match, and something to tell it from."""
+
+    def facts(self) -> dict[str, int]:
+        """What to tell the user of it, as keys of ``info``."""
 
     def checksum(self) -> int:
         """A number that changes when the supervision does."""
 
+    def marks(self, sets: Array) -> Array:
+        """For each row of the signatures, a number that it shares with rows that are treated alike.
+
+        ``sets`` has, for each row, the first of those that may be copies of it.
+        """
+
     def distinct(self, originals: Array) -> "Supervision":
-        """The same without copies. ``originals`` has, for each row, the first that equals it."""
+        """The same without copies. ``originals`` has each row's stand-in, or -1 to drop it."""
+
+    def as_search(self, points: Points, seed: int) -> "Supervision | None":
+        """The same as `Links`, if it turns out to be of queries that search other rows."""
 
     def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
         """The folds, of which there are none if there is too little to spare.
@@ -120,7 +169,7 @@ class Supervision(Protocol):
         """
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
-        """About ``limit`` rows at most, and the group of mutually similar rows that each is in."""
+        """About ``limit`` rows at most, and the set of mutually similar rows that each is in."""
 
-    def batches(self, size: int, seed: int) -> Callable[[int], Batch]:
-        """The minibatch for each number."""
+    def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
+        """The minibatch for each number. ``points`` are those of the untrained metric."""

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,19 @@ from torch import Tensor
 
 from mxl_torch.inputs import Array, to_numpy
 from mxl_torch.metric.comparisons import Comparisons
-from mxl_torch.metric.supervision.chains import families, row_folds
-from mxl_torch.metric.supervision.interface import FOLDS, Batch, Scores, Split, fold_count
+from mxl_torch.metric.supervision import mining
+from mxl_torch.metric.supervision.chains import chain_marks, families, row_folds
+from mxl_torch.metric.supervision.interface import (
+    FOLDS,
+    Batch,
+    Points,
+    Scores,
+    Split,
+    fold_count,
+)
+from mxl_torch.metric.supervision.kinds import likeness, two_kinds
+from mxl_torch.metric.supervision.links import Links, with_spares
+from mxl_torch.retrieval.answers import distinct_pairs
 from mxl_torch.retrieval.relevance import SameClass
 
 # How many dissimilar pairs a similar pair is compared with at a time.
@@ -58,6 +69,7 @@ class PairedBatch:
         return Comparisons.from_pairs(values[:, 0], values[:, 1:])
 
 
+@dataclass(eq=False)
 class Constraints:
     """Similar pairs that should be nearer than dissimilar ones.
 
@@ -65,43 +77,105 @@ class Constraints:
     pairs of its anchor, as in the paper, topped up with any others. Without ``dissimilar``, it is
     compared with the anchor's distances to random rows, of the ``pool`` if there is one.
     ``families`` has a number for each row, and no row is drawn against its own family. Repeated
-    entries count once.
+    entries count once. ``directed`` has the similar pairs with their columns as they were given.
     """
 
+    cases: Array
+    dissimilar: Array | None
+    families: Array
+    directed: Array
+    groups: Array | None = None
+    pool: Array | None = None
     complete = False
 
-    def __init__(
-        self, cases: Array, dissimilar: Array | None, families: Array, pool: Array | None = None
-    ) -> None:
-        self.cases, self.dissimilar, self.families = cases, dissimilar, families
-        self.count, self._related = len(families), SameClass(families)
-        self._pool = np.arange(self.count) if pool is None else pool
-        self.rows = np.unique(cases if dissimilar is None else np.r_[cases, dissimilar])
-        self.size = self.groups = len(cases)
-        if dissimilar is not None:
-            both = np.r_[dissimilar, dissimilar[:, ::-1]]
+    def __post_init__(self) -> None:
+        if self.dissimilar is not None and not len(self.dissimilar):
+            self.dissimilar = None
+        cases, far = self.cases, self.dissimilar
+        self.count, self._related = len(self.families), SameClass(self.families)
+        self.scope = np.arange(self.count) if self.pool is None else self.pool
+        self.rows = np.unique(cases if far is None else np.r_[cases, far])
+        self.size = self.sets = len(cases)
+        if far is not None:
+            both = np.r_[far, far[:, ::-1]]
             self._by_anchor = both[both[:, 0].argsort(kind="stable")]
 
     @classmethod
-    def of_triplets(cls, count: int, triplets: Any) -> "Constraints":
+    def of_triplets(cls, count: int, groups: Array | None, triplets: Any) -> "Constraints":
         cases = np.unique(as_rows(triplets, 3, count, "triplets"), axis=0)
-        return cls(cases, None, np.arange(count))
+        return cls(cases, None, np.arange(count), cases[:, :2], groups)
 
     @classmethod
-    def of_pairs(cls, count: int, similar: Any, dissimilar: Any = None) -> "Constraints":
+    def of_pairs(
+        cls, count: int, groups: Array | None, similar: Any, dissimilar: Any = None
+    ) -> "Constraints":
         if count < 3:
             raise ValueError("signatures: learning from pairs needs at least three rows")
-        near = np.unique(np.sort(as_rows(similar, 2, count, "similar")), axis=0)
+        directed = as_rows(similar, 2, count, "similar")
+        near = np.unique(np.sort(directed), axis=0)
         if dissimilar is None:
-            return cls(near, None, families(near, count))
+            return cls(near, None, families(near, count), directed, groups)
         far = np.unique(np.sort(as_rows(dissimilar, 2, count, "dissimilar")), axis=0)
         if len(both := near[np.isin(near @ [count, 1], far @ [count, 1])]):
             raise ValueError(f"rows {both[0].tolist()} are given as both similar and dissimilar")
-        return cls(near, far, np.arange(count))
+        return cls(near, far, np.arange(count), directed, groups)
+
+    @property
+    def _kind(self) -> str:
+        return "triplets" if self.cases.shape[1] == 3 else "pairs"
+
+    @property
+    def _has_negatives(self) -> bool:
+        return self._kind == "triplets" or self.dissimilar is not None
+
+    @property
+    def usable(self) -> bool:
+        return self.size > 0 and len(np.unique(self.families[self.scope])) > 2 - self._has_negatives
+
+    def facts(self) -> dict[str, int]:
+        return {}
 
     def checksum(self) -> int:
         far = b"" if self.dissimilar is None else self.dissimilar.tobytes()
-        return zlib.crc32(self.cases.tobytes() + b"/" + far)
+        groups = b"" if self.groups is None else self.groups.tobytes()
+        return zlib.crc32(self.cases.tobytes() + b"/" + far + groups)
+
+    def marks(self, sets: Array) -> Array:
+        marks = chain_marks(self.cases[:, :2], sets)
+        # Rows that the user tells apart are no copies, however near they are.
+        far = self.cases[:, ::2] if self._kind == "triplets" else self.dissimilar
+        if far is not None:
+            apart = far[sets[far[:, 0]] == sets[far[:, 1]]].ravel()
+            marks[apart] = -1 - apart
+        return marks
+
+    def as_search(self, points: Points, seed: int) -> Links | None:
+        """Pairs are taken for a search, in which each column's rows look for the other's.
+
+        Negatives of the user's own remain the test if no search would find the similar rows.
+        """
+        sample = np.random.default_rng(seed).permutation(self.directed)[:2000]
+        pairs, codes = self.directed.copy(), np.arange(len(sample)).repeat(2)
+        if kind := two_kinds(points, sample.ravel(), codes, seed):
+            turned = kind(pairs[:, 0]) > kind(pairs[:, 1])
+            if self._kind == "pairs" and 0.1 < turned.mean() < 0.9:  # the columns mix the kinds
+                pairs[turned] = pairs[turned, ::-1]
+        pairs, grades = distinct_pairs(pairs, np.ones(len(pairs)))
+        left, right = np.unique(pairs[:, 0]), np.unique(pairs[:, 1])
+        # A row in no pair could be of either kind.
+        spare = np.setdiff1d(with_spares(pairs, self.scope), pairs)
+        second = likeness(points, left, right)(spare) > 0 if len(spare) else np.zeros(0, bool)
+        sides = np.union1d(left, spare[~second]), np.union1d(right, spare[second])
+        links = Links(
+            *(self.count, pairs, grades, sides, self.groups, self._kind, HeldOutConstraints.names),
+            both_ways=self._kind == "pairs",
+            teacher=self._without if self._has_negatives else None,
+        )
+        if self._has_negatives and not kind:
+            search, rng = links.searches[0], np.random.default_rng(seed)
+            if mining.nearest_misses(search, points, rng, 500)[2] < mining.LEAST_FOUND:
+                return None
+        return links if links.usable else None
 
     def draw(self, chosen: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """``(A, 2)`` similar pairs for the chosen cases, and ``(A, N, 2)`` dissimilar ones."""
@@ -111,7 +185,7 @@ class Constraints:
         cases = rng.permuted(cases, axis=1)
         shape = (len(cases), _NEGATIVES)
         if self.dissimilar is None:
-            pool = self._pool
+            pool = self.scope
             others = rng.choice(pool[rng.integers(len(pool), size=max(len(cases), 256))], shape)
             (one, two), related = cases.T, self._related.matches
             while (clash := related(one, others) | related(two, others)).any():
@@ -126,32 +200,42 @@ class Constraints:
         return cases, self._by_anchor[np.where(slots < own, mine, anyones)]
 
     def distinct(self, originals: Array) -> "Constraints":
-        def merged(rows: Array) -> Array:
-            rows = originals[rows] if rows.shape[1] == 3 else np.sort(originals[rows])
-            return np.unique(rows[(np.diff(np.sort(rows)) != 0).all(1)], axis=0)
+        def merged(rows: Array, ordered: bool) -> Array:
+            rows = originals[rows] if ordered else np.sort(originals[rows])
+            kept = (np.diff(np.sort(rows)) != 0).all(1) & (rows >= 0).all(1)
+            return np.unique(rows[kept], axis=0)
 
-        far = None if self.dissimilar is None else merged(self.dissimilar)
-        return self._with(merged(self.cases), far)
+        cases = merged(self.cases, self._kind == "triplets")
+        far = None if self.dissimilar is None else merged(self.dissimilar, False)
+        related = self.families if self._has_negatives else families(cases, self.count)
+        pool = np.setdiff1d(originals[self.scope], -1)
+        return Constraints(cases, far, related, merged(self.directed, True), self.groups, pool)
 
     def _with(self, cases: Array, far: Array | None, pool: Array | None = None) -> "Constraints":
-        return Constraints(
-            cases, far if far is not None and len(far) else None, self.families, pool
-        )
+        return replace(self, cases=cases, dissimilar=far, pool=self.pool if pool is None else pool)
+
+    def _without(self, out: Array) -> "Constraints":
+        """What does not say of any marked row that it is similar or dissimilar to another."""
+        far = self.dissimilar
+        far = None if far is None else far[~out[far].any(1)]
+        return self._with(self.cases[~out[self.cases[:, :2]].any(1)], far)
 
     def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
-        kind = "triplets" if self.cases.shape[1] == 3 else "pairs"
         pairs = np.unique(np.sort(self.cases[:, :2]) @ [self.count, 1], return_inverse=True)[1]
         parts, used = fold_count(max(1, self.size))
+        split, rng = Split(self._kind, [], False), np.random.default_rng(seed)
         if pairs.max(initial=0) < max(2 * FOLDS, parts):
-            return Split(kind, [], False)
-        rng, new_groups = np.random.default_rng(seed), False
-        if flexible:
-            folds, new_groups = row_folds(self.cases[:, :2], self.count, holdout, parts, rng)
-            found = (self._split_rows(folds == number, new_groups) for number in range(used))
+            return split
+        if flexible or holdout == "classes" or self.groups is not None:
+            dealt = row_folds(self.cases[:, :2], self.count, self.groups, holdout, parts, rng)
+            found = (self._split_rows(dealt.folds == n, dealt.whole_chains) for n in range(used))
             sides = [both for both in found if both]
+            facts = {} if self.groups is None else {"whole_groups": dealt.whole_groups}
+            split = Split(self._kind, [], dealt.whole_chains, facts, "rows")
         else:
             sides = self._split_pairs(pairs, parts, used, rng)
-        return Split(kind, [(a, HeldOutConstraints(b, rng)) for a, b in sides], new_groups)
+        split.folds.extend((train, HeldOutConstraints(held, rng)) for train, held in sides)
+        return split
 
     def _split_pairs(
         self, pairs: Array, parts: int, used: int, rng: np.random.Generator
@@ -175,24 +259,24 @@ class Constraints:
         rivals must be as new to it as the pair is.
         """
         held = out[self.cases[:, :2]].any(1)
-        train, far, held_far = self.cases[~held], self.dissimilar, None
+        train, far = self._without(out), self.dissimilar
         fair = np.ones(self.count, bool)
         if whole_chains:
-            fair[train[:, :2]] = False
+            fair[train.cases[:, :2]] = False
         if self.cases.shape[1] == 3:
             held = out[self.cases[:, 0]] & fair[self.cases[:, 2]]
         if far is not None:
-            far, held_far = far[~out[far].any(1)], far[out[far].any(1) & fair[far].all(1)]
+            far = far[out[far].any(1) & fair[far].all(1)]
         pool = np.unique(self.cases[held])
-        if not len(train) or len(np.unique(self.families[pool])) < 3:
+        if not train.size or len(np.unique(self.families[pool])) < 3:
             return None
-        return self._with(train, far), self._with(self.cases[held], held_far, pool)
+        return train, self._with(self.cases[held], far, pool)
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         chosen = np.random.default_rng(seed).permutation(self.size)[: limit // 2]
         return self.cases[chosen, :2].ravel(), np.arange(len(chosen)).repeat(2)
 
-    def batches(self, size: int, seed: int) -> Callable[[int], Batch]:
+    def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
         def batch(number: int) -> Batch:
             rng = np.random.default_rng([seed, number])
             chosen = rng.choice(self.size, min(size, self.size), replace=False)

@@ -120,8 +120,15 @@ def test_a_manifest_follows_the_recorded_encoder_past_other_columns(photos, tabl
 def test_rows_of_another_split_may_lack_labels(table):
     path = table("label,split,x\na,train,0.5\n,test,1.5")
     assert len(read(path, split="train", need_labels=True)) == 1
-    with pytest.raises(ValueError, match="label is missing for row '1'"):
-        read(path, need_labels=True)
+
+
+@pytest.mark.parametrize("blank", ["", " ", '""'])
+def test_rows_with_a_blank_label_are_left_out_with_a_warning(table, blank):
+    path = table(f"label,x\na,0.5\n{blank},1.5\nb,2.5\n{blank},3.5")
+    with pytest.warns(UserWarning, match="2 rows have no class and are left out, such as '1'"):
+        found = read(path, need_labels=True)
+    assert (found.labels.tolist(), found.ids.tolist()) == (["a", "b"], ["0", "2"])
+    assert len(read(path)) == 4
 
 
 def test_columns_are_matched_by_name_to_what_they_will_meet(table):
@@ -174,7 +181,7 @@ def test_an_ambiguous_comma_takes_an_option(table):
         ("label;x\na;0,5\nb;0.25", "line 3, column 'x': '0.25' has another decimal mark"),
         ("label;x\na;1.234\nb;987", "line 2, column 'x': the mark in '1.234' may be for"),
         ('path,label,box\n1.jpg,a,"[1, 2, 3, 4]"', "both image names and a few numbers"),
-        ("label,x\na,1\n,2", "line 3, column 'label': the value is missing"),
+        ("id,label,x\np,a,1\n,b,2", "line 3, column 'id': the value is missing"),
         ("label,x,y\na,1,2\nb,1", "line 3: 2 cells under a header of 3"),
         ("label,x\na,1,5\nb,1,5", "line 2: 3 cells under a header of 2"),
         ("label,x,y\na,1,(2)\nb,1,(3)", r"line 2, column 'y': '\(2\)' is not a finite number"),

@@ -8,7 +8,7 @@ from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.selection import untuned
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.fitting.trainer import Trainer
-from mxl_torch.metric.supervision.classes import Classes
+from mxl_torch.metric.supervision import as_supervision
 from mxl_torch.processes import Team
 
 
@@ -42,7 +42,7 @@ def test_runs_that_differ_in_any_setting_are_kept_apart(tmp_path):
 
     def follow(saved, **values):
         request = Request(**values)
-        part = Part("all", X, Classes.of_labels(len(Y), Y), 0, Team())
+        part = Part("all", X, as_supervision(len(Y), labels=Y), 0, Team())
         trainer = Trainer(torch.device("cpu"), tqdm(disable=True), saved)
         return trainer, part, trainer.start(part, untuned(request, part).settings)
 

@@ -6,14 +6,14 @@ from scipy.spatial.distance import cdist, pdist, squareform
 
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Lift, View, Whitening
-from mxl_torch.metric.supervision.classes import Classes
+from mxl_torch.metric.supervision import as_supervision
 from mxl_torch.processes import Team
 
 X, Y = rings(per_class=400)
 
 
 def lifted(gamma):
-    part = Part("all", X, Classes.of_labels(len(Y), Y), 0, Team())
+    part = Part("all", X, as_supervision(len(Y), labels=Y), 0, Team())
     return part, View(False, True, lift=Lift("plain", gamma, 500)), part.sample(500)
 
 

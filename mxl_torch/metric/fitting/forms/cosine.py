@@ -27,7 +27,7 @@ class CosineForm:
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         # Many classes differ in many directions, and their nearest rivals are rare in a batch.
-        many = supervision.groups > 100
+        many = supervision.sets > 100
         large = supervision.complete and (many or request.target == "nearest")
         return {
             "loss": DEFAULT_LOSSES[request.target],
@@ -47,7 +47,7 @@ class CosineForm:
             Round([{}, {"shrinkage": 0.01}], margin=0.1),
         ]
 
-    def step_rules(self, request: Request, size: int) -> Sequence[Option]:
+    def step_rules(self, request: Request, size: int, rows: int) -> Sequence[Option]:
         # The second suits embeddings that are good already, and need only a light touch.
         return [{"temperature": 0.06, "lr": 1.5}, {"temperature": 0.03, "lr": 0.5}]
 

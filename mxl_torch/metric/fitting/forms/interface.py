@@ -38,8 +38,11 @@ class Form(Protocol):
     def preconditionings(self, request: Request) -> Sequence[Round]:
         """Rounds of coordinates to compare without training. Each starts from the last winner."""
 
-    def step_rules(self, request: Request, size: int) -> Sequence[Option]:
-        """The options that short runs compare, for so many rows, pairs or triplets."""
+    def step_rules(self, request: Request, size: int, rows: int) -> Sequence[Option]:
+        """The options that short runs compare.
+
+        They train on ``size`` rows, pairs or triplets, and the final run on so many ``rows``.
+        """
 
     def blends(self, request: Request) -> Sequence[float]:
         """The shares of plain distance to choose from."""

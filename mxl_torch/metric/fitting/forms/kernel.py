@@ -17,7 +17,7 @@ class KernelForm(CosineForm):
     memorises = True
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
-        subspace = max(256 if supervision.groups > 100 else 128, request.rank or 0)
+        subspace = max(256 if supervision.sets > 100 else 128, request.rank or 0)
         own = {"landmarks": _DRAFT_LANDMARKS, "subspace": subspace}
         return super().defaults(request, supervision, width) | own
 
@@ -33,9 +33,12 @@ class KernelForm(CosineForm):
         # A few landmarks flatter the options that need few, such as an input of low dimension.
         return [Round(options, margin=0.01) for options in rounds]
 
-    def step_rules(self, request: Request, size: int) -> Sequence[Option]:
+    def step_rules(self, request: Request, size: int, rows: int) -> Sequence[Option]:
         landmarks = 2048 if size >= 7000 else 1024
-        return [rule | {"landmarks": landmarks} for rule in super().step_rules(request, size)]
+        # If a fold has every row for a landmark, so must the final run, or it can be much worse.
+        if landmarks < rows <= 1.5 * landmarks:
+            landmarks = rows
+        return [rule | {"landmarks": landmarks} for rule in super().step_rules(request, size, rows)]
 
     def blends(self, request: Request) -> Sequence[float]:
         return (0.0,)  # any more would give an output for every landmark

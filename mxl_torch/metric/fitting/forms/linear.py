@@ -33,7 +33,7 @@ class LinearForm:
         loss = request.loss or DEFAULT_LOSSES[request.target]
         large = loss == "neighbour" and supervision.complete
         # Separating c groups takes up to c - 1 directions. With enough rows, first hits want more.
-        wide = supervision.groups > 100 or (large and supervision.size >= 5000)
+        wide = supervision.sets > 100 or (large and supervision.size >= 5000)
         subspace = max(256 if wide else 128, request.rank or 0)
         return {"loss": loss, "batch_size": 768 if large else 256, "subspace": min(subspace, width)}
 
@@ -45,7 +45,7 @@ class LinearForm:
         ]
         return [Round(options if request.precondition else [{"standardize": False}])]
 
-    def step_rules(self, request: Request, size: int) -> Sequence[Option]:
+    def step_rules(self, request: Request, size: int, rows: int) -> Sequence[Option]:
         rules = _STEP_RULES[request.target]
         return [{"max_trace": bound, "lr": lr} for bound, lr, limit in rules if size < limit]
 

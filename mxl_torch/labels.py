@@ -1,0 +1,193 @@
+"""Labels as callers give them: a class for each row, or any number of tags."""
+
+import ast
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from mxl_torch.arguments import argument
+from mxl_torch.inputs import Array, as_text, cell_text, check_classes, class_codes, to_numpy
+
+_COLLECTIONS = (list, tuple, set, frozenset)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The labels of ``count`` rows: row ``rows[i]`` has the label ``names[i]``.
+
+    ``rows`` is sorted. A row without a label is not in it, and one with several tags repeats.
+    """
+
+    count: int
+    rows: Array
+    names: Array
+
+    @property
+    def tagged(self) -> bool:
+        """Whether some row has several labels."""
+        return bool((np.diff(self.rows) == 0).any())
+
+    def check(self, name: str = "labels") -> None:
+        """Refuse labels that give nothing to retrieve or nothing to tell apart."""
+        check_classes(self.names, name)
+
+
+def as_labels(values: Any, count: int, name: str = "labels", unlabelled: Any = None) -> Labels:
+    """Classes, lists of tags, or a multi-hot array. ``unlabelled`` is the mark for no label."""
+    mark = None if unlabelled is None else cell_text(unlabelled)
+    if (tags := _tags(values, count, name)) is None:
+        rows, names = np.arange(count), as_text(values, count, name, blanks=True)
+        if mark != "" and (missing := np.flatnonzero(names == "")).size:
+            raise ValueError(
+                f"{name}: missing in row {missing[0]} (counting from 0); "
+                f"to leave such rows out, give {argument('unlabelled', '')}"
+            )
+    else:
+        rows, names = tags
+    if not (kept := (names != "") & (names != (mark or ""))).all():
+        rows, names = rows[kept], names[kept]
+    if not len(rows):
+        raise ValueError(f"{name}: no row has a label")
+    return Labels(count, rows, names)
+
+
+def as_classes(values: Any, count: int, name: str = "labels", blanks: bool = False) -> Array:
+    """One class for each row, as text, where tags cannot be used."""
+    if not isinstance(values, torch.Tensor) and _tags(values, count, name) is not None:
+        raise ValueError(
+            f"{name}: found lists of tags, which only fit and evaluate take; "
+            "give one class for each row"
+        )
+    return as_text(values, count, name, blanks)
+
+
+def as_groups(values: Any, count: int, name: str = "groups") -> Array:
+    """Each row's group as text, which is empty for a row that is in none."""
+    return as_text(values, count, name, blanks=True)
+
+
+def group_codes(groups: Array) -> Array:
+    """Number the groups. A row that is in none is a group of its own."""
+    codes, alone = class_codes(groups), groups == ""
+    codes[alone] = codes.max() + 1 + np.arange(alone.sum())
+    return codes
+
+
+def warn_of_doubtful(names: Array, unlabelled: Any, name: str = "labels") -> None:
+    """Point out labels that probably do not mean what they say."""
+    distinct = np.unique(names)
+    if unlabelled is None and "-1" in distinct and set(distinct[:3].tolist()) != {"-1", "1"}:
+        warnings.warn(
+            f"{name}: -1 is taken for a class, of {(names == '-1').sum():,} rows; "
+            f"if it means no label, give {argument('unlabelled', -1)}",
+            stacklevel=3,
+        )
+    spellings: dict[str, list[str]] = {}
+    for label in distinct.tolist():
+        spellings.setdefault(label.casefold(), []).append(label)
+    if clashes := [own for own in spellings.values() if len(own) > 1]:
+        more = f", as do {len(clashes) - 1:,} more sets" * (len(clashes) > 1)
+        warnings.warn(
+            f"{name}: {clashes[0][0]!r} and {clashes[0][1]!r} differ only in letter case{more}; "
+            "they are taken for different classes",
+            stacklevel=3,
+        )
+
+
+def flat_labels(values: Array, name: str) -> Array:
+    """One value for each row: an array of tags becomes text like ``[0, 3]``, which reads back."""
+    if values.ndim != 2 or (tags := _tags(values, len(values), name)) is None:
+        return values
+    lists = np.split(tags[1], tags[0].searchsorted(np.arange(1, len(values))))
+    return np.array([str([tag for tag in own.tolist() if tag]) for own in lists])
+
+
+def _tags(values: Any, count: int, name: str) -> tuple[Array, Array] | None:
+    """Each tag's row and name, or None if the values are one class for each row."""
+    if hasattr(values, "tocsr"):  # SciPy's sparse matrices
+        _check_count(values.shape[0], count, name)
+        rows, columns = values.tocsr().sorted_indices().nonzero()
+        return rows.astype(np.int64), columns.astype(str)
+    listed = isinstance(values, list | tuple)
+    array = np.fromiter(values, object, len(values)) if listed else to_numpy(values)
+    if array.ndim == 2 and array.shape[1] > 1:
+        _check_count(len(array), count, name)
+        return _entries(array.tolist()) if array.dtype.kind in "US" else _multi_hot(array, name)
+    if array.ndim != 1 or array.dtype.kind not in "OUT":
+        return None
+    if (cells := _collections(array, listed)) is None and (cells := _written(array)) is None:
+        return None
+    _check_count(len(cells), count, name)
+    if len(lengths := {len(cell) for cell in cells}) == 1 and min(lengths) > 1:
+        marks = {cell_text(tag) for cell in cells for tag in cell}
+        ordered = not isinstance(cells[0], set | frozenset)
+        if ordered and marks <= {"0", "1", "False", "True"}:
+            hot = [[cell_text(tag) in ("1", "True") for tag in cell] for cell in cells]
+            return _multi_hot(np.array(hot), name)
+    return _entries(cells)
+
+
+def _collections(array: Array, listed: bool) -> list[Any] | None:
+    """Each row's tags, if any row holds a collection."""
+
+    def several(cell: Any) -> bool:
+        return isinstance(cell, _COLLECTIONS) or getattr(cell, "ndim", 0) > 0
+
+    if array.dtype != object or not any(map(several, array)):
+        return None
+    # A column of equally long tuples is a compound key, such as a brand and a model.
+    if not listed and all(isinstance(c, tuple) and len(c) == len(array[0]) for c in array):
+        return None
+    cells = [cell if several(cell) else [cell] for cell in array]
+    if all(len(cell) == 1 for cell in cells) and np.array(array.tolist(), object).ndim == 2:
+        return None  # one column
+    return cells
+
+
+def _written(array: Array) -> list[list[Any]] | None:
+    """Each row's tags, if all are text in brackets, as a table holds lists: ``['a', 'b']``."""
+    first = next((cell for cell in array if cell_text(cell)), None)
+    if not (isinstance(first, str) and first.startswith("[")):
+        return None
+    lists: dict[str, list[Any]] = {"": []}
+    texts = [cell_text(cell) for cell in array]
+    for text in set(texts) - {""}:
+        if not (text.startswith("[") and text.endswith("]")):
+            return None
+        # Commas part the tags. What NumPy prints has spaces between numbers or quoted words.
+        bare = r"\S+" if re.fullmatch(r"\[[-\d.\s]+\]", text) else r"[^,]+"
+        found = re.findall(rf"""\s*('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|{bare})""", text[1:-1])
+        lists[text] = [_unquoted(tag.strip()) for tag in found]
+    return [lists[text] for text in texts]
+
+
+def _unquoted(tag: str) -> str:
+    try:
+        return ast.literal_eval(tag) if tag.startswith(("'", '"')) else tag
+    except (ValueError, SyntaxError):
+        return tag
+
+
+def _entries(cells: list[Any]) -> tuple[Array, Array]:
+    lists = [sorted({cell_text(tag) for tag in cell}) for cell in cells]
+    rows = np.arange(len(lists)).repeat([len(own) for own in lists])
+    return rows, np.array([tag for own in lists for tag in own], str)
+
+
+def _multi_hot(array: Array, name: str) -> tuple[Array, Array]:
+    if not ((array == 0) | (array == 1)).all():
+        raise ValueError(
+            f"{name}: expected one for each row, found shape {array.shape}; "
+            "for tags, give a list for each row, or an array of 0 and 1 with a column for each tag"
+        )
+    rows, columns = np.nonzero(array)
+    return rows, columns.astype(f"U{len(str(array.shape[1]))}")
+
+
+def _check_count(found: int, count: int, name: str) -> None:
+    if found != count:
+        raise ValueError(f"{name}: found {found:,} for {count:,} rows of signatures")

@@ -1,0 +1,82 @@
+"""Supervision by tags: two rows match if they share one."""
+
+import zlib
+from collections.abc import Callable
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mxl_torch.inputs import Array
+from mxl_torch.metric.supervision.chains import MOST, chains, summed_marks, ties
+from mxl_torch.metric.supervision.classes import Classes
+from mxl_torch.metric.supervision.interface import Batch, Points, Split
+from mxl_torch.retrieval.relevance import Answers, Lists, Relevance, SharedTag
+
+# How many rows of one tag a batch takes at a time.
+_RUN = 4
+
+
+class Tags(Classes):
+    """Rows with a list of tags for each place.
+
+    Where a row needs one class, as for the covariance within classes, a random one of its tags
+    stands in.
+    """
+
+    def __init__(self, rows: Array, tags: Lists, groups: Array | None = None) -> None:
+        picked = tags.starts + np.random.default_rng(0).integers(tags.sizes)
+        super().__init__(rows, tags.values[picked], groups)
+        self.tags = tags
+
+    @cached_property
+    def relevance(self) -> Relevance:
+        return SharedTag(self.tags, self.tags)
+
+    @property
+    def usable(self) -> bool:
+        if not self.size or np.bincount(self.tags.values).max() == self.size:
+            return False
+        return bool(Answers.among_themselves(self.relevance, self.groups).answerable().size)
+
+    def facts(self) -> dict[str, int]:
+        return {"tags": len(np.unique(self.tags.values)), "rows": self.size}
+
+    def checksum(self) -> int:
+        return zlib.crc32(np.r_[self.tags.rows, self.tags.values].tobytes(), super().checksum())
+
+    def marks(self, sets: Array) -> Array:
+        marks = super().marks(sets)
+        marks[self.rows] = summed_marks(self.tags.rows, self.tags.values, self.size)
+        return marks
+
+    def part(self, places: Array) -> Self:
+        groups = None if self.groups is None else self.groups[places]
+        return type(self)(self.rows[places], Lists(len(places), *self.tags.of(places)), groups)
+
+    def as_search(self, points: Points, seed: int) -> None:
+        return None
+
+    def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
+        """The rows that shared tags chain together count as a class, if such sets are small."""
+        roots = chains(ties(self.tags.values, self.tags.rows), self.size)
+        if np.bincount(roots).max() <= MOST * self.size:
+            return self._split(np.unique(roots, return_inverse=True)[1], holdout, seed, flexible)
+        if holdout == "classes":
+            raise ValueError("shared tags chain most rows together, so no class can be held out")
+        return self._split(self.codes, "items" if holdout == "auto" else holdout, seed, flexible)
+
+    def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
+        """Short runs of rows that share a tag, which is drawn as often as queries have it."""
+        tags = self.tags
+        members = Lists(tags.values.max() + 1, tags.values, tags.rows)
+        weights = np.bincount(tags.values, 1 / tags.sizes[tags.rows]) * (members.sizes > 1)
+
+        def batch(number: int) -> Batch:
+            rng = np.random.default_rng([seed, number])
+            chosen = rng.choice(len(weights), (size // _RUN, 1), p=weights / weights.sum())
+            offsets = rng.integers(members.sizes[chosen], size=(len(chosen), _RUN))
+            places = np.unique(members.values[members.starts[chosen] + offsets])
+            return self._batch(rng.permutation(places))
+
+        return batch

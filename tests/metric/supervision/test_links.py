@@ -1,0 +1,152 @@
+"""Queries against a gallery, however the caller says so."""
+
+import numpy as np
+import pytest
+import torch
+from fits import fit, searched
+from references import two_kinds
+
+from mxl_torch.metric.summary import summary
+from mxl_torch.metric.supervision import as_supervision
+
+PAIRS = np.c_[:200, :200]
+
+
+def calls(queries, items):
+    """Each way to give `fit` the same matches. The stacked rows are in random order."""
+    rng, count = np.random.default_rng(0), len(queries)
+    order = rng.permutation(2 * count)
+    x, pairs = np.r_[queries, items][order], order.argsort().reshape(2, count).T
+    others = np.roll(pairs[:, 1], 1)
+    return {
+        "gallery": {"signatures": queries, "gallery": items, "relevant": np.c_[:count, :count]},
+        "labels": {"signatures": x, "labels": order % count},
+        "similar": {"signatures": x, "similar": pairs},
+        "mixed columns": {"signatures": x, "similar": np.sort(pairs)},
+        "dissimilar": {"signatures": x, "similar": pairs, "dissimilar": np.c_[pairs[:, 0], others]},
+        "triplets": {"signatures": x, "triplets": np.c_[pairs, others]},
+    }
+
+
+USEFUL, USELESS = calls(*two_kinds(loud=3)), calls(*two_kinds())
+
+
+@pytest.mark.parametrize(
+    ("way", "form"),
+    [*((way, "linear") for way in USEFUL), ("gallery", "best"), ("labels", "cosine")],
+)
+def test_the_held_out_scores_are_those_of_a_fresh_search(way, form):
+    metric, fresh = fit(**USEFUL[way], form=form, steps=12), two_kinds(seed=1, loud=3)
+    held = metric.info["held_out"]
+    assert (metric.info["gain"], held["gallery"]) == (True, 200)
+    for name, transform in {"euclidean": np.asarray, "learned": metric.transform}.items():
+        claimed = next(iter(held[name].values()))
+        assert claimed == pytest.approx(searched(transform, *fresh)["recall@1"], abs=0.1)
+
+
+@pytest.mark.parametrize("way", USELESS)
+@pytest.mark.parametrize("form", ["linear", "kernel"])
+def test_closing_the_gap_between_the_kinds_is_no_gain(way, form):
+    metric = fit(**USELESS[way], form=form, steps=6)
+    fresh = two_kinds(1000, seed=1)
+    assert searched(metric.transform, *fresh)["mrr"] > searched(np.asarray, *fresh)["mrr"] - 0.01
+
+
+def test_a_kernel_is_scored_among_items_that_it_has_not_learned():
+    metric = fit(**USEFUL["gallery"], form="kernel", steps=6)
+    assert (metric.form, metric.info["held_out"]["gallery"]) == ("kernel", 50)
+
+
+def test_an_image_with_several_captions_is_a_search_too():
+    rng, (images, captions) = np.random.default_rng(0), two_kinds(80)
+    x = np.r_[images, captions.repeat(5, 0) + rng.normal(size=(400, 48))]
+    metric = fit(x, np.r_[:80, np.arange(80).repeat(5)], steps=1)
+    assert "The classes join two kinds of rows" in summary(metric)
+
+
+@pytest.mark.parametrize("styles", [1, 6])
+@pytest.mark.parametrize("size", [2, 6])
+def test_one_kind_of_rows_or_many_is_no_search(styles, size):
+    rng, y = np.random.default_rng(0), np.arange(150).repeat(size)
+    style = rng.permuted(np.tile(np.arange(6), (150, 1)), axis=1)[:, :size].ravel() % styles
+    x = rng.normal(size=(150, 32))[y] + 2 * rng.normal(size=(6, 32))[style]
+    assert "gallery" not in fit(x + rng.normal(size=x.shape), y, steps=1).info["held_out"]
+
+
+def test_unpaired_rows_are_searched_if_they_are_of_the_other_kind():
+    queries, items = two_kinds(300)
+    metric = fit(np.r_[queries[:240], items], similar=np.c_[:200, 240:440], steps=1)
+    assert metric.info["held_out"]["gallery"] == 300
+
+
+def links_and_points(relevant, queries, items):
+    x = torch.tensor(np.r_[queries, items]).float()
+    return as_supervision(len(queries), gallery=items, relevant=relevant), x.__getitem__
+
+
+def test_batches_have_hard_negatives_and_never_a_known_match():
+    """Each query matches two items near it. The ten next nearest are 1 in 300 of the gallery."""
+    rng = np.random.default_rng(0)
+    queries = rng.normal(size=(250, 16))
+    items = (
+        queries.repeat(12, 0)
+        + rng.normal(size=(3000, 16)) * np.tile([0.1] * 2 + [0.3] * 10, 250)[:, None]
+    )
+    relevant = [(q, 12 * q + k) for q in range(250) for k in (0, 1)] + [(q, 0) for q in range(250)]
+    links, points = links_and_points(relevant, queries, items)
+    for batch in map(links.batches(16, 0, points), range(20)):
+        asking, shown = batch.rows[:16], batch.rows[16:] - 250
+        known = np.array([[(q, item) in relevant for item in shown] for q in asking])
+        assert known[np.arange(16), batch.matches].all()
+        assert (batch.negatives.numpy() == ~known).all()
+        assert (batch.negatives.numpy() & (shown // 12 == asking[:, None])).any(1).mean() > 0.9
+
+
+def test_a_match_is_drawn_in_proportion_to_its_grade():
+    relevant = [(q, q + 200 * k, 1 + 3 * k) for q in range(200) for k in (0, 1)]
+    links, points = links_and_points(relevant, two_kinds()[0], two_kinds(400)[1])
+    batches = map(links.batches(200, 0, points), range(10))
+    better = [batch.rows[200:][batch.matches] >= 400 for batch in batches]
+    assert np.mean(better) == pytest.approx(0.8, abs=0.03)
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_a_group_of_queries_stays_on_one_side(size):
+    """With ``size`` 5, items tie the groups into one."""
+    groups, relevant = np.arange(200) % 23, np.c_[:200, np.arange(200) // size]
+    links = as_supervision(200, groups, gallery=two_kinds()[1], relevant=relevant)
+    split = links.split("auto", 0)
+    assert (len(split.folds), split.facts["whole_groups"]) == (4, True)
+    for train, held in split.folds:
+        assert not {*groups[train.pairs[:, 0]]} & {*groups[held.rows[held.rows < 200]]}
+
+
+def test_queries_without_a_match_are_counted_and_not_recorded():
+    queries, items = two_kinds()
+    metric = fit(queries, gallery=items, relevant=np.c_[:200, :200, np.arange(200) < 150], steps=1)
+    assert "150 queries with a match.\nQueries without a match, left out: 50." in summary(metric)
+    assert [metric.training_overlap(rows) for rows in np.split(queries, [150])] == [1, 0]
+
+
+def test_a_checkpoint_is_of_its_gallery_and_pairs(tmp_path):
+    given = USEFUL["gallery"] | {"steps": 6, "checkpoint": tmp_path / "state"}
+    assert torch.equal(fit(**given).matrix, fit(**given).matrix)
+    for change in ({"gallery": given["gallery"] + 1}, {"relevant": PAIRS[1:]}):
+        with pytest.raises(ValueError, match="differs in its"):
+            fit(**given | change)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"relevant": None}, "gallery and relevant"),
+        ({"labels": PAIRS[:, 0]}, "give one of"),
+        ({"gallery": np.ones((200, 3))}, "48 dimensions, the gallery 3"),
+        ({"relevant": PAIRS + 1}, "entry 199 is"),
+        ({"gallery": np.ones((1, 48)), "relevant": PAIRS * [1, 0]}, "every item matches every"),
+        ({"relevant": PAIRS // [1, 50], "holdout": "classes"}, "there are 4"),
+    ],
+)
+def test_bad_supervision_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        fit(**USEFUL["gallery"] | change)

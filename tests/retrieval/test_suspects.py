@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from mxl_torch import evaluate
+from mxl_torch.retrieval.suspects import zero_rows
+
+X, Y = np.random.default_rng(0).normal(size=(3000, 16)), np.arange(3000) % 5
+
+
+@pytest.mark.parametrize("shared", [1, 40])
+def test_even_one_query_in_the_gallery_draws_a_warning(shared):
+    """The gallery's rows have been through other rounding."""
+    gallery = X[100 - shared :].astype(np.float32) * np.float32(1 + 2e-7)
+    with pytest.warns(UserWarning, match=f"^{shared} of the 100 queries are also in the gallery"):
+        evaluate(X[:100], Y[:100], gallery=gallery, gallery_labels=Y[100 - shared :], sample=5)
+
+
+def test_a_query_that_its_group_hides_from_itself_draws_none():
+    groups = np.arange(3000) % 3
+    apart = evaluate(X, Y, gallery=X, gallery_labels=Y, groups=groups, gallery_groups=groups)
+    assert apart == evaluate(X, Y, groups=groups)
+
+
+def test_rows_of_zeros_are_counted():
+    x = np.r_[X[:50], np.zeros((2, 16)), -np.zeros((1, 16))]
+    with pytest.warns(UserWarning, match="signatures: 3 rows are all zeros.* row 50"):
+        evaluate(x, Y[:53])
+    with pytest.warns(UserWarning, match="gallery: 3 rows are all zeros"):
+        evaluate(X[-9:], Y[:9], gallery=x, gallery_labels=Y[:53])
+
+
+def test_zeros_are_ordinary_among_a_few_flags_but_not_among_many_words():
+    flags, words = X[:, :5] > 0, np.random.default_rng(0).random((500, 2000)) < 0.01
+    words[7] = False
+    assert not flags.any(1).all()
+    assert (zero_rows(flags).tolist(), zero_rows(words).tolist()) == ([], [7])
