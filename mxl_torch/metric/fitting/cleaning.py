@@ -58,30 +58,43 @@ def _originals(
     if exact is None:
         return np.arange(count), {"copies": 0, "near_copies": 0}
     sets = chains(exact, count)
-    originals, near = _commonest(sets, supervision.marks(sets))[0], None
+    originals, near = _commonest(sets, supervision.marks(sets)), None
     if request.near_copies:
         supervision = supervision.distinct(originals) if len(exact) else supervision
         near = 0
     if request.near_copies and supervision.usable:
         points = _centred(whole.signatures, supervision.rows, balanced=True)
         sets = chains(near_copies(points, supervision.rows, supervision, request.seed), count)
-        # Near rows that the supervision treats differently are variants, or only share a setting.
-        leaders, agreed = _commonest(sets, supervision.marks(sets))
-        leaders = np.where(agreed, leaders, np.arange(count))
+        leaders = _first_alike(sets, supervision.marks(sets))
         originals, near = leaders[originals], int((leaders != np.arange(count)).sum())
     return originals, {"copies": len(exact), "near_copies": near}
 
 
-def _commonest(sets: Array, marks: Array) -> tuple[Array, Array]:
-    """For each row, the first in its set that has the commonest mark, and whether most have it."""
-    sizes, leaders, agreed = np.bincount(sets), np.arange(len(sets)), np.ones(len(sets), bool)
-    rows = np.flatnonzero(sizes[sets] > 1)
-    cells, first, counts = np.unique(np.c_[sets, marks][rows], True, False, True, axis=0)
-    order = np.lexsort((first, cells[:, 1] < 0, -counts, cells[:, 0]))
-    best = order[np.diff(cells[order, 0], prepend=-1) != 0]
-    own = best[cells[best, 0].searchsorted(sets[rows])]
-    leaders[rows], agreed[rows] = rows[first[own]], 2 * counts[own] > sizes[sets[rows]]
-    return leaders, agreed
+def _cells(sets: Array, marks: Array) -> tuple[Array, Array, Array]:
+    """The rows that share a set; for each, the first in it with its mark, and how many have that."""
+    rows = np.flatnonzero(np.bincount(sets)[sets] > 1)
+    _, first, cells, counts = np.unique(np.c_[sets, marks][rows], True, True, True, axis=0)
+    return rows, rows[first[cells]], counts[cells]
+
+
+def _commonest(sets: Array, marks: Array) -> Array:
+    """For each row, the first in its set that has the commonest mark there."""
+    (rows, first, counts), best = _cells(sets, marks), np.arange(len(sets))
+    order = np.lexsort((first, marks[rows] < 0, -counts, sets[rows]))
+    order = order[np.diff(sets[rows[order]], prepend=-1) != 0]
+    best[sets[rows[order]]] = first[order]
+    return best[sets]
+
+
+def _first_alike(sets: Array, marks: Array) -> Array:
+    """For each row, the first in its set that has its mark, if many there have it.
+
+    Near rows that the supervision treats differently are variants, or only share a camera.
+    """
+    (rows, first, counts), leaders = _cells(sets, marks), np.arange(len(sets))
+    many = 4 * counts >= np.bincount(sets)[sets[rows]]
+    leaders[rows[many]] = first[many]
+    return leaders
 
 
 def _centred(signatures: Rows, rows: Array, balanced: bool) -> Points:

@@ -23,9 +23,12 @@ Ending = tuple[nn.Module, ...]
 _ALL = 2 * HELD_OUT
 # The early choices differ widely, so they are made on fewer queries. First hits need more.
 _QUICK = {"map": 600, "nearest": HELD_OUT}
-# In standard errors, a gain that counts if the metric also beats chance, and one that needs no
-# such test.
-_LIKELY_GAIN, _PLAIN_GAIN = 1.5, 15
+# In standard errors: a lead that decides between candidates; a gain that counts if the metric also
+# beats chance, which is more since the best of many candidates is tested; and one beyond doubt.
+_LEAD, _LIKELY_GAIN, _PLAIN_GAIN = 1.5, 2, 15
+# Fewer held-out classes than this differ too much for any gain to stand out among them. The test
+# for a gain then counts their queries.
+_FEW_CLASSES = 40
 
 
 @dataclass(frozen=True)
@@ -139,7 +142,7 @@ class Judge:
 
     def is_ahead(self, scores: Scores, others: Scores, by: float = 1e-4) -> bool:
         """Whether the mean `worth` of some scores is clearly more than ``by`` above the others'."""
-        return _errors_above(self.worth(scores - others), by, scores.draws) > _LIKELY_GAIN
+        return _errors_above(self.worth(scores - others), by, scores.draws) > _LEAD
 
     def is_gain(self, distances: PerFold, scores: Scores, baseline: Scores) -> bool:
         """Whether these distances, which have these scores, beat the baseline beyond doubt."""
@@ -157,13 +160,16 @@ class Judge:
         measures = [self.worth(gains)]
         if gains.first_hit.mean() >= 0:
             measures.append(gains.ranking)
-        errors = max(_errors_above(gain, 1e-4, gains.draws) for gain in measures)
+        draws = gains.draws
+        if draws is not None and self.kind == "classes" and len(np.unique(draws)) < _FEW_CLASSES:
+            draws = None
+        errors = max(_errors_above(gain, 1e-4, draws) for gain in measures)
         if gains.shown is None:
             return errors
         # In a gallery, the gain must hold among new items, and spare a search that works already.
         if baseline.least_first_hit() >= LEAST_FOUND and gains.shown.mean(0).min() < 0:
             return 0
-        return min(errors, _errors_above(gains.ranking, 1e-4, gains.draws))
+        return min(errors, _errors_above(gains.ranking, 1e-4, draws))
 
     def _beats_chance(self, distances: PerFold, scores: Scores) -> bool:
         """A permutation test, with a high bar: the best of many candidates looks good on noise too.

@@ -93,6 +93,12 @@ def test_a_copy_keeps_its_commonest_label():
     assert supervision.rows.tolist() == list(range(1, 121))
 
 
+def test_near_rows_of_two_classes_are_merged_class_by_class():
+    near = X[0] + np.random.default_rng(0).normal(0, 0.01, (5, 8))
+    supervision, _ = clean(np.r_[X, near], labels=np.r_[Y, 0, 0, 3, 3, 3])
+    assert supervision.rows.tolist() == [*range(120), 122]
+
+
 def test_copied_pairs_count_once():
     x, pairs = np.concatenate(two_kinds()), np.c_[:200, 200:400]
     again = x + np.random.default_rng(0).normal(0, 0.05, x.shape)
