@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 SETS := emoji fashion fashion-cnn kanji letter mnist orl wine wordnet
-DATA := $(SETS:%=data/%/test.npz)
+DATA := $(SETS:%=data/%/test.npz) data/debian/test.npz
 
 .PHONY: demo test lint docs paper data benchmark speed
 
@@ -29,6 +29,8 @@ data: $(DATA)
 benchmark: $(DATA) .venv-metric-learn/.installed $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.quality
 	$(BIN)/python -m experiments.benchmarks.variations
+	$(BIN)/python -m experiments.benchmarks.documents
+	$(BIN)/python -m experiments.benchmarks.trust
 
 speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed

@@ -1,0 +1,68 @@
+"""How often a gain that `fit` claims is a loss on fresh data, and how far off its scores are."""
+
+import argparse
+import itertools
+import json
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from experiments.benchmarks.awkward import KINDS, Arguments
+from experiments.benchmarks.bench import RESULTS, publish
+from mxl_torch import evaluate, fit
+
+FORMS, SIGNALS = ("linear", "cosine", "kernel", "best"), (0.0, 0.3, 0.6, 1.0)
+PLAIN = {"euclidean": np.asarray, "cosine": lambda x: x / np.linalg.norm(x, axis=1, keepdims=True)}
+
+
+def fresh_score(transform: Callable[[Any], Any], sets: list[Arguments], key: str) -> float:
+    def placed(arguments: Arguments) -> Arguments:
+        rows = arguments.keys() & {"signatures", "gallery"}
+        return arguments | {name: transform(arguments[name]) for name in rows}
+
+    key = {"reciprocal_rank": "mrr"}.get(key, key)
+    return float(np.mean([evaluate(**placed(arguments))[key] for arguments in sets]))
+
+
+def trial(kind: str, form: str, signal: float, seed: int) -> dict[str, Any]:
+    """One fit's claimed and real score for the whole ranking, and those of its baseline."""
+    rng = np.random.default_rng(
+        [seed, list(KINDS).index(kind), FORMS.index(form), int(10 * signal)]
+    )
+    train, fresh = KINDS[kind](rng, signal)
+    with warnings.catch_warnings(action="ignore"):
+        metric = fit(**train, form=form, seed=seed, progress=False)
+    held = metric.info["held_out"]
+    baseline, key = held["baseline"], list(held["learned"])[1]
+    return {
+        **{"kind": kind, "form": form, "signal": signal, "gain": metric.info["gain"]},
+        "claimed": [held[baseline][key], held["learned"][key]],
+        "real": [fresh_score(own, fresh, key) for own in (PLAIN[baseline], metric.transform)],
+    }
+
+
+def row(name: str, trials: list[dict[str, Any]]) -> list[Any]:
+    if not (gains := [own for own in trials if own["gain"]]):
+        return [name, len(trials), 0, 0, "", ""]
+    claimed, real = (100 * np.array([own[key] for own in gains]) for key in ("claimed", "real"))
+    errors = claimed[:, 1] - real[:, 1], np.diff(claimed - real).ravel()
+    cells = (f"{np.median(own):+.1f} ({own[np.abs(own).argmax()]:+.1f})" for own in errors)
+    return [name, len(trials), len(gains), int((np.diff(real) < 0).sum()), *cells]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    seed = parser.parse_args().seed
+    trials = [trial(*own, seed) for own in tqdm(list(itertools.product(KINDS, FORMS, SIGNALS)))]
+    rows = [row(kind, [own for own in trials if own["kind"] == kind]) for kind in KINDS]
+    header = ["Data", "Fits", "Gains claimed", "Of those, losses", "Score's error", "Gain's error"]
+    publish("trust", header, [*rows, row("All", trials)])
+    (RESULTS / "trust.json").write_text(json.dumps(trials))
+
+
+if __name__ == "__main__":
+    main()
