@@ -71,7 +71,7 @@ def _originals(
 
 
 def _cells(sets: Array, marks: Array) -> tuple[Array, Array, Array]:
-    """The rows that share a set; for each, the first in it with its mark, and how many have that."""
+    """The rows that share a set. For each, the first there with its mark, and how many have it."""
     rows = np.flatnonzero(np.bincount(sets)[sets] > 1)
     _, first, cells, counts = np.unique(np.c_[sets, marks][rows], True, True, True, axis=0)
     return rows, rows[first[cells]], counts[cells]

@@ -1,7 +1,7 @@
 """Minibatches for a search: queries, their matches, and the items most like their matches."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -61,6 +61,31 @@ def nearest_misses(
         rivals.append(items[nearest.indices.numpy()])
         found += int((best < nearest.values[:, 0]).sum())
     return queries, np.concatenate(rivals), found / len(queries)
+
+
+def is_findable(search: Search, points: Points, seed: int) -> bool:
+    """Whether the listed matches often come first, as the rows are or once they are whitened."""
+    rng = np.random.default_rng(seed)
+    taught = np.isin(
+        search.pairs[:, 0], rng.choice(search.pairs[:, 0], min(1000, len(search.pairs) // 2))
+    )
+    search = replace(search, related=search.related[:1])
+    if (
+        taught.all()
+        or not taught.any()
+        or nearest_misses(search, points, rng, 500)[2] >= LEAST_FOUND
+    ):
+        return True
+    one, two = rng.permutation(search.pairs[taught])[:1000].T
+    _, spread, axes = torch.linalg.svd(points(one) - points(two), full_matrices=False)
+    lost = 1 - (1 + (3 * spread / spread.median().clamp_min(1e-4 * spread[0] + 1e-30)) ** 2).rsqrt()
+
+    def whitened(rows: Array) -> Tensor:
+        own = points(rows)
+        return own - (own @ axes.T * lost) @ axes
+
+    others = replace(search, pairs=search.pairs[~taught], grades=search.grades[~taught])
+    return nearest_misses(others, whitened, rng, 500)[2] >= LEAST_FOUND
 
 
 def batches(search: Search, size: int, seed: int, points: Points) -> Callable[[int], Batch]:

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from mxl_torch.inputs import Array, to_numpy
 from mxl_torch.metric.comparisons import Comparisons
-from mxl_torch.metric.supervision import mining
 from mxl_torch.metric.supervision.chains import chain_marks, families, row_folds
 from mxl_torch.metric.supervision.interface import (
     FOLDS,
@@ -23,6 +22,7 @@ from mxl_torch.metric.supervision.interface import (
 )
 from mxl_torch.metric.supervision.kinds import likeness, two_kinds
 from mxl_torch.metric.supervision.links import Links, with_spares
+from mxl_torch.metric.supervision.mining import is_findable
 from mxl_torch.retrieval.answers import distinct_pairs
 from mxl_torch.retrieval.relevance import SameClass
 
@@ -152,7 +152,8 @@ class Constraints:
     def as_search(self, points: Points, seed: int) -> Links | None:
         """Pairs are taken for a search, in which each column's rows look for the other's.
 
-        Negatives of the user's own remain the test if no search would find the similar rows.
+        The exception is pairs of one kind that no search would find. They are samples from large
+        classes, whose other members a gallery would count as misses.
         """
         sample = np.random.default_rng(seed).permutation(self.directed)[:2000]
         pairs, codes = self.directed.copy(), np.arange(len(sample)).repeat(2)
@@ -171,11 +172,11 @@ class Constraints:
             both_ways=self._kind == "pairs",
             teacher=self._without if self._has_negatives else None,
         )
-        if self._has_negatives and not kind:
-            search, rng = links.searches[0], np.random.default_rng(seed)
-            if mining.nearest_misses(search, points, rng, 500)[2] < mining.LEAST_FOUND:
-                return None
-        return links if links.usable else None
+        return (
+            links
+            if links.usable and (kind or is_findable(links.searches[0], points, seed))
+            else None
+        )
 
     def draw(self, chosen: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """``(A, 2)`` similar pairs for the chosen cases, and ``(A, N, 2)`` dissimilar ones."""

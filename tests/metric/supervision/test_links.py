@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from fits import fit, searched
-from references import two_kinds
+from references import blobs, two_kinds
 
 from mxl_torch.metric.summary import summary
 from mxl_torch.metric.supervision import as_supervision
@@ -77,6 +77,17 @@ def test_unpaired_rows_are_searched_if_they_are_of_the_other_kind():
     queries, items = two_kinds(300)
     metric = fit(np.r_[queries[:240], items], similar=np.c_[:200, 240:440], steps=1)
     assert metric.info["held_out"]["gallery"] == 300
+
+
+def test_pairs_of_one_kind_are_a_search_unless_they_sample_large_classes():
+    rng = np.random.default_rng(0)
+    x = np.tile(rng.normal(size=(400, 16)), (2, 1)) + rng.normal(size=(800, 16)) * np.repeat(
+        [0.2, 9], 8
+    )
+    held = fit(x, similar=np.c_[:400, 400:800], steps=6).info["held_out"]
+    assert (held["gallery"], held["euclidean"]["ranked_first"] < 0.05) == (400, True)
+    sampled = fit(blobs(per_class=200)[0], similar=np.arange(800).reshape(400, 2), steps=6)
+    assert "gallery" not in sampled.info["held_out"]
 
 
 def links_and_points(relevant, queries, items):
