@@ -3,6 +3,7 @@
 import ast
 import re
 import warnings
+from collections.abc import Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from mxl_torch.arguments import argument
 from mxl_torch.inputs import Array, as_text, cell_text, check_classes, class_codes, to_numpy
 
 _COLLECTIONS = (list, tuple, set, frozenset)
+_FLAGS = {"0": 0, "0.0": 0, "0.": 0, "False": 0, "1": 1, "1.0": 1, "1.": 1, "True": 1}
 
 
 @dataclass(frozen=True)
@@ -33,23 +35,29 @@ class Labels:
 
     def check(self, name: str = "labels") -> None:
         """Refuse labels that give nothing to retrieve or nothing to tell apart."""
+        if self.tagged:
+            names, counts = np.unique(self.names, return_counts=True)
+            if counts.max() == len(np.unique(self.rows)):
+                common = str(names[counts.argmax()])
+                raise ValueError(f"{name}: every row has the tag {common!r}, so all rows match")
         check_classes(self.names, name)
 
 
 def as_labels(values: Any, count: int, name: str = "labels", unlabelled: Any = None) -> Labels:
     """Classes, lists of tags, or a multi-hot array. ``unlabelled`` is the mark for no label."""
     mark = None if unlabelled is None else cell_text(unlabelled)
-    if (tags := _tags(values, count, name)) is None:
+    marks = {"", *_spellings(mark or "")}
+    if (tags := _tags(values, count, name, marks)) is None:
         rows, names = np.arange(count), as_text(values, count, name, blanks=True)
         if mark != "" and (missing := np.flatnonzero(names == "")).size:
             raise ValueError(
                 f"{name}: missing in row {missing[0]} (counting from 0); "
                 f"to leave such rows out, give {argument('unlabelled', '')}"
             )
+        if (lacking := np.isin(names, list(marks))).any():
+            rows, names = rows[~lacking], names[~lacking]
     else:
         rows, names = tags
-    if not (kept := (names != "") & (names != (mark or ""))).all():
-        rows, names = rows[kept], names[kept]
     if not len(rows):
         raise ValueError(f"{name}: no row has a label")
     return Labels(count, rows, names)
@@ -57,7 +65,8 @@ def as_labels(values: Any, count: int, name: str = "labels", unlabelled: Any = N
 
 def as_classes(values: Any, count: int, name: str = "labels", blanks: bool = False) -> Array:
     """One class for each row, as text, where tags cannot be used."""
-    if not isinstance(values, torch.Tensor) and _tags(values, count, name) is not None:
+    tags = None if isinstance(values, torch.Tensor) else _tags(values, count, name)
+    if tags is not None and Labels(count, *tags).tagged:
         raise ValueError(
             f"{name}: found lists of tags, which only fit and evaluate take; "
             "give one class for each row"
@@ -80,9 +89,10 @@ def group_codes(groups: Array) -> Array:
 def warn_of_doubtful(names: Array, unlabelled: Any, name: str = "labels") -> None:
     """Point out labels that probably do not mean what they say."""
     distinct = np.unique(names)
-    if unlabelled is None and "-1" in distinct and set(distinct[:3].tolist()) != {"-1", "1"}:
+    usual, signs = _spellings("-1"), np.isin(distinct, _spellings("-1") + _spellings("1")).all()
+    if unlabelled is None and np.isin(usual, distinct).any() and not signs:
         warnings.warn(
-            f"{name}: -1 is taken for a class, of {(names == '-1').sum():,} rows; "
+            f"{name}: -1 is taken for a class, of {np.isin(names, usual).sum():,} rows; "
             f"if it means no label, give {argument('unlabelled', -1)}",
             stacklevel=3,
         )
@@ -103,11 +113,21 @@ def flat_labels(values: Array, name: str) -> Array:
     if values.ndim != 2 or (tags := _tags(values, len(values), name)) is None:
         return values
     lists = np.split(tags[1], tags[0].searchsorted(np.arange(1, len(values))))
-    return np.array([str([tag for tag in own.tolist() if tag]) for own in lists])
+    return np.array([str(own.tolist()) for own in lists])
 
 
-def _tags(values: Any, count: int, name: str) -> tuple[Array, Array] | None:
-    """Each tag's row and name, or None if the values are one class for each row."""
+def _spellings(label: str) -> list[str]:
+    """A whole number is saved with a fraction if its column has gaps."""
+    return [label, f"{label}.0"] if re.fullmatch(r"-?\d+", label) else [label]
+
+
+def _tags(
+    values: Any, count: int, name: str, blanks: Set[str] = frozenset({""})
+) -> tuple[Array, Array] | None:
+    """Each tag's row and name, or None if the values are one class for each row.
+
+    ``blanks`` pad lists, and are no tags.
+    """
     if hasattr(values, "tocsr"):  # SciPy's sparse matrices
         _check_count(values.shape[0], count, name)
         rows, columns = values.tocsr().sorted_indices().nonzero()
@@ -116,19 +136,18 @@ def _tags(values: Any, count: int, name: str) -> tuple[Array, Array] | None:
     array = np.fromiter(values, object, len(values)) if listed else to_numpy(values)
     if array.ndim == 2 and array.shape[1] > 1:
         _check_count(len(array), count, name)
-        return _entries(array.tolist()) if array.dtype.kind in "US" else _multi_hot(array, name)
+        words = array.dtype.kind in "US"
+        return _entries(array.tolist(), blanks) if words else _multi_hot(array, name)
     if array.ndim != 1 or array.dtype.kind not in "OUT":
         return None
     if (cells := _collections(array, listed)) is None and (cells := _written(array)) is None:
         return None
     _check_count(len(cells), count, name)
     if len(lengths := {len(cell) for cell in cells}) == 1 and min(lengths) > 1:
-        marks = {cell_text(tag) for cell in cells for tag in cell}
-        ordered = not isinstance(cells[0], set | frozenset)
-        if ordered and marks <= {"0", "1", "False", "True"}:
-            hot = [[cell_text(tag) in ("1", "True") for tag in cell] for cell in cells]
-            return _multi_hot(np.array(hot), name)
-    return _entries(cells)
+        flags = np.array([[_FLAGS.get(cell_text(tag), -1) for tag in cell] for cell in cells])
+        if flags.min() >= 0 and not isinstance(cells[0], set | frozenset):
+            return _multi_hot(flags, name)
+    return _entries(cells, blanks)
 
 
 def _collections(array: Array, listed: bool) -> list[Any] | None:
@@ -162,7 +181,18 @@ def _written(array: Array) -> list[list[Any]] | None:
         bare = r"\S+" if re.fullmatch(r"\[[-\d.\s]+\]", text) else r"[^,]+"
         found = re.findall(rf"""\s*('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|{bare})""", text[1:-1])
         lists[text] = [_unquoted(tag.strip()) for tag in found]
-    return [lists[text] for text in texts]
+    return None if _are_ranges([*lists.values()][1:]) else [lists[text] for text in texts]
+
+
+def _are_ranges(lists: list[list[Any]]) -> bool:
+    """Whether they name bins, as ``[0, 10]`` and ``[10, 20]`` do."""
+    if any(len(own) != 2 for own in lists):
+        return False
+    try:
+        ends = np.array(sorted([float(low), float(high)] for low, high in lists))
+    except ValueError:
+        return False
+    return bool((np.diff(ends.ravel()) >= 0).all())
 
 
 def _unquoted(tag: str) -> str:
@@ -172,8 +202,8 @@ def _unquoted(tag: str) -> str:
         return tag
 
 
-def _entries(cells: list[Any]) -> tuple[Array, Array]:
-    lists = [sorted({cell_text(tag) for tag in cell}) for cell in cells]
+def _entries(cells: list[Any], blanks: Set[str]) -> tuple[Array, Array]:
+    lists = [sorted({cell_text(tag) for tag in cell} - blanks) for cell in cells]
     rows = np.arange(len(lists)).repeat([len(own) for own in lists])
     return rows, np.array([tag for own in lists for tag in own], str)
 

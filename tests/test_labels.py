@@ -37,6 +37,7 @@ def lists(values, **options):
         pd.DataFrame(HOT.astype(bool)),
         scipy.sparse.csc_array(HOT),
         flat_labels(HOT, "labels"),
+        [str(row) for row in HOT.astype(float).tolist()],
         ["[2, 0]", "[1]", "[]", "[0 2]"],
         np.array(["['2' '0']", '["1"]', "", "['0', '2']"]),
         np.array([["2", "0"], ["1", ""], ["", ""], ["0", "2"]]),
@@ -51,6 +52,7 @@ def test_every_way_to_write_tags_gives_the_same_tags(values):
     [
         (["[red shoes]", "[red boots, it's]"], [["red shoes"], ["it's", "red boots"]]),
         (["['a, b', \"it's\"]", "[c]"], [["a, b", "it's"], ["c"]]),
+        (["[0, 10]", "[10, 20]"], [["[0, 10]"], ["[10, 20]"]]),
         (["[0, 10)", "[10, 20)"], [["[0, 10)"], ["[10, 20)"]]),
         (pd.Series([("a", 1), ("a", 2)]), [["('a', 1)"], ["('a', 2)"]]),
         ([[3, 4], [4, 5]], [["3", "4"], ["4", "5"]]),
@@ -63,6 +65,8 @@ def test_what_only_looks_like_tags_stays_whole(values, expected):
 
 def test_the_mark_for_no_label_pads_lists_too():
     assert lists([[3, -1], [-1, -1], [3, 4]], unlabelled=-1) == [["3"], [], ["3", "4"]]
+    assert lists(["1.0", "-1.0"], unlabelled=-1) == [["1.0"], []]
+    assert lists(HOT, unlabelled=0) == lists(HOT)
     assert lists([1.0, np.nan, None], unlabelled=np.nan) == [["1"], [], []]
 
 
@@ -85,6 +89,7 @@ def test_tags_are_refused_where_they_would_be_taken_for_classes():
         triplet_loss(torch.ones(4, 4), TAGS)
     with pytest.raises(ValueError, match="lists of tags"):
         ClassBalancedSampler(TAGS)
+    assert triplet_loss(torch.ones(3, 3), ["[a]", "[a]", "[b]"]) == 1
 
 
 @pytest.mark.parametrize("call", [evaluate, lambda *given: fit(*given, holdout="none", steps=1)])

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks.bench import publish, timed
+from experiments.benchmarks.bench import publish
 from experiments.benchmarks.methods import RIVALS, Transform
 from mxl_torch import evaluate, fit
 from mxl_torch.data import read
@@ -40,13 +40,11 @@ def main() -> None:
     methods |= {f"fit, {form}": partial(ours, form) for form in ("linear", "best")}
     rows = []
     for name, method in methods.items():
-        seconds, maps = zip(
-            *(timed(partial(method, train, items, known, s)) for s in range(3)), strict=True
-        )
+        maps = [method(train, items, known, seed) for seed in range(3)]
         scores = [evaluate(own(test), gallery=own(items), relevant=relevant) for own in maps]
         means = (np.mean([s[key] for s in scores]) for key in ("recall@1", "ndcg@10", "mrr"))
-        rows.append([name, *(f"{100 * mean:.1f}" for mean in means), f"{np.mean(seconds):.1f}"])
-    publish("documents", ["Method", "Recall@1", "nDCG@10", "MRR", "Seconds"], rows)
+        rows.append([name, *(f"{100 * mean:.1f}" for mean in means)])
+    publish("documents", ["Method", "Recall@1", "nDCG@10", "MRR"], rows)
 
 
 if __name__ == "__main__":

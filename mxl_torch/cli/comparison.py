@@ -70,6 +70,8 @@ class Comparison:
             if side is not None:
                 given[f"{prefix}labels"] = side.labels if relevant is None else None
                 given[f"{prefix}groups"] = side.groups
+        if relevant is not None and gallery is not None and gallery.groups is None:
+            given["groups"] = None  # the queries' groups were for fit
         items = None if gallery is None else gallery.signatures
         answers = as_answers(len(queries), None if items is None else len(items), **given)
         warn_of_suspects(queries.signatures, items, answers)

@@ -20,6 +20,7 @@ from mxl_torch.metric.fitting.forms import checked_request
 from mxl_torch.metric.fitting.stream import Stream
 from mxl_torch.metric.learned import Metric
 from mxl_torch.retrieval import evaluate
+from mxl_torch.retrieval.suspects import zero_rows
 from mxl_torch.storage import check_pickle
 
 PICKLE_VERSION = 2
@@ -84,7 +85,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         """
         X, y = validate_data(self, X, y, dtype=_DTYPES, ensure_min_samples=2)
         X, labels = self._labelled(X, y)
-        check_classes(labels, "y")
+        check_classes(np.delete(labels, zero_rows(X)), "y")
         self._stream = self._start(X.shape[1])
         return self._add(X, labels)
 

@@ -53,6 +53,7 @@ def summary(metric: Metric) -> str:
         lines.append("Nothing was held out, so the gain is unchecked.")
     else:
         lines.append("There is too little data to hold any out, so the gain is unchecked.")
+        lines.append("A check needs more rows, or more classes, groups or queries among them.")
     if info["gain"] is False:
         name = "Euclidean" if metric.form == "linear" else "plain cosine"
         reduced = f" on {metric.rank} principal components" * bool(info["settings"]["rank"])
@@ -80,7 +81,7 @@ def _data(info: dict[str, Any]) -> list[str]:
         if info.get(key) and not ("copies" in key and info.get("only_copies")):
             lines.append(f"{text}: {info[key]:,}.")
     if info.get("only_copies"):
-        lines.append("Only copies match each other, so they were kept, and are the hits below.")
+        lines.append("Without its copies the data has nothing to compare, so they were kept.")
     if "gallery" in held and "classes" in info:
         lines.append("The classes join two kinds of rows, so each kind searched the other.")
     if held.get("whole_groups") is False:

@@ -22,6 +22,8 @@ def as_answers(
 ) -> Answers:
     """`evaluate`'s arguments for so many queries and, if there is a gallery, so many items."""
     _check_combination(items, labels, gallery_labels, relevant, groups, gallery_groups)
+    if relevant is not None and unlabelled is not None:
+        raise ValueError("unlabelled is for labels, which relevant takes the place of")
     if groups is not None:
         groups = as_groups(groups, queries)
     if items is None:
@@ -69,10 +71,12 @@ def relevance_of(queries: Labels, items: Labels | None = None) -> Relevance:
 def as_relevant(values: Any, queries: int, items: int) -> tuple[Array, Array]:
     """The distinct ``(m, 2)`` pairs whose grade is above 0, and each one's highest grade."""
     try:
-        table = to_numpy(values)
+        table = to_numpy(sorted(values) if isinstance(values, set | frozenset) else values)
         table = table.astype(np.float64) if table.dtype == object else table
     except (TypeError, ValueError) as error:
-        raise ValueError("relevant: every entry must have two row numbers, and a grade") from error
+        raise ValueError(
+            "relevant: every entry must have two row numbers, and all or none a grade"
+        ) from error
     if not table.size:
         raise ValueError("relevant: there are no pairs")
     if table.ndim != 2 or table.shape[1] not in (2, 3) or table.dtype.kind not in "iuf":
@@ -80,6 +84,8 @@ def as_relevant(values: Any, queries: int, items: int) -> tuple[Array, Array]:
             "relevant: expected (m, 2) row numbers of a query and an item, or (m, 3) with a grade; "
             f"found {table.dtype} of shape {table.shape}"
         )
+    if table.shape == (queries, items) and queries > 4 and np.isin(table, [0, 1]).all():
+        raise ValueError("relevant: found a matrix of 0 and 1; give its np.argwhere")
     for column, (side, count) in enumerate([("queries'", queries), ("gallery's", items)]):
         rows = table[:, column]
         if (wrong := ~((rows >= 0) & (rows < count) & (rows == rows.round()))).any():

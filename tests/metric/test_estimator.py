@@ -53,6 +53,12 @@ def test_a_grid_search_works_on_folds_sorted_by_class():
     assert 0.5 < results["split4_test_score"][1] < 1
 
 
+def test_a_fit_that_rows_of_zeros_leave_one_class_is_refused():
+    x, y = blobs()
+    with pytest.raises(ValueError, match="only one class"):
+        MetricLearner().fit(x * (y == 0)[:, None], y)
+
+
 def test_unlabelled_rows_are_neither_learned_nor_scored():
     x, y = blobs()
     marked, options = np.where(np.arange(120) % 3, y, -1), {"overrides": {"steps": 3}}

@@ -32,7 +32,7 @@ def cleaned(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:
     if request.holdout != "none":
         originals, counts = whole.team.lead(lambda: _originals(whole, supervision, request))
         found |= counts
-        # If copies are the only matches, they stay: plain distance finds them, and nothing gains.
+        # If copies are all there is, they stay: plain distance finds them, and nothing gains.
         if any(counts.values()) and (distinct := supervision.distinct(originals)).usable:
             supervision = distinct
         elif any(counts.values()):
@@ -66,14 +66,18 @@ def _originals(
         points = _centred(whole.signatures, supervision.rows, balanced=True)
         sets = chains(near_copies(points, supervision.rows, supervision, request.seed), count)
         leaders = _first_alike(sets, supervision.marks(sets))
-        originals, near = leaders[originals], int((leaders != np.arange(count)).sum())
+        # Rows that make nearly all of the classes' matches are tight classes, not copies.
+        if not supervision.complete or 10 * supervision.distinct(leaders).sets > supervision.sets:
+            originals, near = leaders[originals], int((leaders != np.arange(count)).sum())
     return originals, {"copies": len(exact), "near_copies": near}
 
 
 def _cells(sets: Array, marks: Array) -> tuple[Array, Array, Array]:
     """The rows that share a set. For each, the first there with its mark, and how many have it."""
     rows = np.flatnonzero(np.bincount(sets)[sets] > 1)
-    _, first, cells, counts = np.unique(np.c_[sets, marks][rows], True, True, True, axis=0)
+    _, first, cells, counts = np.unique(
+        np.c_[sets, marks][rows], axis=0, return_index=True, return_inverse=True, return_counts=True
+    )
     return rows, rows[first[cells]], counts[cells]
 
 

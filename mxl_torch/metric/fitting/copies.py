@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from mxl_torch.inputs import Array, Rows, pieces
+from mxl_torch.metric.overlap import row_hashes
 from mxl_torch.metric.supervision.chains import chains
 from mxl_torch.metric.supervision.interface import Points, Supervision
 
 _BLOCK, _ONE_BLOCK, _CUTS = 1024, 3072, 6
+_FEW_FEATURES = 256
 # Below this share of the rows, more copies could not move a score enough to be worth seeking.
 _FEW = 0.005
 # The longest step within a set, as a share of the step out of it: the values to try.
@@ -29,10 +31,12 @@ def exact_copies(signatures: Rows, hashes: Array, rows: Array) -> Array | None:
     pairs = np.c_[rows, rows[first[codes]]][first[codes] != np.arange(len(rows))]
     if not len(pairs):
         return pairs
-    sample = np.sort(signatures[rows[:: 1 + len(rows) // 1000]][:, :256], axis=0)
-    chance = (sample == np.random.default_rng(0).permutation(sample)).mean(0).prod()
-    if signatures.shape[1] <= 256 and chance * len(rows) ** 2 > 0.5 * len(pairs):
-        return None
+    if signatures.shape[1] <= _FEW_FEATURES:
+        sample = signatures[rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:20_000])]]
+        mixed = np.random.default_rng(0).permuted(sample, axis=0)  # each feature on its own
+        real, chance = (len(own) - len(np.unique(row_hashes(own))) for own in (sample, mixed))
+        if chance > 0.7 * real:
+            return None
     # The hashes are of single precision.
     blocks = (pairs[piece].T for piece in pieces(len(pairs), signatures.shape[1]))
     return pairs[np.concatenate([(signatures[a] == signatures[b]).all(1) for a, b in blocks])]
@@ -42,7 +46,9 @@ def near_copies(points: Points, rows: Array, supervision: Supervision, seed: int
     """Pairs that chain together each set of near copies among the rows."""
     rng, found, distinct = np.random.default_rng(seed), [np.zeros((0, 2), np.int64)], len(rows)
     # A copy is also much nearer than matches usually are, or every tight class would be one.
-    reach, most = 0.35 * _between_matches(points, supervision, seed), len(rows) // 16
+    reach = 0.35 * _between_matches(points, supervision, seed)
+    # A few large sets are the modes of the classes, and in few dimensions so are several more.
+    most = len(rows) // (7 if points(rows[:1]).shape[1] >= 16 else 16)
     for _ in range(_CUTS if len(rows) > _ONE_BLOCK else 1):
         linked = seen = 0
         for block in _blocks(points, rows, rng):

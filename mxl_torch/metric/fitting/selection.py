@@ -58,7 +58,7 @@ def _defaults(request: Request, whole: Part) -> Option:
     """A form's settings before any search, less its step rule."""
     form = FORMS[request.form]
     defaults = form.defaults(request, whole.supervision, whole.signatures.shape[1])
-    for options, _ in form.preconditionings(request):
+    for options, _ in form.preconditionings(request, whole.supervision):
         defaults |= options[0]
     return defaults
 
@@ -103,7 +103,9 @@ class Search:
                 self._promise[candidate] = self._value(candidate, self._stand_ins(candidate))
             return self._promise[candidate]
 
-        for options, margin in self._form.preconditionings(self.request):
+        for options, margin in self._form.preconditionings(
+            self.request, self.judge.whole.supervision
+        ):
             self._settings, *others = self.request.candidates(self._settings.values(), options)
             if others and value(rival := max(others, key=value)) > value(self._settings) + margin:
                 self._settings = rival

@@ -25,9 +25,6 @@ def _of_labels(count: int, groups: Array | None, labels: Any, unlabelled: Any = 
     else:
         rows, places = np.unique(given.rows, return_inverse=True)
         tags = Lists(len(rows), places, class_codes(given.names))
-        if (sizes := np.bincount(tags.values)).max() == len(rows):
-            common = given.names[tags.order][tags.values == sizes.argmax()][0]
-            raise ValueError(f"labels: every row has the tag {str(common)!r}, so all rows match")
         made = Tags(rows, tags, None if groups is None else groups[rows])
     if not made.usable:
         raise ValueError("groups: every match is in its query's own group, so none counts")

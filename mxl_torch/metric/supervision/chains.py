@@ -77,13 +77,16 @@ def row_folds(
     small = are_many_and_small(sizes, len(np.unique(roots[pairs[:, 0]])), True)
     by_chain = holdout == "classes" or (holdout == "auto" and small)
     if groups is not None:
-        joined = chains(np.r_[pairs, ties(groups)], count)
+        joined, asking = chains(np.r_[pairs, ties(groups)], count), np.unique(groups[pairs[:, 0]])
         shares = np.unique(joined[pairs[:, 0]], return_counts=True)[1] / len(pairs)
         if by_chain and len(shares) >= 2 and shares.max() <= MOST:
             roots, parts = joined, min(parts, len(shares))
-        elif holdout != "classes" and len(np.unique(groups[pairs[:, 0]])) >= 3 * FOLDS:
-            folds = rng.permutation(groups.max() + 1)[groups] % (chances * min(parts, 3 * FOLDS))
-            return RowFolds(folds, groups, False, True)
+        elif holdout != "classes" and len(asking) >= (3 * FOLDS if by_chain else FOLDS):
+            # A held-out group needs others to be told from.
+            parts = min(chances * min(parts, 3 * FOLDS), max(2, len(asking) // 3))
+            folds = rng.permutation(groups.max() + 1) % parts
+            folds[asking] = rng.permutation(len(asking)) % parts
+            return RowFolds(folds[groups], groups, False, True)
         else:
             whole_groups = False
     if not by_chain:

@@ -71,7 +71,8 @@ class Classes:
         return {"classes": len(self._sizes), "rows": self.size}
 
     def checksum(self) -> int:
-        data = [self.codes, *[self.rows] * bool(self.rows[-1] >= self.size), self.groups]
+        # Saved checkpoints have a sum of the codes alone where every row has a label.
+        data = [self.codes, self.rows if self.rows[-1] >= self.size else None, self.groups]
         return zlib.crc32(b"".join(array.tobytes() for array in data if array is not None))
 
     def marks(self, sets: Array) -> Array:
@@ -104,7 +105,9 @@ class Classes:
         sides = self.rows[left], self.rows[right]
         if 2 * len(pairs) < self.sets:
             return None
-        return Links.of_labels(count, self.rows[pairs], sides, groups)
+        classes = len(self._sizes) + np.arange(count)
+        classes[self.rows] = self.codes
+        return Links.of_labels(classes, self.rows[pairs], sides, groups)
 
     def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
         return self._split(self.codes, holdout, seed, flexible)

@@ -81,7 +81,9 @@ def _axes(centred: Tensor, rng: np.random.Generator) -> Tensor:
 
 def _deviations(points: Tensor, codes: Array) -> Tensor:
     """Each point less the mean of its class."""
-    _, inverse, sizes = map(torch.from_numpy, np.unique(codes, False, True, True))
+    _, inverse, sizes = map(
+        torch.from_numpy, np.unique(codes, return_inverse=True, return_counts=True)
+    )
     sums = points.new_zeros(len(sizes), points.shape[1]).index_add_(0, inverse, points)
     return points - (sums / sizes[:, None])[inverse]
 

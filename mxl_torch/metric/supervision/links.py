@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,6 +26,13 @@ from mxl_torch.retrieval.relevance import Listed, Relevance, SameClass
 SPARE_ITEMS = 20_000
 
 
+class Teacher(Supervision, Protocol):
+    """A supervision of the same pairs that has negatives of its own."""
+
+    def without(self, out: Array) -> "Teacher":
+        """What does not say of any marked row that it is similar or dissimilar to another."""
+
+
 @dataclass(eq=False)
 class Links:
     """Pairs of a query and an item, which are both among ``count`` rows.
@@ -38,7 +45,7 @@ class Links:
         kind: What the user's supervision is called.
         names: Those of the two held-out scores.
         both_ways: Whether it is unknown which side will search the other.
-        teacher: Makes, of some rows, a supervision that trains with the user's own negatives.
+        teacher: Makes the minibatches instead, if the user gave negatives.
         related: Which rows are never taken for each other's negatives.
     """
 
@@ -50,7 +57,7 @@ class Links:
     kind: str = "queries"
     names: tuple[str, str] = ("recall@1", "ndcg@10")
     both_ways: bool = False
-    teacher: Callable[[Array], Supervision] | None = None
+    teacher: Teacher | None = None
     related: tuple[Relevance, ...] = ()
     complete = False
 
@@ -78,16 +85,27 @@ class Links:
 
     @classmethod
     def of_labels(
-        cls, count: int, pairs: Array, sides: tuple[Array, Array], groups: Array | None
+        cls, classes: Array, pairs: Array, sides: tuple[Array, Array], groups: Array | None
     ) -> "Links":
-        """For the matches that labels make between two kinds of rows."""
+        """For the matches that each row's class makes between two kinds of rows."""
         pairs, grades = distinct_pairs(pairs, np.ones(len(pairs)))
-        sides = with_spares(pairs[:, 0], sides[0]), with_spares(pairs[:, 1], sides[1])
-        return cls(count, pairs, grades, sides, groups, "classes", ("recall@1", "map@r"), True)
+        return cls(
+            len(classes),
+            pairs,
+            grades,
+            sides=(with_spares(pairs[:, 0], sides[0]), with_spares(pairs[:, 1], sides[1])),
+            groups=groups,
+            kind="classes",
+            names=("recall@1", "map@r"),
+            both_ways=True,
+            related=(SameClass(classes),),
+        )
 
     @property
     def usable(self) -> bool:
-        return self.size > 0 and len(self.sides[1]) > 1
+        return (
+            self.size > 0 and len(self.sides[1]) > 1 and (not self.teacher or self.teacher.usable)
+        )
 
     def facts(self) -> dict[str, int]:
         return {"queries": self.sets, "unmatched_queries": len(self.sides[0]) - self.sets}
@@ -126,16 +144,14 @@ class Links:
         dealt = chains.row_folds(
             self.pairs, self.count, self.groups, holdout, parts, rng, 1 + self.both_ways
         )
-        split, galleries = Split(kind, [], dealt.whole_chains, name="search"), []
+        split, galleries = Split(kind, [], dealt.whole_chains, name=f"search {self.checksum()}"), []
         for number in range(used):
             out = dealt.folds == number
             if not (self.both_ways or dealt.whole_chains):
                 out &= np.isin(np.arange(self.count), self.pairs[:, 0])
             train = self._without(out)
-            # A metric can tell the rows that it learned from, so new items need new rivals.
-            seen = train.rows if dealt.whole_chains else train.rows[:0]
-            held = [search.held_out(out, seen, rng) for search in self.searches]
-            if train.usable and train._taught.usable and (found := [own for own in held if own]):
+            held = [search.held_out(out, train.rows, rng) for search in self.searches]
+            if train.usable and (found := [own for own in held if own]):
                 split.folds.append((train, HeldOutSearch(found, dealt.units, self.names)))
                 galleries.append((found[0].new, len(found[0].items)))
         split.facts["gallery"] = max(galleries, default=None)
@@ -144,14 +160,8 @@ class Links:
         return split
 
     def _without(self, out: Array) -> "Links":
-        kept = ~out[self.pairs].any(1)
-        teacher = self.teacher
-        own = teacher and (lambda also: teacher(out | also))
-        return replace(self, pairs=self.pairs[kept], grades=self.grades[kept], teacher=own)
-
-    @cached_property
-    def _taught(self) -> Supervision:
-        return self.teacher(np.zeros(self.count, bool)) if self.teacher else self
+        kept, teacher = ~out[self.pairs].any(1), self.teacher and self.teacher.without(out)
+        return replace(self, pairs=self.pairs[kept], grades=self.grades[kept], teacher=teacher)
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         chosen = np.random.default_rng(seed).permutation(self.size)[: limit // 2]
@@ -159,7 +169,7 @@ class Links:
 
     def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
         if self.teacher:
-            return self._taught.batches(size, seed, points)
+            return self.teacher.batches(size, seed, points)
         ways = [mining.batches(search, size, seed, points) for search in self.searches]
         return lambda number: ways[number % len(ways)](number)
 

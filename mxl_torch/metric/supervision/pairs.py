@@ -168,15 +168,19 @@ class Constraints:
         second = likeness(points, left, right)(spare) > 0 if len(spare) else np.zeros(0, bool)
         sides = np.union1d(left, spare[~second]), np.union1d(right, spare[second])
         links = Links(
-            *(self.count, pairs, grades, sides, self.groups, self._kind, HeldOutConstraints.names),
+            self.count,
+            pairs,
+            grades,
+            sides,
+            self.groups,
+            kind=self._kind,
+            names=HeldOutConstraints.names,
             both_ways=self._kind == "pairs",
-            teacher=self._without if self._has_negatives else None,
+            teacher=self if self._has_negatives else None,
         )
-        return (
-            links
-            if links.usable and (kind or is_findable(links.searches[0], points, seed))
-            else None
-        )
+        if not links.usable or links.sets < 2 * FOLDS:
+            return None
+        return links if kind or is_findable(links.searches[0], points, seed) else None
 
     def draw(self, chosen: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """``(A, 2)`` similar pairs for the chosen cases, and ``(A, N, 2)`` dissimilar ones."""
@@ -215,7 +219,7 @@ class Constraints:
     def _with(self, cases: Array, far: Array | None, pool: Array | None = None) -> "Constraints":
         return replace(self, cases=cases, dissimilar=far, pool=self.pool if pool is None else pool)
 
-    def _without(self, out: Array) -> "Constraints":
+    def without(self, out: Array) -> "Constraints":
         """What does not say of any marked row that it is similar or dissimilar to another."""
         far = self.dissimilar
         far = None if far is None else far[~out[far].any(1)]
@@ -260,7 +264,7 @@ class Constraints:
         rivals must be as new to it as the pair is.
         """
         held = out[self.cases[:, :2]].any(1)
-        train, far = self._without(out), self.dissimilar
+        train, far = self.without(out), self.dissimilar
         fair = np.ones(self.count, bool)
         if whole_chains:
             fair[train.cases[:, :2]] = False

@@ -37,7 +37,8 @@ class Search:
     def held_out(self, out: Array, seen: Array, rng: np.random.Generator) -> "Search | None":
         """The search of the queries that ``out`` marks, if they have something to rank."""
         queries = np.unique(self.pairs[out[self.pairs[:, 0]], 0])
-        queries = rng.permutation(queries)[:HELD_OUT]
+        if not len(queries := rng.permutation(queries)[:HELD_OUT]):
+            return None
         # With long lists of matches, fewer queries keep the gallery in bounds.
         sizes = np.bincount(self.pairs[:, 0])[queries]
         if len(np.unique(self.pairs[np.isin(self.pairs[:, 0], queries), 1])) > 2 * _GALLERY:
@@ -45,9 +46,10 @@ class Search:
         kept = np.isin(self.pairs[:, 0], queries)
         matches = np.unique(self.pairs[kept, 1])
         others = rng.permutation(np.setdiff1d(self.items, matches))[:_GALLERY]
-        old = np.isin(others, seen)
+        # A metric can tell the rows that it has ``seen``, so new matches need new rivals.
+        old = np.isin(others, seen) & (np.isin(matches, seen).mean() < 0.2)
         items, new = np.r_[matches, others[~old], others[old]], len(matches) + int((~old).sum())
-        if not len(queries) or new < 2:
+        if new < 2:
             return None
         return Search(self.pairs[kept], self.grades[kept], items, self.related, new)
 

@@ -50,6 +50,17 @@ def test_one_frame_of_each_drifting_video_is_kept(photos, frames):
     assert kept.sum() >= 198
 
 
+def test_a_handful_of_videos_is_found():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(9, 32)).repeat(20, 0) + rng.normal(0, 0.02, (180, 32))
+    assert clean(x, labels=np.arange(180) // 60)[1] == (0, 171)
+
+
+def test_copies_of_sparse_rows_are_not_put_down_to_chance():
+    x = np.unique(np.random.default_rng(0).random((120, 60)) < 0.04, axis=0)[1:]
+    assert clean(x.repeat(4, 0), labels=np.arange(4 * len(x)) // 40)[1][0] == 3 * len(x)
+
+
 def test_a_few_re_encoded_photos_are_found(photos):
     x, y = photos
     supervision, found = clean(np.r_[x, (x[:5] * 8).round() / 8], labels=np.r_[y, y[:5]])
@@ -115,7 +126,7 @@ def test_the_search_for_near_copies_can_be_turned_off():
 def test_matches_that_are_all_copies_give_no_gain():
     metric = fit(np.r_[X, X], np.r_[:120, :120], steps=6)
     assert metric.info["gain"] is False
-    assert "Only copies match each other" in summary(metric)
+    assert "Without its copies the data has nothing to compare" in summary(metric)
 
 
 @pytest.mark.parametrize("form", ["linear", "best"])

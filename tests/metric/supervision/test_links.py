@@ -113,6 +113,25 @@ def test_batches_have_hard_negatives_and_never_a_known_match():
         assert (batch.negatives.numpy() & (shown // 12 == asking[:, None])).any(1).mean() > 0.9
 
 
+def test_a_match_within_a_group_is_no_negative_either():
+    images, captions = two_kinds(100)
+    x, y = (
+        torch.tensor(np.r_[images, captions, two_kinds(100, loud=2)[1]]).float(),
+        np.arange(300) % 100,
+    )
+    links = as_supervision(300, np.arange(300) // 200, labels=y).as_search(x.__getitem__, 0)
+    for batch in map(links.batches(100, 0, x.__getitem__), range(2)):
+        same = y[batch.rows[:100], None] == y[batch.rows[100:]]
+        assert not (batch.negatives.numpy() & same).any()
+
+
+def test_pairs_within_a_few_patients_are_held_out_by_patient():
+    pairs = [(row, row + 1) for row in range(299) if row % 50 < 49]
+    split = as_supervision(300, np.arange(300) // 50, similar=pairs).split("auto", 0)
+    assert (len(split.folds), split.facts["whole_groups"]) == (2, True)
+    assert not any({*train.rows // 50} & {*held.rows // 50} for train, held in split.folds)
+
+
 def test_a_match_is_drawn_in_proportion_to_its_grade():
     relevant = [(q, q + 200 * k, 1 + 3 * k) for q in range(200) for k in (0, 1)]
     links, points = links_and_points(relevant, two_kinds()[0], two_kinds(400)[1])

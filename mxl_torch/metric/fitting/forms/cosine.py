@@ -10,6 +10,7 @@ from mxl_torch.metric.fitting.forms.interface import DEFAULT_LOSSES, Option, Rou
 from mxl_torch.metric.fitting.settings import Request, Settings
 from mxl_torch.metric.mahalanobis import Mahalanobis
 from mxl_torch.metric.supervision.interface import Supervision
+from mxl_torch.metric.supervision.links import Links
 from mxl_torch.retrieval.stages import Unit
 
 # As they come, as embeddings whose length means nothing, and as a table with mixed units.
@@ -36,14 +37,15 @@ class CosineForm:
             "max_trace": 1.0,
         }
 
-    def preconditionings(self, request: Request) -> Sequence[Round]:
+    def preconditionings(self, request: Request, supervision: Supervision) -> Sequence[Round]:
         if not request.precondition:
             return [Round(SCALINGS[:1])]
         # Before training, more whitening looks better than it is. MXL adds what is needed of it,
-        # and what it adds carries over to new classes better.
+        # and what it adds carries over to new classes better. Against hard negatives it adds more.
+        usual = 0.75 if isinstance(supervision, Links) else 0.4
         return [
             Round(SCALINGS),
-            Round([{"shrinkage": 0.4}, {"shrinkage": 0.1}], margin=0.06),
+            Round([{"shrinkage": usual}, {"shrinkage": 0.1}], margin=0.06),
             Round([{}, {"shrinkage": 0.01}], margin=0.1),
         ]
 

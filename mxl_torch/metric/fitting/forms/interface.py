@@ -35,7 +35,7 @@ class Form(Protocol):
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         """The settings that are not searched."""
 
-    def preconditionings(self, request: Request) -> Sequence[Round]:
+    def preconditionings(self, request: Request, supervision: Supervision) -> Sequence[Round]:
         """Rounds of coordinates to compare without training. Each starts from the last winner."""
 
     def step_rules(self, request: Request, size: int, rows: int) -> Sequence[Option]:

@@ -21,7 +21,7 @@ class KernelForm(CosineForm):
         own = {"landmarks": _DRAFT_LANDMARKS, "subspace": subspace}
         return super().defaults(request, supervision, width) | own
 
-    def preconditionings(self, request: Request) -> Sequence[Round]:
+    def preconditionings(self, request: Request, supervision: Supervision) -> Sequence[Round]:
         rounds: list[Sequence[Option]] = [
             SCALINGS,
             [{"kernel_input": name} for name in KERNEL_INPUTS],

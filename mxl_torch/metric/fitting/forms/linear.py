@@ -37,7 +37,7 @@ class LinearForm:
         subspace = max(256 if wide else 128, request.rank or 0)
         return {"loss": loss, "batch_size": 768 if large else 256, "subspace": min(subspace, width)}
 
-    def preconditionings(self, request: Request) -> Sequence[Round]:
+    def preconditionings(self, request: Request, supervision: Supervision) -> Sequence[Round]:
         options = [
             {"standardize": standardize, "shrinkage": shrinkage}
             for standardize in (False, True)
