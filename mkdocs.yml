@@ -15,7 +15,9 @@ nav:
   - Is it the right tool?: docs/choosing.md
   - Improve a search:
       - Read your data: docs/data.md
+      - Say what matches: docs/supervision.md
       - Learn a metric: docs/metric-learning.md
+      - Trust the gain: docs/held-out.md
       - Evaluate and search: docs/search.md
       - Resume and distribute runs: docs/long-runs.md
   - Train a PSD matrix:

@@ -126,6 +126,8 @@ def pip(arguments):
 
 
 def apt(arguments):
+    if arguments == ["update", "-o", "Acquire::Languages=en"]:
+        return
     assert arguments[0] == "install"
     scripts = " ".join(path.read_text("utf-8") for path in ROOT.glob("datasets/*.py"))
     for package in set(arguments[1:]) - {"-y"}:

@@ -10,6 +10,7 @@ import pytest
 import torchvision
 from docs.pages import PAGES, ROOT, blocks, parse, text_of
 from PIL import Image
+from references import two_kinds
 from torch import nn
 
 from docs import shell
@@ -34,13 +35,18 @@ def write_images(folder, classes, suffix, rng):
 @pytest.fixture(scope="module")
 def stand_ins(tmp_path_factory):
     root, rng = tmp_path_factory.mktemp("stand-ins"), np.random.default_rng(0)
-    for folder in ("data/fashion-pixels", "datasets"):
+    for folder in ("data/fashion-pixels", "data/debian", "datasets"):
         (root / folder).mkdir(parents=True)
     for split, people in {"train": ["s1", "s2", "s3"], "test": ["s21", "s22", "s23"]}.items():
         write_images(root / "data/orl" / split, people, ".pgm", rng)
         write_images(root / "photos" / split, ["cat", "dog", "eel"], ".jpg", rng)
         save(read(root / "photos" / split, progress=False), root / f"{split}.npz")
         shutil.copy(root / f"{split}.npz", root / "data/fashion-pixels")
+    queries, items = two_kinds(24, dim=4)
+    np.savez(root / "data/debian/gallery", signatures=items)
+    for split, rows in {"train": range(12), "test": range(12, 24)}.items():
+        np.savez(root / "data/debian" / split, signatures=queries[rows], ids=rows)
+        (root / f"data/debian/{split}.qrels").write_text("".join(f"{n} 0 {n} 1\n" for n in rows))
     shutil.copy(root / "photos/test/cat/1.jpg", root / "query.jpg")
     shutil.copy(ROOT / "datasets/efficientnet_lite.py", root / "datasets")
     return root
