@@ -76,7 +76,9 @@ def as_classes(values: Any, count: int, name: str = "labels", blanks: bool = Fal
 
 def as_groups(values: Any, count: int, name: str = "groups") -> Array:
     """Each row's group as text, which is empty for a row that is in none."""
-    return as_text(values, count, name, blanks=True)
+    names, places = np.unique(as_text(values, count, name, blanks=True), return_inverse=True)
+    # Camera 1 of the queries is camera 1.0 of a gallery that was saved from a column with gaps.
+    return np.array([re.sub(r"^(-?\d+)\.0$", r"\1", own) for own in names.tolist()])[places]
 
 
 def group_codes(groups: Array) -> Array:

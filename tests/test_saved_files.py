@@ -13,7 +13,7 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
-from mxl_torch import MXL, Index, fit, load, storage
+from mxl_torch import MXL, Index, evaluate, fit, load, storage
 from mxl_torch.data import read
 from mxl_torch.metric.fitting.training import Run
 
@@ -38,6 +38,12 @@ def test_signatures():
         {"encoder": {"name": "pixels", "size": 1}},
         ("broken.png",),
     )
+
+
+def test_signatures_with_groups_and_tags():
+    found = read(SAVED / "grouped-signatures.npz")
+    assert found.groups.tolist() == ["left", "", "right"]
+    assert evaluate(found.signatures, found.labels, groups=found.groups)["queries"] == 2
 
 
 def test_metric():

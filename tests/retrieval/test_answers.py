@@ -58,7 +58,7 @@ def test_scores_equal_a_plain_loop(classes, tagged, grouped, apart):
 def test_a_match_from_the_querys_camera_is_neither_hit_nor_miss():
     # From 0: own camera's match, own camera's stranger, another camera's match.
     gallery = {"gallery": [[1], [2], [3]], "gallery_labels": ["a", "b", "a"]}
-    found = evaluate([[0]], ["a"], **gallery, groups=[7], gallery_groups=["7", 7.0, 8], ks=[1, 2])
+    found = evaluate([[0]], ["a"], **gallery, groups=[7], gallery_groups=["7.0", 7, 8], ks=[1, 2])
     assert (found["recall@1"], found["recall@2"], found["map@r"]) == (0, 1, 0)
     assert evaluate([[0]], ["a"], **gallery, groups=[""], gallery_groups=[""] * 3)["map@r"] == 0.5
 
