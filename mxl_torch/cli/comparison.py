@@ -87,7 +87,8 @@ class Comparison:
                 title=name if progress else None,
                 **options,
             )
-        seen = metric is not None and metric.training_overlap(queries.signatures) > 0.3
+        scored = queries.signatures[scores["euclidean"].rows]
+        seen = metric is not None and metric.training_overlap(scored) > 0.3
         return cls(queries, gallery, metric, sorted(set(ks)), scores, backend, seen, answers)
 
     @property

@@ -138,10 +138,13 @@ class _Tree:
                 break
         else:
             chosen = []
-        # Where copies are common, their usual step marks them in crowded regions too.
         if self._followers(chosen).mean() > 0.1:
+            # Where copies are common, their usual step marks them in crowded regions too.
             usual = 1.2 * np.quantile([run.step for run in chosen], 0.9)
             chosen += [run for run in runs if run.step < usual]
+        else:
+            # Where they are rare, the farther ones are just the nearest of ordinary matches.
+            chosen = [run for run in chosen if self._spread(run) < reach / 2]
         later = np.flatnonzero(self._followers(chosen))
         return np.c_[self.order[later - 1], self.order[later]]
 

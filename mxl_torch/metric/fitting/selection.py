@@ -18,9 +18,11 @@ from mxl_torch.metric.fitting.settings import Choice, Request, Settings, View
 from mxl_torch.metric.fitting.trainer import Trainer
 from mxl_torch.metric.fitting.training import Run
 from mxl_torch.metric.supervision.interface import Scores
+from mxl_torch.metric.supervision.links import Links
 
 STEPS = (6, 12, 25, 50, 100, 200, 400)
 UNTUNED_STEPS, _LITTLE_DATA = 100, 1000
+_LIGHT_STEPS, _LIGHT_BLEND = 25, 0.35
 # A blend is charged, at this price, for the Recall@1 that it loses beyond this slack.
 _FIRST_HIT_PRICE, _FIRST_HIT_SLACK = 1.5, 0.005
 
@@ -67,13 +69,15 @@ def untuned(request: Request, whole: Part) -> Choice:
     """A form's defaults for all that the caller left open."""
     form = FORMS[request.form]
     rules = form.step_rules(request, whole.supervision.size, len(whole.supervision.rows))
-    defaults = _defaults(request, whole) | rules[0]
-    blend = form.blends(request)[0] if request.precondition else 0.0
-    return Choice(
-        Settings.of(defaults | request.fixed()),
-        request.steps or UNTUNED_STEPS,
-        blend if request.blend is None else request.blend,
-    )
+    defaults, blends = _defaults(request, whole), form.blends(request)
+    rule, steps, blend = rules[0], UNTUNED_STEPS, blends[0]
+    if isinstance(whole.supervision, Links):
+        # A search mostly works already, and is easily spoilt. Unchecked, it gets a light touch.
+        rule, steps = min(rules, key=lambda rule: rule["lr"]), _LIGHT_STEPS
+        blend = max(share for share in blends if share <= _LIGHT_BLEND)
+    if request.blend is not None or not request.precondition:
+        blend = request.blend or 0.0
+    return Choice(Settings.of(defaults | rule | request.fixed()), request.steps or steps, blend)
 
 
 class Search:

@@ -52,6 +52,12 @@ def test_closing_the_gap_between_the_kinds_is_no_gain(way, form):
     assert searched(metric.transform, *fresh)["mrr"] > searched(np.asarray, *fresh)["mrr"] - 0.01
 
 
+@pytest.mark.parametrize("way", ["gallery", "labels", "triplets"])
+def test_an_unchecked_fit_spares_a_search_that_it_cannot_improve(way):
+    metric, fresh = fit(**USELESS[way], holdout="none"), two_kinds(1000, seed=1)
+    assert searched(metric.transform, *fresh)["mrr"] > searched(np.asarray, *fresh)["mrr"] - 0.02
+
+
 def test_a_kernel_is_scored_among_items_that_it_has_not_learned():
     metric = fit(**USEFUL["gallery"], form="kernel", steps=6)
     assert (metric.form, metric.info["held_out"]["gallery"]) == ("kernel", 50)

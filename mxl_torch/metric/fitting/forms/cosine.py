@@ -40,16 +40,15 @@ class CosineForm:
     def preconditionings(self, request: Request, supervision: Supervision) -> Sequence[Round]:
         if not request.precondition:
             return [Round(SCALINGS[:1])]
-        scalings, usual = Round(SCALINGS), 0.4
+        scalings = Round(SCALINGS)
         if isinstance(supervision, Links):
-            # Queries and items often differ in length, which costs more after training than
-            # before. Training against hard negatives also does more of the whitening itself.
-            scalings, usual = Round([SCALINGS[1], *SCALINGS[::2]], margin=0.01), 0.75
+            # Queries and items often differ in length, which costs more once trained than before.
+            scalings = Round([SCALINGS[1], *SCALINGS[::2]], margin=0.01)
         # Before training, more whitening looks better than it is. MXL adds what is needed of it,
         # and what it adds carries over to new classes better.
         return [
             scalings,
-            Round([{"shrinkage": usual}, {"shrinkage": 0.1}], margin=0.06),
+            Round([{"shrinkage": 0.4}, {"shrinkage": 0.1}], margin=0.06),
             Round([{}, {"shrinkage": 0.01}], margin=0.1),
         ]
 
