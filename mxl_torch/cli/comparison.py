@@ -87,8 +87,9 @@ class Comparison:
                 title=name if progress else None,
                 **options,
             )
-        scored = queries.signatures[scores["euclidean"].rows]
-        seen = metric is not None and metric.training_overlap(scored) > 0.3
+        # One file of queries often serves both training and testing, and the pairs tell which.
+        asked = queries.signatures[slice(None) if relevant is None else answers.answerable()]
+        seen = metric is not None and metric.training_overlap(asked) > 0.3
         return cls(queries, gallery, metric, sorted(set(ks)), scores, backend, seen, answers)
 
     @property

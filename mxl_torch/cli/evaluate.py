@@ -71,10 +71,8 @@ def evaluate(
         raise ValueError("--relevant needs --gallery")
     items = pairs = None
     if gallery:
-        own, like = (
-            reading | {"labels": gallery_labels},
-            metric if metric and metric.source else queries,
-        )
+        own = reading | {"labels": gallery_labels}
+        like = metric if metric and metric.source else queries
         items = read_gallery(
             console, gallery, data, queries, own, need_labels=not relevant, like=like
         )

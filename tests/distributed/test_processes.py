@@ -100,6 +100,13 @@ def test_the_processes_choose_one_form_and_get_one_metric(ranks):
     assert evaluate(ranks[0]["best"][1], rings()[1])["map@r"] > 0.9
 
 
+def test_the_processes_agree_on_copies_and_on_the_sides_of_a_search(ranks):
+    (matrix, info), (other_matrix, other_info) = (rank["search"] for rank in ranks)
+    assert torch.equal(matrix, other_matrix)
+    assert info == other_info
+    assert (info["gain"], info["copies"], info["held_out"]["gallery"]) == (True, 5, 60)
+
+
 def test_evaluate_shares_out_the_queries(ranks):
     assert ranks[0]["scores"] == ranks[1]["scores"] == evaluate(*blobs())
 

@@ -3,9 +3,10 @@
 import os
 import sys
 
+import numpy as np
 import torch
 import torch.distributed as dist
-from references import blobs, random_matrices, rings
+from references import blobs, random_matrices, rings, two_kinds
 from torch import nn
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 
@@ -66,6 +67,9 @@ def main():
     found["fit"] = fit(*blobs(), **FIXED, progress=False, distributed=True).matrix
     best = fit(*rings(), form="best", steps=12, seed=rank, progress=False, distributed=True)
     found["best"] = best.form, best.transform(torch.tensor(rings()[0])), best.info
+    x, pairs = np.concatenate(two_kinds(60, loud=3)), np.c_[:60, 60:120]
+    search = fit(np.r_[x, x[:5]], similar=pairs, steps=6, progress=False, distributed=True)
+    found["search"] = search.matrix, search.info
     found["scores"] = evaluate(*blobs(), distributed=True)
     torch.save(found, f"{sys.argv[1]}/{rank}.pt")
     # FSDP's caches keep the group's threads alive, and those can abort an ordinary exit.

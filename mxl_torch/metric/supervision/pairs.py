@@ -12,6 +12,7 @@ from torch import Tensor
 from mxl_torch.inputs import Array, to_numpy
 from mxl_torch.metric.comparisons import Comparisons
 from mxl_torch.metric.supervision.chains import chain_marks, families, row_folds
+from mxl_torch.metric.supervision.columns import oriented, sides_of
 from mxl_torch.metric.supervision.interface import (
     FOLDS,
     Batch,
@@ -20,10 +21,8 @@ from mxl_torch.metric.supervision.interface import (
     Split,
     fold_count,
 )
-from mxl_torch.metric.supervision.kinds import likeness, two_kinds
-from mxl_torch.metric.supervision.links import Links, with_spares
+from mxl_torch.metric.supervision.links import Links
 from mxl_torch.metric.supervision.mining import is_findable
-from mxl_torch.retrieval.answers import distinct_pairs
 from mxl_torch.retrieval.relevance import SameClass
 
 # How many dissimilar pairs a similar pair is compared with at a time.
@@ -155,23 +154,12 @@ class Constraints:
         The exception is pairs of one kind that no search would find. They are samples from large
         classes, whose other members a gallery would count as misses.
         """
-        sample = np.random.default_rng(seed).permutation(self.directed)[:2000]
-        pairs, codes = self.directed.copy(), np.arange(len(sample)).repeat(2)
-        if kind := two_kinds(points, sample.ravel(), codes, seed):
-            turned = kind(pairs[:, 0]) > kind(pairs[:, 1])
-            if self._kind == "pairs" and 0.1 < turned.mean() < 0.9:  # the columns mix the kinds
-                pairs[turned] = pairs[turned, ::-1]
-        pairs, grades = distinct_pairs(pairs, np.ones(len(pairs)))
-        left, right = np.unique(pairs[:, 0]), np.unique(pairs[:, 1])
-        # A row in no pair could be of either kind.
-        spare = np.setdiff1d(with_spares(pairs, self.scope), pairs)
-        second = likeness(points, left, right)(spare) > 0 if len(spare) else np.zeros(0, bool)
-        sides = np.union1d(left, spare[~second]), np.union1d(right, spare[second])
+        pairs, kinds = oriented(self.directed, points, seed, symmetric=self._kind == "pairs")
         links = Links(
             self.count,
             pairs,
-            grades,
-            sides,
+            np.ones(len(pairs)),
+            sides_of(pairs, self.scope, points),
             self.groups,
             kind=self._kind,
             names=HeldOutConstraints.names,
@@ -180,7 +168,7 @@ class Constraints:
         )
         if not links.usable or links.sets < 2 * FOLDS:
             return None
-        return links if kind or is_findable(links.searches[0], points, seed) else None
+        return links if kinds or is_findable(links.searches[0], points, seed) else None
 
     def draw(self, chosen: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """``(A, 2)`` similar pairs for the chosen cases, and ``(A, N, 2)`` dissimilar ones."""

@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 import torch
 from fits import X, Y, fit
 from tqdm import tqdm
 
+from mxl_torch.metric.fitting import pipeline
 from mxl_torch.metric.fitting.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.selection import untuned
@@ -51,3 +53,13 @@ def test_runs_that_differ_in_any_setting_are_kept_apart(tmp_path):
     for other in ({"margin": 2.0}, {"subspace": 3}, {"standardize": True}, {"average": False}):
         assert follow(checkpoint(), **other)[2].steps == 0
     assert follow(checkpoint())[2].steps == 3
+
+
+def test_runs_saved_before_copies_were_left_out_are_not_scored_on_their_own_rows(
+    tmp_path, monkeypatch
+):
+    given = {"signatures": np.r_[X, X], "labels": np.r_[Y, Y], "steps": 6}
+    with monkeypatch.context() as patch:
+        patch.setattr(pipeline, "cleaned", lambda whole, request: (whole, {}))
+        fit(**given, checkpoint=tmp_path / "state")
+    assert fit(**given, checkpoint=tmp_path / "state").info == fit(**given).info
