@@ -55,7 +55,7 @@ def row(name: str, trials: list[dict[str, Any]]) -> list[Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     seed = parser.parse_args().seed
     trials = [trial(*own, seed) for own in tqdm(list(itertools.product(KINDS, FORMS, SIGNALS)))]
     rows = [row(kind, [own for own in trials if own["kind"] == kind]) for kind in KINDS]

@@ -180,8 +180,8 @@ class Judge:
         chances: list[float] = []
         for count, bar in ((5, 50), (20, 5)):  # a few shuffles settle a plain case
             while len(chances) < count:
-                shuffles = [fold.held.shuffled(own, rng) for fold, own in pairs]
-                chances.append(self.scores(shuffles).ranking.mean())
+                shuffles = [fold.held.chance(own, rng) for fold, own in pairs]
+                chances.append(self.team.agree(np.concatenate(shuffles).mean()))
             if scores.ranking.mean() > np.mean(chances) + bar * np.std(chances, ddof=1):
                 return True
         return False

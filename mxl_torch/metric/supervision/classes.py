@@ -171,7 +171,7 @@ class HeldOutClasses:
         self._same = own.relevance.matches(queries)
         left_out = np.zeros_like(self._same)
         Answers.among_themselves(own.relevance, own.groups).leave_out(left_out, True, queries, None)
-        self._left_out = left_out
+        self._own, self._left_out = own, left_out
 
     def distances(self, points: Tensor, limit: int) -> Tensor:
         norms, count = points.square().sum(1), min(limit, len(self._relevant))
@@ -192,6 +192,18 @@ class HeldOutClasses:
             parts.append(Scores(first.astype(float), map_at_r, draws))
         return Scores.joined(parts)
 
-    def shuffled(self, distances: Tensor, rng: np.random.Generator) -> Tensor:
-        order = np.r_[rng.permutation(len(distances)), len(distances) : len(self.rows)]
-        return distances[order[: len(distances)]][:, order]
+    def chance(self, distances: Tensor, rng: np.random.Generator) -> Array:
+        count, held = len(distances), self._held
+        if self._own.groups is None:
+            order = np.r_[rng.permutation(count), count : len(self.rows)]
+            return self.scores(distances[order[:count]][:, order]).ranking
+        # A group's rows of one class resemble each other, so they take another label together.
+        cells = np.c_[self._own.codes, self._own.groups][:held]
+        _, first, cells = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+        donors, left_out = rng.permutation(first)[cells], self._left_out[:, :held]
+        hits = self._own.relevance.matches(donors[:count], donors) & ~left_out
+        keys, relevant = pack(distances[:, :held].numpy(), hits), hits.sum(1)
+        keys[left_out], asking = LEFT_OUT, relevant > 0
+        if not asking.any():
+            return np.zeros(1)
+        return score_keys(keys[asking], relevant[asking], [], relevant.max())[:, 1]

@@ -107,8 +107,8 @@ class HeldOut(Protocol):
     def scores(self, distances: Tensor) -> Scores:
         """The scores of those queries."""
 
-    def shuffled(self, distances: Tensor, rng: np.random.Generator) -> Tensor:
-        """All queries' distances, with their link to the supervision broken at random."""
+    def chance(self, distances: Tensor, rng: np.random.Generator) -> Array:
+        """All queries' ranking scores, with the distances' link to the supervision broken."""
 
 
 @dataclass(frozen=True)

@@ -304,5 +304,5 @@ class HeldOutConstraints:
         reciprocal = harmonic[ahead + ties + 1] - harmonic[ahead]
         return Scores((ahead == 0) / (ties + 1), reciprocal / (ties + 1))
 
-    def shuffled(self, distances: Tensor, rng: np.random.Generator) -> Tensor:
-        return torch.from_numpy(rng.permuted(distances.numpy(), axis=1))
+    def chance(self, distances: Tensor, rng: np.random.Generator) -> Array:
+        return self.scores(torch.from_numpy(rng.permuted(distances.numpy(), axis=1))).ranking

@@ -124,8 +124,8 @@ class HeldOutSearch:
                 parts.append(Scores(shown[:, 0, 0], views[0]["ranking"], draws, sides, shown))
         return Scores.joined(parts)
 
-    def shuffled(self, distances: Tensor, rng: np.random.Generator) -> Tensor:
+    def chance(self, distances: Tensor, rng: np.random.Generator) -> Array:
         result = distances.clone()
         for block, own in zip(result, self._searches, strict=True):
             block[: len(own.queries)] = block[rng.permutation(len(own.queries))]
-        return result
+        return self.scores(result).ranking

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from fits import X, Y, fit
+from references import blobs
 
 from mxl_torch import evaluate
 from mxl_torch.metric.summary import summary
@@ -42,6 +43,24 @@ def test_recognising_a_patient_is_no_gain(form):
     x = rng.normal(size=(40, 60))[groups] + rng.normal(size=(240, 60)) * np.repeat([0.7, 3], 30)
     assert fit(x, groups % 3, form=form, steps=12).info["gain"]
     assert fit(x, groups % 3, groups=groups, form=form, steps=12).info["gain"] is False
+
+
+def test_chance_is_as_unsteady_as_whole_patients_make_it():
+    """A patient's twenty scans all count alike, so they steady a score no more than one would."""
+
+    def spread(scans):
+        rng, groups = np.random.default_rng(0), np.arange(80).repeat(scans)
+        points = torch.tensor(rng.normal(size=(80, 8))[groups])
+        held = as_supervision(len(groups), groups, labels=groups % 2).split("auto", 0).folds[0][1]
+        distances = held.distances(points[held.rows], 5000)
+        return np.std([held.chance(distances, rng).mean() for _ in range(40)])
+
+    assert spread(20) == pytest.approx(spread(1), rel=0.5)
+
+
+def test_a_real_gain_shows_among_sixteen_patients():
+    x, y = blobs(classes=2, per_class=80)
+    assert fit(x, y, groups=np.arange(160) // 10, steps=12).info["gain"]
 
 
 def people(seed):
