@@ -28,7 +28,7 @@ def start(size: int) -> Tensor:
     return torch.linspace(0.99, 1.01, size).diag() / (size + 1)
 
 
-def mxl(size: int, lr: float) -> Learner:
+def mxl(size: int, lr: float | None) -> Learner:
     matrix = start(size).requires_grad_()
     return lambda: matrix, MXL([matrix], lr)
 
@@ -63,8 +63,8 @@ def geotorch_adam(size: int, lr: float) -> Learner:
 
 GRID = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3)
 LEARNERS = {
-    "MXL, untuned": (mxl, (2.0,)),
-    "MXL, tuned": (mxl, tuple(1000 * lr for lr in GRID)),
+    "MXL, untuned": (mxl, (None,)),
+    "MXL, scheduled": (mxl, tuple(1000 * lr for lr in GRID)),
     "Projected SGD": (projected_sgd, GRID),
     "geoopt, RiemannianAdam": (riemannian_adam, GRID),
     "geotorch, Adam": (geotorch_adam, GRID),
@@ -119,8 +119,12 @@ def optimizers() -> None:
         }
         lr = min(reached, key=lambda lr: (reached[lr], min(paths[name][lr])))
         taken = duration(reached[lr]) if reached[lr] < torch.inf else "not reached"
-        steps = [step_time(make(size, 2 if make is mxl else 0.001), size) for size in (256, 512)]
-        rows.append([name, f"{lr:g}", f"{min(paths[name][lr])[0]:.4f}", taken, *steps])
+        steps = [
+            step_time(make(size, lr and (2 if make is mxl else 0.001)), size) for size in (256, 512)
+        ]
+        rows.append(
+            [name, f"{lr:g}" if lr else "", f"{min(paths[name][lr])[0]:.4f}", taken, *steps]
+        )
     header = ["Optimizer", "Best lr", "Least loss", "Time to within 1%"]
     header += ["Step, n = 256", "Step, n = 512"]
     publish("optimizers", header, rows)

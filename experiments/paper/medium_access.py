@@ -75,7 +75,7 @@ def run(lab: Lab) -> dict[str, Any]:
 
     figure, (left, right) = panels(1, 2)
     left.plot(paths["a process each"][:21, 0], ".-", label=[f"user {user}" for user in range(3)])
-    left.axhline(EQUILIBRIUM, ls="--", lw=1, color="black")
+    left.axhline(EQUILIBRIUM, ls="--", lw=1, color="black", label="equilibrium")
     left.set(
         title="A process for each user",
         xlabel="Step",
@@ -95,7 +95,12 @@ def run(lab: Lab) -> dict[str, Any]:
             ls=":" if "process" in name else "-",
         )
     right.set(title="Largest distance from equilibrium", xlabel="Step", yscale="log")
-    right.legend(frameon=False, fontsize="small")
+    figure.legend(
+        *right.get_legend_handles_labels(),
+        loc="outside right center",
+        frameon=False,
+        fontsize="small",
+    )
     lab.save(figure, "medium_access")
     difference = (paths["a process each"] - paths["synchronous"]).abs().max().item()
     return numbers | {"largest difference between one process and three": difference}

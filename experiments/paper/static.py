@@ -34,8 +34,9 @@ def run(lab: Lab) -> dict[str, Any]:
             panel.axhline(best[0, user] / 1e6, ls="--", lw=1, color=line.get_color())
         panel.set(title=f"{level}% noise", xlabel="Step", ylabel="Energy efficiency, Mbit/J")
         panel.label_outer()
+    axes[0].plot([], ls="--", lw=1, color="grey", label="each user's equilibrium")
     figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
     )
     lab.save(figure, "static")
     return numbers | _gains(network) | _plain_rule(lab, network, steps)
@@ -59,15 +60,18 @@ def _plain_rule(lab: Lab, network: CellularNetwork, steps: int) -> dict[str, Any
     rules = {"default": {}} | {
         f"{c:g} / sqrt(n)": {"lr": c, "adaptive": False} for c in (1, 0.003, 0.001)
     }
+    lines = [{"color": "black", "ls": "--", "zorder": 3}, {}, {"lw": 3}, {"ls": "-."}]
+    styles = dict(zip(rules, lines, strict=True))
     figure, axes = panels(1, 2, sharey=True)
     numbers = {}
     for panel, level in zip(axes, (0, 100), strict=True):
         for name, options in tqdm(rules.items(), "step rules", leave=False):
             history = play(game, steps, noise=Noise(level / 100), record_every=5, **options)
             errors = worst_user(history.payoffs, best)
-            band(panel, history.steps, errors, name, **({} if options else {"color": "black"}))
+            # Two of the rules can coincide, so each has a line of its own kind.
+            band(panel, history.steps, errors, name, **styles[name])
             numbers[f"{name}, noise {level}%: worst user at the end, %"] = spread(errors[-1])
-        panel.axhline(1, ls=":", color="grey")
+        panel.axhline(1, ls=":", color="grey", label="1%")
         panel.set(title=f"{level}% noise", xlabel="Step", yscale="log")
     axes[0].set_ylabel("Worst user's distance\nfrom equilibrium, %")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)

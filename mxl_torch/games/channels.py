@@ -121,7 +121,9 @@ class Fading:
         Returns:
             ``(*shape, taps)`` complex gains.
         """
-        phases = torch.add(self._phases, self._speeds, alpha=time)
+        # In single precision, a day's phase would be too large for a millisecond to change it.
+        turned = torch.add(self._phases, self._speeds.double(), alpha=time)
+        phases = turned.remainder_(2 * math.pi).float()
         return (
             torch.complex(phases.cos().sum(-1), phases.sin().sum(-1))
             * (self.powers / _SINUSOIDS).sqrt()

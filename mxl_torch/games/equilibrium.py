@@ -28,7 +28,13 @@ def nash_gap(game: Game, actions: Profile) -> Tensor:
         ValueError: If the actions do not fit the players, or a gradient is NaN or infinite.
     """
     gaps = [
-        optimality_gap(action.expand_as(gradient), -gradient, player.max_trace, player.block_dims)
+        optimality_gap(
+            action.expand_as(gradient),
+            -gradient,
+            player.max_trace,
+            player.block_dims,
+            exact_trace=player.exact_trace,
+        )
         for player, action, gradient in zip(
             game.players, actions, _gradients(game, actions), strict=True
         )
@@ -76,7 +82,8 @@ def game_hessian(game: Game, actions: Profile) -> Tensor:
         ValueError: If the game or the actions are batched, or the actions do not fit the players.
     """
     _check_single(game, actions)
-    bases = [_basis(player) for player in game.players]
+    device = actions[0].device
+    bases = [_basis(player).to(device) for player in game.players]
     sizes = [
         math.prod(p.shape[:-2]) * len(basis) for p, basis in zip(game.players, bases, strict=True)
     ]
@@ -99,7 +106,7 @@ def game_hessian(game: Game, actions: Profile) -> Tensor:
         )
 
     jacobian = torch.autograd.functional.jacobian(
-        field, torch.zeros(sum(sizes), dtype=torch.float64)
+        field, torch.zeros(sum(sizes), dtype=torch.float64, device=device)
     )
     return (jacobian + jacobian.T) / 2
 
@@ -156,15 +163,22 @@ class SampledCheck:
         )
 
 
-def _random_profiles(game: Game, samples: int, generator: torch.Generator) -> list[Tensor]:
+def _random_profiles(
+    game: Game, samples: int, generator: torch.Generator, device: torch.device
+) -> list[Tensor]:
     """Feasible profiles from the middle of the set out to its boundary."""
     profiles = []
-    for player in game.players:
-        score = torch.randn(samples, *player.shape, dtype=player.dtype, generator=generator)
-        scale, shift = spread(torch.rand(2, samples, generator=generator), player.block_dims)
-        score = 4 * scale * score + (8 * shift - 6) * torch.eye(player.shape[-1])
-        profiles.append(mirror_map(score, player.max_trace, player.block_dims))
-    return profiles
+    with torch.device("cpu"):  # so that a seed gives the same profiles on every device
+        for player in game.players:
+            score = torch.randn(samples, *player.shape, dtype=player.dtype, generator=generator)
+            scale, shift = spread(torch.rand(2, samples, generator=generator), player.block_dims)
+            score = 4 * scale * score + (8 * shift - 6) * torch.eye(player.shape[-1])
+            profiles.append(
+                mirror_map(
+                    score, player.max_trace, player.block_dims, exact_trace=player.exact_trace
+                )
+            )
+    return [profile.to(device) for profile in profiles]
 
 
 def _verdict(
@@ -212,7 +226,8 @@ def check_variational_stability(
     _check_single(game, equilibrium)
     if not 0 < radius <= 1:
         raise ValueError(f"radius must be above 0 and at most 1, got {radius}")
-    drawn = _random_profiles(game, samples, torch.Generator().manual_seed(seed))
+    generator = torch.Generator("cpu").manual_seed(seed)
+    drawn = _random_profiles(game, samples, generator, equilibrium[0].device)
     centre = [own.to(far).expand_as(far) for own, far in zip(equilibrium, drawn, strict=True)]
     near = [own.lerp(far, radius) for own, far in zip(centre, drawn, strict=True)]
     return _verdict("variational stability", game, (near, centre), _gradients(game, near), torch.gt)
@@ -235,8 +250,8 @@ def check_diagonal_concavity(game: Game, *, samples: int = 1000, seed: int = 0) 
         ValueError: If the game is batched, or a gradient is NaN or infinite.
     """
     _check_single(game)
-    generator = torch.Generator().manual_seed(seed)
-    first, second = (_random_profiles(game, samples, generator) for _ in range(2))
+    generator, device = torch.Generator("cpu").manual_seed(seed), game.initial_actions()[0].device
+    first, second = (_random_profiles(game, samples, generator, device) for _ in range(2))
     changes = [
         a - b for a, b in zip(_gradients(game, first), _gradients(game, second), strict=True)
     ]

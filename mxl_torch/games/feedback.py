@@ -52,7 +52,7 @@ class Noise:
             A noisy copy of ``signal``.
         """
         parts, size = 1 + signal.is_complex(), signal.shape[-1]
-        draws = torch.empty(*signal.shape, parts, dtype=signal.dtype.to_real())
+        draws = torch.empty(*signal.shape, parts, dtype=signal.dtype.to_real(), device="cpu")
         if self.distribution == "uniform":
             draws.uniform_(-(3**0.5), 3**0.5, generator=generator)
         else:
@@ -91,7 +91,7 @@ class Asynchronous:
     max_delay: int = 0
 
     def __post_init__(self) -> None:
-        rates = torch.as_tensor(self.rates)
+        rates = torch.as_tensor(self.rates, device="cpu")
         if rates.ndim > 1 or not ((rates > 0) & (rates <= 1)).all():
             raise ValueError(f"rates must be above 0 and at most 1, got {self.rates}")
         if not isinstance(self.max_delay, int) or self.max_delay < 0:
@@ -111,10 +111,10 @@ class Asynchronous:
         Raises:
             ValueError: If ``rates`` is a sequence of another length than ``players``.
         """
-        rates = torch.as_tensor(self.rates)
+        rates = torch.as_tensor(self.rates, device="cpu")
         if rates.ndim and len(rates) != players:
             raise ValueError(f"found {len(rates)} rates for {players} players")
-        fires = torch.rand(players, generator=generator) < rates
+        fires = torch.rand(players, generator=generator, device="cpu") < rates
         return fires.tolist(), torch.randint(
-            self.max_delay + 1, (players,), generator=generator
+            self.max_delay + 1, (players,), generator=generator, device="cpu"
         ).tolist()

@@ -29,6 +29,7 @@ class Player:
         gradient: From the same list to the payoff's gradient in the player's own action; by
             default, autograd gives it.
         name: For messages.
+        exact_trace: The trace equals the bound, as for a mixed strategy or a density matrix.
 
     Raises:
         ValueError: If ``shape`` is not ``(..., n, n)``, or ``max_trace`` not positive and finite.
@@ -41,6 +42,7 @@ class Player:
     dtype: torch.dtype = torch.float64
     gradient: Callable[[Profile], Tensor] | None = None
     name: str | None = None
+    exact_trace: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", shape := tuple(self.shape))
@@ -98,7 +100,7 @@ class Game:
         return [
             torch.eye(p.shape[-1], dtype=p.dtype).expand(p.shape)
             * p.max_trace
-            / (1 + math.prod(p.shape[:-1]))
+            / ((not p.exact_trace) + math.prod(p.shape[:-1]))
             for p in self.players
         ]
 

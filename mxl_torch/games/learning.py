@@ -1,7 +1,8 @@
 """Repeated play, in which every player runs `MXL` on their own gradient."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from torch import Tensor
 from mxl_torch.games.feedback import Asynchronous, Noise
 from mxl_torch.games.game import Game, Profile
 from mxl_torch.optim import MXL
+from mxl_torch.optim.rules.turn import USUAL_LR
+from mxl_torch.psd.blocks import spread, trace
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,9 @@ def play(
         runs: Play this many independent runs at once, along a new first batch dimension.
         seed: Fixes the noise, the timers, and the draws of stochastic payoffs.
         record_every: Keep only every so many steps in the history.
-        **options: For `MXL`: ``lr``, ``decay_power``, ``adaptive``, ``momentum``.
+        **options: For `MXL`: ``lr``, ``decay_power``, ``adaptive``, ``momentum``, ``optimistic``,
+            and ``exact_trace`` for all players. Unless ``optimistic``, they follow the paper's
+            schedule; ``lr=None`` gives `MXL`'s own default.
 
     Returns:
         The actions and payoffs of the recorded steps, from the start to the last.
@@ -82,16 +87,19 @@ def play(
             raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     if fixed := options.keys() & {"max_trace", "block_dims", "maximize"}:
         raise ValueError(f"{min(fixed)} follows from the players and cannot be given to play")
+    if not options.get("optimistic"):
+        options.setdefault("lr", USUAL_LR)
+    exact = bool(options.pop("exact_trace", False))
     timing = timing or Asynchronous(rates=1.0)
-    timers, errors, draws = (
-        torch.Generator().manual_seed(3 * seed + stream) for stream in range(3)
-    )
+    timers, errors = (torch.Generator("cpu").manual_seed(3 * seed + stream) for stream in range(2))
 
-    with torch.random.fork_rng(devices=[]), torch.no_grad():
-        torch.set_rng_state(draws.get_state())
+    with ExitStack() as stack, torch.no_grad():
+        stack.enter_context(_own_draws(torch.device("cpu"), 3 * seed + 2))
         stage = game if isinstance(game, Game) else game(0)
-        actions = _first_actions(stage, start, runs)
-        optimizer = MXL(_groups(stage, actions), maximize=True, **options)
+        actions = _first_actions(stage, start, runs, exact)
+        for device in {action.device for action in actions if not action.is_cpu}:
+            stack.enter_context(_own_draws(device, 3 * seed + 2))
+        optimizer = MXL(_groups(stage, actions, exact), maximize=True, **options)
         past: deque[list[Tensor]] = deque(maxlen=timing.max_delay + 1)
         record = []
         for step in range(steps + 1):
@@ -123,10 +131,28 @@ def play(
     )
 
 
-def _first_actions(game: Game, start: Profile | None, runs: int | None) -> list[Tensor]:
-    start = (
-        game.initial_actions() if start is None else [torch.as_tensor(action) for action in start]
-    )
+@contextmanager
+def _own_draws(device: torch.device, seed: int | None = None) -> Iterator[None]:
+    """Put the random states of the CPU and a device back afterwards. ``seed`` is the device's."""
+    others = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(others, device_type=device.type):
+        if seed is not None and others:
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        elif seed is not None:
+            torch.default_generator.manual_seed(seed)
+        yield
+
+
+def _first_actions(
+    game: Game, start: Profile | None, runs: int | None, exact: bool
+) -> list[Tensor]:
+    if start is None:
+        start = game.initial_actions()
+        for number, player in enumerate(game.players) if exact else ():
+            total = spread(trace(start[number], player.block_dims), player.block_dims)
+            start[number] = start[number] * player.max_trace / total
+    start = [torch.as_tensor(action) for action in start]
     batch = torch.broadcast_shapes(game.batch_of(start), game.batch_shape)
     batch = (*([runs] if runs else []), *batch)
     return [
@@ -135,21 +161,20 @@ def _first_actions(game: Game, start: Profile | None, runs: int | None) -> list[
     ]
 
 
-def _groups(game: Game, actions: list[Tensor]) -> list[dict[str, Any]]:
+def _groups(game: Game, actions: list[Tensor], exact: bool) -> list[dict[str, Any]]:
     """A parameter for each player, so that each has their own step count and gradient scale."""
-    groups: dict[tuple[float, int], list[tuple[str, Tensor]]] = {}
+    groups: dict[tuple[float, int, bool], list[tuple[str, Tensor]]] = {}
     for number, (player, action) in enumerate(zip(game.players, actions, strict=True)):
-        groups.setdefault((player.max_trace, player.block_dims), []).append(
-            (game.describe(number), action)
-        )
+        options = player.max_trace, player.block_dims, exact or player.exact_trace
+        groups.setdefault(options, []).append((game.describe(number), action))
     return [
-        {"params": named, "max_trace": bound, "block_dims": dims}
-        for (bound, dims), named in groups.items()
+        {"params": named, "max_trace": bound, "block_dims": dims, "exact_trace": whole}
+        for (bound, dims, whole), named in groups.items()
     ]
 
 
 def _checked_payoffs(game: Game, actions: Profile, step: int) -> Tensor:
-    with torch.random.fork_rng(devices=[]):  # so that how often is recorded changes no play
+    with _own_draws(actions[0].device):  # so that how often is recorded changes no play
         payoffs = game.payoffs(actions)
     if not (finite := payoffs.isfinite()).all():
         number = int((~finite).nonzero()[0, -1])

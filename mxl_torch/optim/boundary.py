@@ -9,12 +9,21 @@ from torch import Tensor
 
 from mxl_torch.psd.blocks import diagonal, entries, pool, spread, trace, with_slack
 from mxl_torch.psd.mirror import score_from_weights, unit_mirror_map
-from mxl_torch.psd.spectral import eigh, frobenius_norm, hermitian_part, widest_dtype, working_dtype
+from mxl_torch.psd.spectral import (
+    compose,
+    eigh,
+    frobenius_norm,
+    hermitian_part,
+    widest_dtype,
+    working_dtype,
+)
 
 # The share of the bound given to what a start leaves empty, half of it to the slack. Default steps
 # leave such a floor quickly; one at rounding level would hold them for hundreds of steps. A sound
 # start on the boundary, such as a trained matrix, is disturbed less than a faulty one.
 _SOUND_FLOOR, _FAULTY_FLOOR = 1e-3, 2e-2
+# A direction this far below the top of a score has a share of 2e-9.
+_DEPTH = 20.0
 
 
 def _margin(dtype: torch.dtype) -> float:
@@ -23,21 +32,23 @@ def _margin(dtype: torch.dtype) -> float:
 
 
 def parameter_from_score(
-    score: Tensor, dtype: torch.dtype, max_trace: float, block_dims: int
+    score: Tensor, dtype: torch.dtype, max_trace: float, block_dims: int, exact: bool
 ) -> Tensor:
     """The mirror map of ``score``, rounded towards the inside of the feasible set."""
     work = working_dtype(dtype)
-    matrix = unit_mirror_map(score, block_dims, work)
+    matrix = unit_mirror_map(score, block_dims, work, exact)
     margin = _margin(work)
     lift = frobenius_norm(matrix).mul_(margin).clamp_min_(torch.finfo(work).tiny ** 0.5)
     total = pool(diagonal(matrix).add_(lift.unsqueeze(-1)), block_dims).sum(-1)
-    # The trace is brought down to just under 1 if it is above that.
-    scale = total.clamp_min_(1 - margin).reciprocal_().mul_(max_trace * (1 - margin))
+    if exact:
+        scale = max_trace / total
+    else:  # the trace is brought down to just under 1 if it is above that
+        scale = total.clamp_min_(1 - margin).reciprocal_().mul_(max_trace * (1 - margin))
     return matrix.mul_(spread(scale, block_dims)).to(dtype)
 
 
 def score_from_parameter(
-    parameter: Tensor, max_trace: float, block_dims: int
+    parameter: Tensor, max_trace: float, block_dims: int, exact: bool
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """The score of the nearby strictly feasible matrix, and a mask of the bounds for each fault."""
     matrix = parameter.to(widest_dtype(parameter)) / max_trace
@@ -56,13 +67,30 @@ def score_from_parameter(
         f"above the trace bound {max_trace:g}": trace(matrix, block_dims) > 1 + rounding,
         "singular": pool(singular, block_dims).any(-1),
     }
+    if exact:
+        faults[f"below the trace {max_trace:g}"] = trace(matrix, block_dims) < 1 - rounding
 
     empty = pool(values <= 2 * margin * size + torch.finfo(torch.float32).tiny ** 0.4, block_dims)
     weights = pool(values, block_dims).clamp_min(0)
-    weights = with_slack(weights / weights.sum(-1, keepdim=True).clamp_min(1))
+    total = weights.sum(-1, keepdim=True)
+    weights = with_slack(weights / (total.where(total > 0, 1) if exact else total.clamp_min(1)))
     empty = torch.cat([empty, weights[..., -1:] <= 2 * margin], -1)
     faulty = torch.stack(list(faults.values())).any(0).unsqueeze(-1)
     floor = torch.where(faulty, _FAULTY_FLOOR, _SOUND_FLOOR).to(weights) / 2
     count = weights.shape[-1] - 1
     floor = torch.cat([floor.expand_as(weights[..., 1:]) / count, floor], -1)
-    return score_from_weights(torch.where(empty, weights.maximum(floor), weights), vectors), faults
+    weights = torch.where(empty, weights.maximum(floor), weights)
+    if exact:  # there is no slack to measure the others by
+        weights[..., -1] = 1
+    return score_from_weights(weights, vectors), faults
+
+
+def shallow(score: Tensor, block_dims: int, exact: bool) -> Tensor:
+    """A score of almost the same matrix, in which no direction is far below the top one."""
+    values, vectors = eigh(score)
+    top = pool(values, block_dims).amax(-1)
+    # The slack is a direction too, whose value is 0.
+    shift = top if exact else (top - _DEPTH).clamp_min(0)
+    floor = (top if exact else top.clamp_min(0)) - _DEPTH
+    floor, shift = (spread(own, block_dims)[..., 0] for own in (floor, shift))
+    return compose(values.maximum(floor) - shift, vectors)

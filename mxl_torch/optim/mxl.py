@@ -11,10 +11,12 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from mxl_torch.optim import ordinary, update
 from mxl_torch.optim.options import ADAMW_DEFAULTS, check_matrix, check_options, describe, plain
-from mxl_torch.optim.restore import FORMAT_VERSION, restored_states
+from mxl_torch.optim.restore import FORMAT_VERSION, restored_states, upgraded
+from mxl_torch.optim.rules.turn import USUAL_LR, State, stack
 
+_SCHEDULE: dict[str, Any] = {"lr": USUAL_LR, "decay_power": 0.5, "adaptive": True}
 _Loss = TypeVar("_Loss")
-_Planned = tuple[list[Tensor], list[update.State], dict[str, Tensor]]
+_Planned = tuple[list[Tensor], list[State], dict[str, Tensor]]
 
 
 class MXL(Optimizer):
@@ -22,19 +24,26 @@ class MXL(Optimizer):
 
     Gradients add up in a hidden score ``Y``, and the parameter ``X`` is rewritten from it:
 
-        Y <- Y - lr / (n**decay_power * s_n) * (G + G^H) / 2
+        Y <- Y - step * (G + G^H) / 2
         X <- max_trace * exp(Y) / (1 + tr exp(Y))
+
+    By default it finds the step itself, and ``X`` is an average of the recent results. Giving
+    ``lr``, ``decay_power`` or ``adaptive`` chooses the paper's schedule instead, with the step
+    ``lr / (n**decay_power * s_n)``.
 
     Args:
         params: Tensors of shape ``(..., n, n)``, real or complex, or groups of them. A group with
             ``"psd": False`` holds ordinary parameters and is updated by AdamW; see `param_groups`.
-        lr: The step constant. With ``adaptive=True`` it does not depend on the loss's scale, but
-            it may still need tuning: the default is too cautious on badly conditioned problems.
+        lr: The schedule's constant, 2 unless given. If no schedule is chosen, a group's ``lr`` is
+            2 all the same, and a scheduler that changes it scales the step.
         max_trace: The bound on the trace.
-        decay_power: Steps shrink with this power of the parameter's step count ``n``. Use 0 to
-            leave the decay to a scheduler.
-        adaptive: Whether ``s_n`` is the root mean square of the gradients' spectral norms so far,
-            which makes the loss's scale irrelevant. Otherwise it is 1, as in the paper.
+        decay_power: Steps shrink with this power of the parameter's step count ``n``, 0.5 unless
+            given. Use 0 to leave the decay to a scheduler.
+        adaptive: Unless False, ``s_n`` is the root mean square of the gradients' spectral norms so
+            far, which makes the loss's scale irrelevant. Otherwise it is 1, as in the paper.
+        exact_trace: Keep the trace equal to ``max_trace``, as for a density matrix.
+        optimistic: Play as if the last gradient will come again, without an average. Use it when
+            parameters compete, as in a zero-sum game.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
         momentum: Replaces ``G`` by its exponential moving average with this decay.
         weight_decay: Adds ``weight_decay * X`` to ``G``, as Adam and SGD do.
@@ -59,29 +68,42 @@ class MXL(Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor = 2.0,
+        lr: float | Tensor | None = None,
         *,
         max_trace: float = 1.0,
-        decay_power: float = 0.5,
-        adaptive: bool = True,
+        decay_power: float | None = None,
+        adaptive: bool | None = None,
+        exact_trace: bool = False,
+        optimistic: bool = False,
         block_dims: int = 0,
         momentum: float = 0.0,
         weight_decay: float = 0.0,
         maximize: bool = False,
     ) -> None:
-        defaults = {
-            "lr": lr,
-            "max_trace": max_trace,
-            "decay_power": decay_power,
-            "adaptive": adaptive,
-            "block_dims": block_dims,
-            "momentum": momentum,
-            "weight_decay": weight_decay,
-            "maximize": maximize,
-            "psd": True,
-            "mxl_format": FORMAT_VERSION,
-        }
+        given = {"lr": lr, "decay_power": decay_power, "adaptive": adaptive}
+        given = {name: value for name, value in given.items() if value is not None}
+        defaults = (
+            _SCHEDULE
+            | given
+            | {
+                "scheduled": bool(given),
+                "max_trace": max_trace,
+                "exact_trace": exact_trace,
+                "optimistic": optimistic,
+                "block_dims": block_dims,
+                "momentum": momentum,
+                "weight_decay": weight_decay,
+                "maximize": maximize,
+                "psd": True,
+                "mxl_format": FORMAT_VERSION,
+            }
+        )
         super().__init__(params, {name: plain(value) for name, value in defaults.items()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.update(upgraded(options))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group after checking it. A refused group leaves the optimizer as it was.
@@ -95,6 +117,8 @@ class MXL(Optimizer):
         """
         if isinstance(param_group, dict) and not param_group.get("psd", True):
             param_group = ADAMW_DEFAULTS | param_group
+        elif isinstance(param_group, dict) and _SCHEDULE.keys() & param_group.keys():
+            param_group.setdefault("scheduled", True)
         super().add_param_group(param_group)
         group = self.param_groups.pop()
         group.update({name: plain(value) for name, value in group.items()})
@@ -169,12 +193,10 @@ class MXL(Optimizer):
 
     def _plan_alike(self, group: dict[str, Any], positions: list[int]) -> _Planned:
         parameters = [group["params"][position] for position in positions]
-        gradients = update.stack([p.grad.to_dense() for p in parameters])
+        gradients = stack([p.grad.to_dense() for p in parameters])
         if not cmath.isfinite(gradients.sum().item()):
             _check_gradients(group)
-        states = [
-            self.state.get(p) or update.initial_state(p, group["block_dims"]) for p in parameters
-        ]
+        states = [update.current_state(self.state.get(p), p, group) for p in parameters]
         device = gradients.device.type
         with (
             torch.autocast(device, enabled=False)
@@ -182,7 +204,7 @@ class MXL(Optimizer):
             else nullcontext()
         ):
             new = update.advance(
-                update.stack(parameters),
+                stack(parameters),
                 gradients,
                 states,
                 group,

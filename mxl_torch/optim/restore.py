@@ -7,7 +7,13 @@ from torch import Tensor
 from mxl_torch.optim import ordinary, update
 from mxl_torch.optim.options import check_options, describe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+
+def upgraded(group: dict[str, Any]) -> dict[str, Any]:
+    """A group's options in the newest format. The first had only the paper's schedule."""
+    first = {"scheduled": True, "exact_trace": False, "optimistic": False}
+    return first | group | {"mxl_format": FORMAT_VERSION}
 
 
 def restored_states(groups: list[dict[str, Any]], saved: dict[str, Any]) -> dict[Tensor, Any]:
@@ -34,13 +40,13 @@ def restored_states(groups: list[dict[str, Any]], saved: dict[str, Any]) -> dict
         )
 
     states = {}
-    for group, saved_group in zip(groups, saved_groups, strict=True):
+    for group, saved_group in zip(groups, map(upgraded, saved_groups), strict=True):
         check_options(saved_group)
         for position, key in enumerate(saved_group["params"]):
             if state := saved["state"].get(key):
                 parameter = group["params"][position]
                 if group["psd"]:
-                    fresh = update.initial_state(parameter, saved_group["block_dims"])
+                    fresh = update.initial_state(parameter, saved_group)
                 else:
                     fresh = ordinary.initial_state(parameter, saved_group["amsgrad"])
                 states[parameter] = _fill(fresh, state, describe(group, position))

@@ -65,3 +65,8 @@ def inner(left: Tensor, right: Tensor, block_dims: int) -> Tensor:
 def with_slack(weights: Tensor) -> Tensor:
     """Append the unused share of the bound to pooled eigenvalues."""
     return torch.cat([weights, 1 - weights.sum(-1, keepdim=True)], -1)
+
+
+def tolerance(matrix: Tensor) -> float:
+    """How far a feasible matrix's shares of the bound may be off through rounding."""
+    return float(torch.finfo(matrix.dtype).eps ** 0.5)

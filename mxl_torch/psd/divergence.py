@@ -8,31 +8,39 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mxl_torch.psd.blocks import check_matrices, inner, pool, with_slack
+from mxl_torch.psd.blocks import check_matrices, inner, pool, tolerance, with_slack
 from mxl_torch.psd.spectral import eigh, hermitian_part
 
 
 def _spectrum(
-    name: str, matrix: Tensor, max_trace: float, block_dims: int
+    name: str, matrix: Tensor, max_trace: float, block_dims: int, exact: bool
 ) -> tuple[Tensor, Tensor]:
     """Pooled weights with the slack last, and eigenvectors. Only rounding errors are clamped."""
     check_matrices(name, matrix, block_dims, max_trace)
     values, vectors = eigh(hermitian_part(matrix) / max_trace)
     weights = with_slack(pool(values, block_dims))
-    if (weights < -(torch.finfo(matrix.dtype).eps ** 0.5)).any():
+    if (weights < -tolerance(matrix)).any() or (
+        exact and (weights[..., -1] > tolerance(matrix)).any()
+    ):
         raise ValueError(
-            f"{name} must be positive semidefinite with a trace of at most max_trace={max_trace:g}"
+            f"{name} must be positive semidefinite with a trace of "
+            f"{'exactly' if exact else 'at most'} max_trace={max_trace:g}"
         )
+    if exact:
+        weights = pad(weights[..., :-1], (0, 1))
     return weights.clamp_min(0), vectors
 
 
-def entropy(matrix: Tensor, max_trace: float = 1.0, block_dims: int = 0) -> Tensor:
+def entropy(
+    matrix: Tensor, max_trace: float = 1.0, block_dims: int = 0, *, exact_trace: bool = False
+) -> Tensor:
     """``tr(X log X) + (1 - tr X) log(1 - tr X)``: the von Neumann entropy with the convex sign.
 
     Args:
         matrix: ``(*batch, *blocks, n, n)``, feasible. ``X`` is this over ``max_trace``.
         max_trace: The bound on the trace.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
+        exact_trace: Traces equal the bound, so there is no term for the slack.
 
     Returns:
         ``(*batch,)`` real values, one for each bound.
@@ -45,16 +53,17 @@ def entropy(matrix: Tensor, max_trace: float = 1.0, block_dims: int = 0) -> Tens
         >>> entropy(torch.eye(3) / 4).exp()
         tensor(0.2500)
     """
-    weights, _ = _spectrum("matrix", matrix, max_trace, block_dims)
+    weights, _ = _spectrum("matrix", matrix, max_trace, block_dims, exact_trace)
     return torch.xlogy(weights, weights).sum(-1)
 
 
-def entropy_conjugate(score: Tensor, block_dims: int = 0) -> Tensor:
+def entropy_conjugate(score: Tensor, block_dims: int = 0, *, exact_trace: bool = False) -> Tensor:
     """``log(1 + tr exp(Y))``, the convex conjugate of `entropy`. Its gradient is the mirror map.
 
     Args:
         score: ``(*batch, *blocks, n, n)``, the score ``Y``.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
+        exact_trace: Traces equal the bound, so there is no term for the slack.
 
     Returns:
         ``(*batch,)`` real values, one for each bound.
@@ -69,11 +78,16 @@ def entropy_conjugate(score: Tensor, block_dims: int = 0) -> Tensor:
     """
     check_matrices("score", score, block_dims)
     values, _ = eigh(hermitian_part(score))
-    return pad(pool(values, block_dims), (0, 1)).logsumexp(-1)
+    return pad(pool(values, block_dims), (0, int(not exact_trace))).logsumexp(-1)
 
 
 def quantum_kl(
-    target: Tensor, matrix: Tensor, max_trace: float = 1.0, block_dims: int = 0
+    target: Tensor,
+    matrix: Tensor,
+    max_trace: float = 1.0,
+    block_dims: int = 0,
+    *,
+    exact_trace: bool = False,
 ) -> Tensor:
     """The quantum Kullback-Leibler divergence ``tr T (log T - log X)``, plus the slack's term.
 
@@ -85,6 +99,7 @@ def quantum_kl(
         matrix: Feasible, and of the same shape. ``X`` is this over ``max_trace``.
         max_trace: The bound on the trace.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
+        exact_trace: Traces equal the bound, so there is no term for the slack.
 
     Returns:
         ``(*batch,)`` real values, one for each bound.
@@ -97,18 +112,24 @@ def quantum_kl(
         >>> quantum_kl(torch.ones(1, 1), torch.tensor([[0.25]])).exp()
         tensor(4.)
     """
-    own, _ = _spectrum("target", target, max_trace, block_dims)
-    weights, vectors = _spectrum("matrix", matrix, max_trace, block_dims)
+    own, _ = _spectrum("target", target, max_trace, block_dims, exact_trace)
+    weights, vectors = _spectrum("matrix", matrix, max_trace, block_dims, exact_trace)
     dtype = torch.promote_types(target.dtype, vectors.dtype)
     target, vectors = hermitian_part(target).to(dtype) / max_trace, vectors.to(dtype)
     shares = with_slack(pool((vectors.conj() * (target @ vectors)).real.sum(-2), block_dims))
+    shares = pad(shares[..., :-1], (0, 1)) if exact_trace else shares
     rounding = weights.shape[-1] * torch.finfo(weights.dtype).eps
     shares = torch.where((weights == 0) & (shares < rounding), 0, shares.clamp_min(0))
     return (torch.xlogy(own, own) - torch.xlogy(shares, weights)).sum(-1)
 
 
 def fenchel_coupling(
-    target: Tensor, score: Tensor, max_trace: float = 1.0, block_dims: int = 0
+    target: Tensor,
+    score: Tensor,
+    max_trace: float = 1.0,
+    block_dims: int = 0,
+    *,
+    exact_trace: bool = False,
 ) -> Tensor:
     """``entropy(T) + entropy_conjugate(Y) - tr(Y T)``, which is ``quantum_kl(T, mirror_map(Y))``.
 
@@ -117,6 +138,7 @@ def fenchel_coupling(
         score: The score ``Y``, of the same shape.
         max_trace: The bound on the trace.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
+        exact_trace: Traces equal the bound, so there is no term for the slack.
 
     Returns:
         ``(*batch,)`` real values, one for each bound.
@@ -131,7 +153,7 @@ def fenchel_coupling(
         tensor(2.)
     """
     return (
-        entropy(target, max_trace, block_dims)
-        + entropy_conjugate(score, block_dims)
+        entropy(target, max_trace, block_dims, exact_trace=exact_trace)
+        + entropy_conjugate(score, block_dims, exact_trace=exact_trace)
         - inner(hermitian_part(score), hermitian_part(target), block_dims) / max_trace
     )

@@ -8,7 +8,12 @@ from mxl_torch.psd.spectral import hermitian_part
 
 
 def optimality_gap(
-    matrix: Tensor, gradient: Tensor, max_trace: float = 1.0, block_dims: int = 0
+    matrix: Tensor,
+    gradient: Tensor,
+    max_trace: float = 1.0,
+    block_dims: int = 0,
+    *,
+    exact_trace: bool = False,
 ) -> Tensor:
     """The Frank-Wolfe gap ``max tr(G (X - S))`` over feasible ``S``, for a loss gradient ``G``.
 
@@ -20,6 +25,7 @@ def optimality_gap(
         gradient: The loss's gradient there, of the same shape.
         max_trace: The bound on the trace.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
+        exact_trace: A feasible matrix has a trace of exactly ``max_trace``.
 
     Returns:
         ``(*batch,)`` real values, one for each bound.
@@ -41,4 +47,6 @@ def optimality_gap(
         )
     gradient = hermitian_part(gradient)
     lowest = pool(torch.linalg.eigvalsh(gradient), block_dims).amin(-1)
-    return inner(gradient, matrix, block_dims) - max_trace * lowest.clamp_max(0)
+    return inner(gradient, matrix, block_dims) - max_trace * (
+        lowest if exact_trace else lowest.clamp_max(0)
+    )

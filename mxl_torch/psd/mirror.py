@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad, threshold
 
 from mxl_torch.psd import exponential
-from mxl_torch.psd.blocks import check_matrices, diagonal, pool, with_slack
+from mxl_torch.psd.blocks import check_matrices, diagonal, pool, tolerance, with_slack
 from mxl_torch.psd.spectral import (
     compose,
     eigh,
@@ -24,7 +24,9 @@ _DROPPING_SIZE, _PRODUCTS_SIZE = 128, 192
 _SINGLE_PRECISION_NORM = 1e3
 
 
-def mirror_map(score: Tensor, max_trace: float = 1.0, block_dims: int = 0) -> Tensor:
+def mirror_map(
+    score: Tensor, max_trace: float = 1.0, block_dims: int = 0, *, exact_trace: bool = False
+) -> Tensor:
     """Map a score ``Y`` to ``max_trace * exp(Y) / (1 + tr exp(Y))``.
 
     It is computed as a softmax over the eigenvalues with a zero appended, so no finite score
@@ -34,6 +36,7 @@ def mirror_map(score: Tensor, max_trace: float = 1.0, block_dims: int = 0) -> Te
         score: ``(*batch, *blocks, n, n)``, real or complex. Only its Hermitian part counts.
         max_trace: The bound on the trace.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
+        exact_trace: Map to ``max_trace * exp(Y) / tr exp(Y)``, whose trace equals the bound.
 
     Returns:
         Positive-semidefinite matrices within the bound, in the shape of ``score``.
@@ -48,18 +51,22 @@ def mirror_map(score: Tensor, max_trace: float = 1.0, block_dims: int = 0) -> Te
     """
     check_matrices("score", score, block_dims, max_trace)
     score = hermitian_part(score)
-    return max_trace * _by_eigenvalues(score, *_centred(score, score.dtype), block_dims)
+    return max_trace * _by_eigenvalues(
+        score, *_centred(score, score.dtype), block_dims, exact_trace
+    )
 
 
-def unit_mirror_map(score: Tensor, block_dims: int, dtype: torch.dtype) -> Tensor:
+def unit_mirror_map(
+    score: Tensor, block_dims: int, dtype: torch.dtype, exact: bool = False
+) -> Tensor:
     """The mirror map of an unchecked Hermitian score for a bound of 1, by the fastest means.
 
     The result is in ``dtype``, and the score may be more precise than that.
     """
     centred, shift = _centred(score, dtype)
     suited = score.shape[-1] >= _PRODUCTS_SIZE and dtype.to_real() == torch.float32
-    result = _by_products(centred, shift, block_dims) if suited else None
-    return _by_eigenvalues(score, centred, shift, block_dims) if result is None else result
+    result = _by_products(centred, shift, block_dims, exact) if suited else None
+    return _by_eigenvalues(score, centred, shift, block_dims, exact) if result is None else result
 
 
 def _centred(score: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -73,14 +80,15 @@ def _centred(score: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     return centred, shift
 
 
-def _weights(logarithms: Tensor, block_dims: int, dtype: torch.dtype) -> Tensor:
-    """The shares of the bound, the slack's logarithm being 0."""
-    weights = pad(pool(logarithms, block_dims), (0, 1)).softmax(-1)[..., :-1]
+def _weights(logarithms: Tensor, block_dims: int, dtype: torch.dtype, exact: bool) -> Tensor:
+    """The shares of the bound. The slack's logarithm is 0, unless an exact trace leaves none."""
+    pooled = pool(logarithms, block_dims)
+    weights = pooled.softmax(-1) if exact else pad(pooled, (0, 1)).softmax(-1)[..., :-1]
     # Weights this small change nothing, and their products would be slow denormal numbers.
     return threshold(weights, torch.finfo(dtype).tiny ** 0.5, 0).reshape(logarithms.shape)
 
 
-def _by_products(centred: Tensor, shift: Tensor, block_dims: int) -> Tensor | None:
+def _by_products(centred: Tensor, shift: Tensor, block_dims: int, exact: bool) -> Tensor | None:
     """The map by scaling and squaring, or None if the spectrum is too wide for that to pay."""
     # The eigenvalues' root mean square rules out most wide spectra more cheaply than their ends.
     typical = frobenius_norm(centred).max().item() / centred.shape[-1] ** 0.5
@@ -95,11 +103,13 @@ def _by_products(centred: Tensor, shift: Tensor, block_dims: int) -> Tensor | No
     # The estimate can miss a lone eigenvalue beyond the rest. One that matters shows here.
     if not 0 < (frobenius_norm(power).square() / total[..., 0]).max().item() <= trusted:
         return None
-    share = _weights(total.log() + (shift + offset), block_dims, power.dtype).to(total.dtype)
+    share = _weights(total.log() + (shift + offset), block_dims, power.dtype, exact).to(total.dtype)
     return plus_adjoint(power).mul_((share / (2 * total)).unsqueeze(-1))
 
 
-def _by_eigenvalues(score: Tensor, centred: Tensor, shift: Tensor, block_dims: int) -> Tensor:
+def _by_eigenvalues(
+    score: Tensor, centred: Tensor, shift: Tensor, block_dims: int, exact: bool
+) -> Tensor:
     dtype, (values, vectors) = centred.dtype, eigh(centred)
     norm, eps = values.abs().max().item() if values.numel() else 0, torch.finfo(dtype).eps
     # Directions far below the top have no weight that rounding would keep.
@@ -112,16 +122,19 @@ def _by_eigenvalues(score: Tensor, centred: Tensor, shift: Tensor, block_dims: i
         shift, basis = shift + values[..., -1:], vectors.to(score.dtype)
         values, turn = eigh(basis.mH @ (score @ basis - basis * shift.unsqueeze(-1)))
         vectors = vectors @ turn.to(dtype)
-    return compose(_weights(values + shift, block_dims, dtype).to(dtype.to_real()), vectors)
+    return compose(_weights(values + shift, block_dims, dtype, exact).to(dtype.to_real()), vectors)
 
 
-def inverse_mirror_map(matrix: Tensor, max_trace: float = 1.0, block_dims: int = 0) -> Tensor:
+def inverse_mirror_map(
+    matrix: Tensor, max_trace: float = 1.0, block_dims: int = 0, *, exact_trace: bool = False
+) -> Tensor:
     """The score ``log(X) - log(max_trace - tr X) I`` of a strictly feasible ``X``.
 
     Args:
         matrix: ``(*batch, *blocks, n, n)``, positive definite, with a trace below the bound.
         max_trace: The bound on the trace.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
+        exact_trace: The trace equals the bound, and the score is ``log(X / max_trace)``.
 
     Returns:
         The Hermitian score that `mirror_map` takes to ``matrix``, in the same shape.
@@ -138,6 +151,12 @@ def inverse_mirror_map(matrix: Tensor, max_trace: float = 1.0, block_dims: int =
     check_matrices("matrix", matrix, block_dims, max_trace)
     values, vectors = eigh(hermitian_part(matrix) / max_trace)
     weights = with_slack(pool(values, block_dims))
+    if exact_trace:
+        if (weights[..., :-1] <= 0).any() or (weights[..., -1].abs() > tolerance(matrix)).any():
+            raise ValueError(
+                f"only a positive definite matrix with a trace of {max_trace:g} has a score"
+            )
+        return compose(values.log(), vectors)
     if (weights <= 0).any():
         raise ValueError(
             "only a positive definite matrix with a trace below max_trace has a score; found a "

@@ -56,9 +56,9 @@ def compose(values: Tensor, vectors: Tensor) -> Tensor:
 
 
 @functools.lru_cache(maxsize=32)
-def _probes(size: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+def probes(size: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Fixed orthonormal random rows, the same in every process; the global generator is unused."""
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator("cpu").manual_seed(0)
     drawn = torch.randn(size, count, generator=generator, dtype=torch.float32, device="cpu")
     return torch.linalg.qr(drawn).Q.T.contiguous().to(device, dtype)
 
@@ -70,7 +70,7 @@ def spectral_norm(matrix: Tensor) -> Tensor:
     between ``1 / sqrt(n)`` and ``sqrt(2 n)``, which keeps its powers within floating-point range.
     """
     size, tiny = matrix.shape[-1], torch.finfo(matrix.dtype).tiny
-    power = _probes(size, min(size, 4) if size < 128 else 1, matrix.dtype, matrix.device)
+    power = probes(size, min(size, 4) if size < 128 else 1, matrix.dtype, matrix.device)
     if _is_lone(matrix) and 1e-12 < (norm := frobenius_norm(matrix).item()) < 1e12:
         # The usual case needs no scaled copy.
         square, vector = matrix.view(size, size), power[0]
@@ -78,7 +78,7 @@ def spectral_norm(matrix: Tensor) -> Tensor:
             last, vector = vector, vector.addmv(square, vector, beta=0, alpha=1 / norm)
         ratio = math.sqrt(vector.dot(vector).item() / max(tiny, last.dot(last).item()))
         return matrix.new_full(matrix.shape[:-2], ratio * norm, dtype=widest_dtype(matrix))
-    largest = _as_real(matrix).abs().amax((-2, -1), keepdim=True).clamp_min_(tiny)
+    largest = as_real(matrix).abs().amax((-2, -1), keepdim=True).clamp_min_(tiny)
     unit = matrix * (size**-0.5 / largest)
     for _ in range(5):
         power = power @ unit
@@ -94,10 +94,10 @@ def spectrum_ends(matrix: Tensor, scale: float) -> tuple[Tensor, Tensor]:
     """
     size = matrix.shape[-1]
     stack = matrix.reshape(-1, size, size)
-    powers = [_probes(size, 8, matrix.dtype, matrix.device).expand(len(stack), -1, -1)]
+    powers = [probes(size, 8, matrix.dtype, matrix.device).expand(len(stack), -1, -1)]
     for _ in range(7):
         powers.append(torch.baddbmm(powers[-1], powers[-1], stack, beta=0, alpha=1 / scale))
-    rows = _as_real(torch.stack(powers, 1).flatten(2)).cpu().double()
+    rows = as_real(torch.stack(powers, 1).flatten(2)).cpu().double()
     gram = rows.bmm(rows.mT)[:, :-1]
     unit = (gram.diagonal(0, 1, 2) + 1e-30)[..., None] ** -0.5
     values, vectors = torch.linalg.eigh(unit * gram[..., :-1] * unit.mT)
@@ -114,7 +114,7 @@ def _is_lone(matrix: Tensor) -> bool:
     return plain and size >= 128 and matrix.numel() == size**2
 
 
-def _as_real(matrix: Tensor) -> Tensor:
+def as_real(matrix: Tensor) -> Tensor:
     """Real and imaginary parts side by side; torch's complex norms are several times slower."""
     return torch.view_as_real(matrix.resolve_conj()).flatten(-2) if matrix.is_complex() else matrix
 
@@ -124,7 +124,7 @@ def frobenius_norm(matrix: Tensor) -> Tensor:
     if _is_lone(matrix):
         flat = matrix.view(-1)
         return flat.dot(flat).sqrt().view(matrix.shape[:-2])
-    return torch.linalg.vector_norm(_as_real(matrix), dim=(-2, -1))
+    return torch.linalg.vector_norm(as_real(matrix), dim=(-2, -1))
 
 
 def factor(matrix: Tensor) -> Tensor:

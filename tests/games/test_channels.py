@@ -76,3 +76,11 @@ def test_users_start_in_their_own_cells_and_a_batch_is_its_seeds():
     batch = CellularNetwork([4, 7], side=3)
     assert torch.equal(batch.distances().argmin(1), torch.arange(9).expand(2, 9))
     assert torch.equal(batch.channels()[1], CellularNetwork(7, side=3).channels())
+
+
+def test_a_channel_changes_as_fast_after_a_week():
+    channels, step = fading("EPA", 100.0), 1e-3
+    now, later = (channels.taps(7 * 86_400 + time)[:, 0] for time in (0, step))
+    correlation = (now * later.conj()).real.mean() / now.abs().square().mean()
+    jakes = torch.special.bessel_j0(torch.tensor(2 * math.pi * 100 * step))
+    assert correlation.item() == pytest.approx(jakes.item(), abs=0.01)

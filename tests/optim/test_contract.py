@@ -16,6 +16,7 @@ from mxl_torch import MXL, psd
 
 DTYPES = [torch.float32, torch.float64, torch.complex64, torch.complex128, torch.bfloat16]
 LAYOUTS = {"single": ((4, 4), 0), "batched": ((3, 4, 4), 0), "blocks": ((2, 3, 4, 4), 1)}
+RULES = ["default", "scheduled"]
 
 
 @dataclass
@@ -23,6 +24,7 @@ class Case:
     dtype: torch.dtype
     shape: tuple
     block_dims: int
+    scheduled: bool = True
 
     def noise(self, seed):
         return random_matrices(self.shape, self.dtype, seed)
@@ -32,7 +34,12 @@ class Case:
 
     def build(self, start=None, **options):
         matrix = torch.nn.Parameter(self.feasible() if start is None else start.clone())
-        return matrix, MXL([("metric", matrix)], block_dims=self.block_dims, **options)
+        lr = options.pop("lr", 2.0)
+        options |= {"lr": lr} if self.scheduled else {}
+        optimizer = MXL([("metric", matrix)], block_dims=self.block_dims, **options)
+        if not self.scheduled:
+            optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] = lr
+        return matrix, optimizer
 
     def loss(self, matrix, seed=0):
         return (matrix - self.feasible(99) - self.noise(seed) / 50).abs().square().sum()
@@ -52,11 +59,11 @@ class Case:
 
 
 @pytest.fixture(
-    params=[(dtype, name) for dtype in DTYPES for name in LAYOUTS],
-    ids=lambda param: f"{str(param[0]).removeprefix('torch.')}-{param[1]}",
+    params=[(dtype, name, rule) for dtype in DTYPES for name in LAYOUTS for rule in RULES],
+    ids=lambda param: "-".join(map(str, param)).removeprefix("torch."),
 )
 def case(request):
-    return Case(request.param[0], *LAYOUTS[request.param[1]])
+    return Case(request.param[0], *LAYOUTS[request.param[1]], request.param[2] == "scheduled")
 
 
 def through_a_file(value):
@@ -117,10 +124,10 @@ def test_its_own_low_rank_output_is_accepted_in_silence(case):
     case.assert_near(case.train(again, fresh, [0]), matrix, 1e-3)
 
 
-@pytest.mark.parametrize("adaptive", [True, False])
+@pytest.mark.parametrize("options", [{}, {"adaptive": False}, {"optimistic": True}])
 @pytest.mark.parametrize(("lr", "size"), [(0.0, 1), (2.0, 0), (0.0, 0)])
-def test_an_empty_step_creates_the_state_and_moves_nothing(case, adaptive, lr, size):
-    matrix, optimizer = case.build(lr=lr, adaptive=adaptive)
+def test_an_empty_step_creates_the_state_and_moves_nothing(case, options, lr, size):
+    matrix, optimizer = case.build(lr=lr, **options)
     matrix.grad = size * case.noise(0)
     optimizer.step()
     assert torch.equal(matrix, case.feasible())
@@ -132,8 +139,10 @@ def test_an_empty_step_creates_the_state_and_moves_nothing(case, adaptive, lr, s
 
 
 @pytest.mark.parametrize("weights_first", [True, False])
-def test_resuming_is_bit_exact(case, weights_first):
-    matrix, optimizer = case.build(lr=np.float32(1.5), momentum=np.float64(0.5))
+@pytest.mark.parametrize("optimistic", [False, True])
+def test_resuming_is_bit_exact(case, weights_first, optimistic):
+    options = {"lr": np.float32(1.5), "momentum": np.float64(0.5), "optimistic": optimistic}
+    matrix, optimizer = case.build(**options)
     scheduler = lr_scheduler.LambdaLR(optimizer, lambda step: np.float64(1))
     case.train(matrix, optimizer, range(4), scheduler)
     weights, state = through_a_file((matrix.detach(), optimizer.state_dict()))
@@ -218,6 +227,24 @@ def test_schedulers_set_the_rate_and_the_momentum(case, wrap):
             optimizer.step()
             scheduler.step(*[1.0] * isinstance(scheduler, lr_scheduler.ReduceLROnPlateau))
         case.assert_near(matrix, mirror_by_expm(score, 1.0, case.block_dims))
+
+
+@pytest.mark.parametrize("schedule", SCHEDULERS)
+def test_a_scheduler_scales_the_default_rules_step(schedule):
+    case = Case(torch.float64, (4, 4), 0, scheduled=False)
+    (matrix, optimizer), plain = case.build(), case.build()
+    scheduler, group = schedule(optimizer), optimizer.param_groups[0]
+    share, start = float(group["lr"]) / 2 * (1 - group["momentum"]), case.feasible()
+    for run in (matrix, optimizer), plain:
+        case.train(*run, [0])
+    moves = [
+        o.state[m]["score"] - psd.inverse_mirror_map(start) for m, o in [(matrix, optimizer), plain]
+    ]
+    case.assert_near(moves[0], share * moves[1], 1e-9)
+    for seed in range(8):
+        scheduler.step(*[1.0] * isinstance(scheduler, lr_scheduler.ReduceLROnPlateau))
+        case.train(matrix, optimizer, [seed])
+    assert case.loss(matrix) < case.loss(start)
 
 
 @pytest.mark.parametrize("cycle", [False, True])

@@ -35,7 +35,7 @@ def test_the_plain_rule_is_the_papers_recursion(shape, block_dims, dtype, power,
 def test_the_adaptive_rule_divides_by_each_bounds_rms_norm():
     score, squares = torch.zeros(2, 3, 4, 4, dtype=torch.complex128), 0
     matrix = mirror_by_expm(score, block_dims=1).requires_grad_()
-    optimizer = MXL([matrix], block_dims=1)
+    optimizer = MXL([matrix], adaptive=True, block_dims=1)
     for n in range(1, 11):
         column = random_matrices((2, 3, 4, 1), torch.complex128, n)
         column[1] *= 100

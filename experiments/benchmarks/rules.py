@@ -1,0 +1,211 @@
+"""Untuned MXL beside its own schedule, Adam on a factor and projected gradient."""
+
+import argparse
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from experiments.benchmarks.bench import duration, load, publish, race
+from experiments.benchmarks.problems import PROBLEMS, REAL, Draws, Problem, decades
+from mxl_torch import MXL, Mahalanobis, evaluate, param_groups, triplet_loss
+from mxl_torch.data import ClassBalancedSampler
+from mxl_torch.psd import factor
+
+STEPS = 400
+# The rule was developed on the seeds from 1 to 3.
+SEEDS = (10, 11, 12)
+
+
+def start(problem: Problem) -> Tensor:
+    return torch.eye(problem.size, dtype=problem.dtype) / (problem.size + 1)
+
+
+def descend(
+    problem: Problem,
+    matrix: Callable[[], Tensor],
+    optimizer: torch.optim.Optimizer,
+    after: Callable[[], object],
+) -> float:
+    """The whole loss after all steps, or infinity if the method breaks down."""
+    try:
+        for step in range(STEPS):
+            optimizer.zero_grad()
+            problem.loss(matrix(), step).backward()
+            optimizer.step()
+            after()
+        return problem.loss(matrix(), None).nan_to_num(math.inf, math.inf, math.inf).item()
+    except torch.linalg.LinAlgError:
+        return math.inf
+
+
+def mxl(problem: Problem, lr: float | None) -> float:
+    matrix = start(problem).requires_grad_()
+    return descend(problem, lambda: matrix, MXL([matrix], lr), lambda: None)
+
+
+def adam(problem: Problem, lr: float) -> float:
+    """With a cosine schedule, and the bound met by dividing by the trace and a learned slack."""
+    root = start(problem).sqrt().requires_grad_()
+    slack = torch.tensor((problem.size + 1) ** -0.5, dtype=REAL, requires_grad=True)
+    optimizer = torch.optim.Adam([root, slack], lr)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+
+    def matrix() -> Tensor:
+        product = root.mH @ root
+        return product / (product.trace().real + slack**2)
+
+    return descend(problem, matrix, optimizer, schedule.step)
+
+
+def projected(problem: Problem, share: float) -> float:
+    """With a cosine schedule, from a first step of this length."""
+    matrix = start(problem).requires_grad_()
+    [first] = torch.autograd.grad(problem.loss(matrix, None), matrix)
+    optimizer = torch.optim.SGD([matrix], share / first.norm().item())
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+
+    @torch.no_grad()
+    def project() -> None:
+        values, vectors = torch.linalg.eigh((matrix + matrix.mH) / 2)
+        cut = ((values.flip(0).cumsum(0) - 1) / torch.arange(1, len(values) + 1)).max().clamp_min(0)
+        # A floor keeps the likelihoods finite.
+        matrix.copy_(vectors * (values - cut).clamp_min(1e-9) @ vectors.mH)
+        schedule.step()
+
+    return descend(problem, lambda: matrix, optimizer, project)
+
+
+def problems() -> None:
+    rows = []
+    for name, make in PROBLEMS.items():
+        shares = []
+        for problem in (make(Draws(seed)) for seed in SEEDS):
+            best = min(adam(problem, lr) for lr in (0.003, 0.01, 0.03, 0.1))
+            tuned = min(projected(problem, share) for share in (0.003, 0.03, 0.3, 3))
+            losses = np.array([mxl(problem, None), mxl(problem, 2.0), tuned])
+            shares.append((losses - best) / (problem.loss(start(problem), None).item() - best))
+        middle, ours = np.median(shares, 0), np.array(shares)[:, 0]
+        cells = [
+            f"{share:+.0e}".replace("e-0", "e-") for share in (middle[0], ours.max(), *middle[1:])
+        ]
+        rows.append([name, *cells])
+    header = ["Problem", "Default", "Its worst seed", "Schedule, `lr=2`", "Projected gradient"]
+    publish("rules", header, rows)
+
+
+def _tracking_error(lr: float | None, noise: float, period: float) -> float:
+    draws = Draws(SEEDS[0])
+    ends = [draws.matrix(decades(1, 16), 0.8) for _ in range(2)]
+    matrix, errors = (torch.eye(16, dtype=REAL) / 17).requires_grad_(), []
+    optimizer = MXL([matrix], lr)
+    for step in range(1500):
+        gap = matrix.detach() - ends[0].lerp(
+            ends[1], 0.5 + 0.5 * math.sin(2 * math.pi * step / period)
+        )
+        matrix.grad = gap + noise * draws.normal(16, 16)
+        optimizer.step()
+        errors.append(gap.square().sum().item())
+    return float(np.mean(errors[300:]))
+
+
+def moving() -> None:
+    """The mean squared distance from a quadratic's optimum that swings between two matrices."""
+    noises, rows = (0, 0.003, 0.03), []
+    for period in (100, 400, 2000):
+        errors = [[_tracking_error(lr, noise, period) for lr in (None, 2.0)] for noise in noises]
+        rows.append([period, *(f"{ours / theirs:.2f}" for ours, theirs in errors)])
+    publish("moving", ["Period", *(f"Noise {noise:g}" for noise in noises)], rows)
+
+
+def _trained_network(name: str, lr: float | None, seed: int) -> float:
+    (x, y), (test, labels) = load(name, "train"), load(name, "test")
+    x, test = (torch.tensor((own - x.mean(0)) / x.std()).float() for own in (x, test))
+    torch.manual_seed(seed)
+    network = nn.Sequential(nn.Linear(x.shape[1], 64), nn.ReLU(), nn.Linear(64, 16))
+    model = nn.Sequential(network, distance := Mahalanobis(16))
+    optimizer, sampler = MXL(param_groups(model), lr), ClassBalancedSampler(y, 64, seed=seed)
+    for step in range(600):
+        rows = sampler.batch(step)
+        optimizer.zero_grad()
+        triplet_loss(model(x[rows]), torch.tensor(y[rows])).backward()
+        optimizer.step()
+    with torch.no_grad():
+        return evaluate(network(test) @ factor(distance.matrix).T, labels)["map@r"]
+
+
+def network() -> None:
+    """MAP@R of a small network and a metric that train together, as means of three seeds."""
+    rows = [
+        [
+            name,
+            *(
+                f"{100 * np.mean([_trained_network(name, lr, s) for s in SEEDS]):.1f}"
+                for lr in (None, 2.0)
+            ),
+        ]
+        for name in ("fashion", "letter", "mnist")
+    ]
+    publish("network", ["Data", "Default", "Schedule, `lr=2`"], rows)
+
+
+def _distances_in_play(size: int, **options: Any) -> Tensor:
+    """For 40 random matrix games with a known interior equilibrium, how far play ends from it."""
+    rng, identity = np.random.default_rng(SEEDS[0]), np.eye(size)
+    mixes = rng.dirichlet(np.full(size, 3), (2, 40))
+    left, right = identity - mixes[:, :, None]
+    payoffs = torch.tensor(left @ rng.normal(size=(40, size, size)) @ right.mT)
+    one, two = (torch.full((40, size, 1, 1), 1 / size, dtype=REAL) for _ in range(2))
+    groups = [{"params": [one], "maximize": True}, {"params": [two]}]
+    optimizer = MXL(groups, block_dims=1, exact_trace=True, **options)
+    for _ in range(3000):
+        one.grad, two.grad = (
+            (payoffs @ two[..., 0])[..., None],
+            (payoffs.mT @ one[..., 0])[..., None],
+        )
+        optimizer.step()
+    return (torch.stack([one, two])[..., 0, 0] - torch.tensor(mixes)).abs().amax((0, 2))
+
+
+def games() -> None:
+    rows = []
+    for size in (2, 3, 5, 10, 30):
+        ours, plain = (_distances_in_play(size, **own) for own in ({"optimistic": True}, {"lr": 2}))
+        cells = [f"{own.median():.0e}".replace("e-0", "e-") for own in (ours, plain)]
+        rows.append([size, cells[0], f"{(ours < 1e-2).sum()} of 40", cells[1]])
+    publish("zero_sum", ["Choices", "Optimistic, median", "Within 1e-2", "Schedule, median"], rows)
+
+
+def _stepper(shape: tuple[int, ...], lr: float | None) -> Callable[[], None]:
+    """Steps on gradients of noise, which are made beforehand."""
+    size = shape[-1]
+    matrix = (torch.eye(size) / (size + 1)).expand(shape).clone().requires_grad_()
+    optimizer, noise = MXL([matrix], lr), torch.randn(64, *shape) / size**1.5
+    turns = iter(range(10**9))
+
+    def step() -> None:
+        matrix.grad = noise[next(turns) % 64]
+        optimizer.step()
+
+    return step
+
+
+def cost() -> None:
+    rows = []
+    for shape in [(4, 4), (200, 4, 4), (32, 32), (128, 128), (256, 256), (512, 512)]:
+        ours, theirs = race([_stepper(shape, lr) for lr in (None, 2.0)], 15, 10)
+        rows.append(
+            [" x ".join(map(str, shape)), duration(ours), duration(theirs), f"{ours / theirs:.2f}"]
+        )
+    publish("rule_cost", ["Parameter", "Default", "Schedule", "Ratio"], rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (problems, moving, network, games, cost)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    for name in parser.parse_args().parts:
+        parts[name]()

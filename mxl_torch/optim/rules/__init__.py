@@ -1,0 +1,17 @@
+"""The step rules. Each has ``initial_state``, a ``step`` that gives the next state, and a ``MARK``.
+
+All add the gradients up in a score, and map a score to the feasible set. They differ in the size
+of a step, and in what the parameter is made of. The mark is a key that only that rule's state has.
+"""
+
+from types import ModuleType
+from typing import Any
+
+from mxl_torch.optim.rules import accelerated, optimistic, scheduled
+
+
+def rule_of(group: dict[str, Any]) -> ModuleType:
+    """The rule that a group's options call for."""
+    if group["scheduled"] or not group["adaptive"] or group["decay_power"] != 0.5:
+        return scheduled
+    return optimistic if group["optimistic"] else accelerated
