@@ -11,7 +11,16 @@ import numpy as np
 import torch
 
 from mxl_torch.arguments import argument
-from mxl_torch.inputs import Array, as_text, cell_text, check_classes, class_codes, to_numpy
+from mxl_torch.inputs import (
+    Array,
+    as_text,
+    cell_text,
+    check_classes,
+    check_length,
+    class_codes,
+    loaded,
+    to_numpy,
+)
 
 _COLLECTIONS = (list, tuple, set, frozenset)
 _FLAGS = {"0": 0, "0.0": 0, "0.": 0, "False": 0, "1": 1, "1.0": 1, "1.": 1, "True": 1}
@@ -45,8 +54,8 @@ class Labels:
 
 def as_labels(values: Any, count: int, name: str = "labels", unlabelled: Any = None) -> Labels:
     """Classes, lists of tags, or a multi-hot array. ``unlabelled`` is the mark for no label."""
-    mark = None if unlabelled is None else cell_text(unlabelled)
-    marks = {"", *_spellings(mark or "")}
+    values, mark = loaded(values), None if unlabelled is None else cell_text(unlabelled)
+    marks = blank_marks(unlabelled)
     if (tags := _tags(values, count, name, marks)) is None:
         rows, names = np.arange(count), as_text(values, count, name, blanks=True)
         if mark != "" and (missing := np.flatnonzero(names == "")).size:
@@ -61,6 +70,11 @@ def as_labels(values: Any, count: int, name: str = "labels", unlabelled: Any = N
     if not len(rows):
         raise ValueError(f"{name}: no row has a label")
     return Labels(count, rows, names)
+
+
+def blank_marks(unlabelled: Any) -> set[str]:
+    """The texts that mean no label."""
+    return {"", *_spellings(cell_text(unlabelled))}
 
 
 def as_classes(values: Any, count: int, name: str = "labels", blanks: bool = False) -> Array:
@@ -131,20 +145,20 @@ def _tags(
     ``blanks`` pad lists, and are no tags.
     """
     if hasattr(values, "tocsr"):  # SciPy's sparse matrices
-        _check_count(values.shape[0], count, name)
+        check_length(values.shape[0], count, name)
         rows, columns = values.tocsr().sorted_indices().nonzero()
         return rows.astype(np.int64), columns.astype(str)
     listed = isinstance(values, list | tuple)
     array = np.fromiter(values, object, len(values)) if listed else to_numpy(values)
     if array.ndim == 2 and array.shape[1] > 1:
-        _check_count(len(array), count, name)
+        check_length(len(array), count, name)
         words = array.dtype.kind in "US"
         return _entries(array.tolist(), blanks) if words else _multi_hot(array, name)
     if array.ndim != 1 or array.dtype.kind not in "OUT":
         return None
     if (cells := _collections(array, listed)) is None and (cells := _written(array)) is None:
         return None
-    _check_count(len(cells), count, name)
+    check_length(len(cells), count, name)
     if len(lengths := {len(cell) for cell in cells}) == 1 and min(lengths) > 1:
         flags = np.array([[_FLAGS.get(cell_text(tag), -1) for tag in cell] for cell in cells])
         if flags.min() >= 0 and not isinstance(cells[0], set | frozenset):
@@ -218,8 +232,3 @@ def _multi_hot(array: Array, name: str) -> tuple[Array, Array]:
         )
     rows, columns = np.nonzero(array)
     return rows, columns.astype(f"U{len(str(array.shape[1]))}")
-
-
-def _check_count(found: int, count: int, name: str) -> None:
-    if found != count:
-        raise ValueError(f"{name}: found {found:,} for {count:,} rows of signatures")

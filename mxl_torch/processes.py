@@ -40,8 +40,10 @@ class Team:
     def average(self, tensor: Tensor) -> None:
         """Replace ``tensor`` by its mean over the processes."""
         if self.size > 1:
-            dist.all_reduce(tensor)
-            tensor /= self.size
+            # NCCL reduces only what is on a GPU.
+            carried = tensor.cuda() if dist.get_backend() == "nccl" and tensor.is_cpu else tensor
+            dist.all_reduce(carried)
+            tensor.copy_(carried / self.size)
 
     def gather(self, value: _Value) -> list[_Value]:
         """Every process's ``value``, in rank order."""

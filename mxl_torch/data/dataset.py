@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.inputs import Array
+from mxl_torch.inputs import Array, Rows
+from mxl_torch.stack import Stack
 
-_SPLIT_SYNONYMS = {"training": "train", "testing": "test", "valid": "val", "validation": "val"}
-SPLIT_NAMES = {"train", "val", "test", "query", "gallery"}
+# The attributes, besides the signatures and ids, that have an entry for each row.
+_DETAILS = ("labels", "splits", "files", "groups", "roles", "_boxes")
 
 
-def split_name(name: str) -> str:
-    """A split's name in its usual spelling."""
-    name = name.strip().casefold()
-    return _SPLIT_SYNONYMS.get(name, name)
+class LackingError(ValueError):
+    """The data is sound, but lacks the split, the labels or the matches that are wanted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +22,8 @@ class Dataset:
     """What `read` returns. Every array has one entry for each row.
 
     Attributes:
-        signatures: ``(n, d)`` numbers. A ``.npy`` file stays memory-mapped.
+        signatures: ``(n, d)`` numbers. A ``.npy`` file stays memory-mapped. Rows from several
+            parts, or of packed bits, are read as they are indexed, and ``np.asarray`` joins them.
         labels: Text, empty for a row without a class, or None. Tags are written ``[a, b]``.
         ids: Text, or None where the row numbers serve.
         splits: Text such as ``"train"``, or None.
@@ -31,9 +31,11 @@ class Dataset:
         source: The ``encoder`` or the table ``columns`` that the signatures came from.
         skipped: A message for each damaged image that was left out.
         groups: Text that rows of one shoot, patient or camera share, or None.
+        roles: ``"query"``, ``"gallery"``, ``"both"`` or empty, from a table's ``is_query`` and
+            ``is_gallery``; or None.
     """
 
-    signatures: Array
+    signatures: Rows
     labels: Array | None = None
     ids: Array | None = None
     splits: Array | None = None
@@ -41,6 +43,10 @@ class Dataset:
     source: dict[str, Any] = field(default_factory=dict)
     skipped: tuple[str, ...] = ()
     groups: Array | None = None
+    roles: Array | None = None
+    _boxes: Array | None = None  # left, top, right and bottom of what is to be encoded, or NaN
+    _numbered: bool = False  # the ids are just the numbers that the rows had in their file
+    _own_order: bool = False  # the reader chose the order of the rows, so no list can follow it
 
     @classmethod
     def of_images(cls, files: list[Path], **known: Any) -> "Dataset":
@@ -83,9 +89,46 @@ class Dataset:
         """
         if keep.all():
             return self
-        names = ("signatures", "labels", "splits", "files", "groups")
-        columns = {name: getattr(self, name) for name in names}
+        columns = {name: getattr(self, name) for name in _DETAILS}
         kept: dict[str, Any] = {
             name: rows[keep] for name, rows in columns.items() if rows is not None
         }
-        return replace(self, ids=self.names()[keep], **kept)
+        rows = self.signatures
+        signatures = rows.only(keep) if isinstance(rows, Stack) else rows[keep]
+        kept["_numbered"] = self._numbered or self.ids is None
+        return replace(self, signatures=signatures, ids=self.names()[keep], **kept)
+
+
+def joined(parts: list[Dataset], names: list[str], splits: list[str] | None = None) -> Dataset:
+    """The rows of each part in turn. ``names`` are for messages, and ``splits`` the parts' own."""
+    first, known = parts[0], dict[str, Any]()
+    for part, name in zip(parts, names, strict=True):
+        if part.signatures.shape[1] != first.signatures.shape[1]:
+            raise ValueError(
+                f"{name}: has {part.signatures.shape[1]:,} dimensions, "
+                f"but {names[0]} has {first.signatures.shape[1]:,}"
+            )
+        if len({"bits", "transformed"} & (part.source.keys() ^ first.source.keys())):
+            raise ValueError(f"{name}: its signatures are of another kind than {names[0]}'s")
+        if (part.ids is None) != (first.ids is None):
+            raise ValueError(f"{name}: only one of it and {names[0]} has ids")
+    if splits:
+        parts = [
+            replace(part, splits=np.full(len(part), split)) if part.splits is None else part
+            for part, split in zip(parts, splits, strict=True)
+        ]
+    for name in ("ids", *_DETAILS):
+        columns = [getattr(part, name) for part in parts]
+        if any(column is not None for column in columns):
+            shape, blank = ((4,), np.nan) if name == "_boxes" else ((), "")
+            known[name] = np.concatenate(
+                [
+                    np.full((len(part), *shape), blank) if column is None else column
+                    for part, column in zip(parts, columns, strict=True)
+                ]
+            )
+    signatures = Stack([part.signatures for part in parts]) if parts[1:] else first.signatures
+    skipped = tuple(message for part in parts for message in part.skipped)
+    return Dataset(
+        signatures, **known, source=first.source, skipped=skipped, _own_order=bool(splits)
+    )

@@ -7,9 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mxl_torch.data.lists import row_numbers
-from mxl_torch.data.tables.delimited import Row, Sheet, key
-from mxl_torch.data.tables.table import read_table
+from mxl_torch.data.dataset import LackingError
+from mxl_torch.data.formats import is_delimited
+from mxl_torch.data.pairs import row_numbers, table_rows
+from mxl_torch.data.tables.columns import SAVED_INDEX
+from mxl_torch.data.tables.delimited import Row, Sheet
+from mxl_torch.frames import key
 from mxl_torch.inputs import Array, cell_text
 from mxl_torch.storage import check_readable
 
@@ -20,7 +23,6 @@ _ROLES = (
     re.compile(r"score|grade|rel|relevance|relevant|label|judge?ment|rating|gain"),
 )
 _ROUND = re.compile(r"Q?[\d.]+")  # the second of TREC's fields, which means nothing here
-_SAVED_INDEX = ("", "index", "unnamed: 0")
 
 
 def read_judgements(path: Path, queries: Array, items: Array, encoding: str | None) -> Array:
@@ -52,7 +54,7 @@ def read_judgements(path: Path, queries: Array, items: Array, encoding: str | No
     if swapped > len(found):
         raise ValueError(f"{path}: the items come before the queries; swap the columns")
     if not found:
-        raise ValueError(f"{path}: {'; '.join(problems)}")
+        raise LackingError(f"{path}: {'; '.join(problems)}")
     for problem in problems:
         warnings.warn(f"{path}: {problem}; those lines are left out", stacklevel=2)
     if not any(grade > 0 for *_, grade in found):
@@ -61,10 +63,8 @@ def read_judgements(path: Path, queries: Array, items: Array, encoding: str | No
 
 
 def _rows(path: Path, encoding: str | None) -> list[Row]:
-    if path.suffix.lower() in (".parquet", ".pq"):
-        table = read_table(path, encoding, "")
-        columns = (table.text(column, blanks=True).tolist() for column in range(len(table.names)))
-        return list(enumerate([table.names, *map(list, zip(*columns, strict=True))]))
+    if not is_delimited(path):
+        return table_rows(path, encoding)
     sheet = Sheet.open(path, encoding)
     lines = enumerate(re.split(r"\r\n|\r|\n", sheet.text), 1)
     words = [(line, text.split()) for line, text in lines if text.strip()]
@@ -107,7 +107,7 @@ def _named_columns(header: list[str], body: list[Row], path: Path) -> list[int]:
     named = [
         next((n for n, name in enumerate(names) if role.fullmatch(name)), -1) for role in _ROLES
     ]
-    rest = [n for n, name in enumerate(names) if n not in named and name not in _SAVED_INDEX]
+    rest = [n for n, name in enumerate(names) if not (n in named or SAVED_INDEX.fullmatch(name))]
     if len(rest) < named[:2].count(-1):
         raise ValueError(f"{path}: expected columns of queries and of items, found {header}")
     columns = [rest.pop(0) if column < 0 else column for column in named[:2]]

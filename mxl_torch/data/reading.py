@@ -10,26 +10,24 @@ import numpy as np
 import torch
 
 from mxl_torch.arguments import argument
-from mxl_torch.data.arrays import read_npy, read_npz, rows_of
-from mxl_torch.data.dataset import Dataset, split_name
+from mxl_torch.bits import unpacked
+from mxl_torch.data.dataset import Dataset, LackingError
 from mxl_torch.data.images.embedding import embed
 from mxl_torch.data.images.encoders import check_same_encoder, make_encoder
-from mxl_torch.data.images.files import is_image_name, list_folder, printable
-from mxl_torch.data.lists import with_labels
-from mxl_torch.data.tables.columns import TableOptions, interpret
-from mxl_torch.data.tables.delimited import key
-from mxl_torch.data.tables.table import read_table
+from mxl_torch.data.lists import with_ids, with_labels
+from mxl_torch.data.opening import Opener
+from mxl_torch.data.options import Options
+from mxl_torch.data.splits import in_split
 from mxl_torch.inputs import as_device, as_signatures
 from mxl_torch.processes import Team
-from mxl_torch.storage import PathLike, check_readable
-
-_TABLES = (".csv", ".tsv", ".tab", ".txt", ".parquet", ".pq")
+from mxl_torch.storage import PathLike
 
 
 def read(
     path: PathLike,
     *,
     labels: PathLike | None = None,
+    ids: PathLike | None = None,
     need_labels: bool = False,
     split: str | None = None,
     default_splits: Sequence[str] = ("all",),
@@ -46,34 +44,41 @@ def read(
     ignore: Sequence[str] = (),
     encoding: str | None = None,
     decimal: str | None = None,
+    packed_bits: bool = False,
     progress: bool = True,
     device: torch.device | str = "cpu",
     distributed: bool = False,
 ) -> Dataset:
-    """Read signatures from ``.npz``, ``.npy``, CSV, TSV or Parquet, or encode images into them.
+    """Read signatures from a file of arrays or a table, or encode images into them.
+
+    docs/data.md lists the formats.
 
     Args:
-        path: One of those files, an image, or a folder with a sub-folder of images for each class.
-        labels: A file of labels, as ``.npy`` needs: ``.npy``, a table, or one label to a line.
+        path: Such a file, a folder of its parts, an image, or a folder of images.
+        labels: A file of labels, as ``.npy`` needs: an array, a table, or one label to a line.
+            It may be a folder of such parts.
+        ids: Likewise, a file of the rows' ids, in order.
         need_labels: Refuse data without labels, and leave out rows whose label is blank.
         split: The name of the split to keep, or ``"all"``.
         default_splits: Without ``split``, the first of these that the data has is kept. Data
             without splits is kept whole.
         like: The `Metric`, `Index` or `Dataset` that these signatures will meet. Its encoder, or
             its order of table columns, is used and checked.
-        encoder: ``"pixels"`` (the default), a torchvision model's name, ``"module:name"``, or a
-            module or function from ``(B, 3, size, size)`` images in [0, 1] to ``(B, d)``.
-        weights: A local state dict for the torchvision model, instead of its published weights.
+        encoder: ``"pixels"`` (the default), a torchvision model's name, ``"timm/NAME"``, an
+            ONNX file, a Hugging Face model's folder, ``"module:name"``, or a module, method or
+            function from ``(B, 3, size, size)`` images in [0, 1] to ``(B, d)``.
+        weights: A checkpoint for the torchvision or timm model, instead of its published weights.
         image_size: The side that images are resized to: 32 for pixels, 224 for your own encoder.
         skip_damaged: Leave out images that cannot be read, with a warning.
         cache: A folder to keep finished signatures in, so that a repeated call resumes.
-        label_column: A table's column of classes, ``label`` by default.
-        id_column: A table's column of ids, ``id`` by default.
-        group_column: A table's column, or an archive's array, of shoots, patients or cameras.
-        features: Names or shell patterns of the columns that hold signatures or image paths.
+        label_column: The column or array of classes, ``label`` by default.
+        id_column: The column or array of ids, ``id`` by default.
+        group_column: The column or array of shoots, patients or cameras.
+        features: Names or shell patterns of the columns or array with signatures or image paths.
         ignore: Names or shell patterns of columns to leave out.
         encoding: A text file's encoding, if it is neither UTF-8 nor marked.
         decimal: ``"."`` or ``","``, where the numbers leave it open.
+        packed_bits: Each number is a byte of eight bits, which become columns of 0 and 1.
         progress: Show a progress bar while encoding.
         device: Where the encoder runs.
         distributed: Share the images among the processes of ``torch.distributed``.
@@ -85,7 +90,7 @@ def read(
         ValueError: If the data is damaged, ambiguous or above a limit, lacks the labels or split
             asked for, or does not match ``like``; or if an option is invalid.
         OSError: If a file is missing or unreadable, or published weights cannot be downloaded.
-        ImportError: If the file is Parquet and pyarrow is not installed.
+        ImportError: If the format or the encoder needs an extra that is not installed.
         TypeError: If ``split`` is not one name.
     """
     if decimal not in (None, ".", ","):
@@ -96,17 +101,19 @@ def read(
     )
     if not isinstance(split, str | None):
         raise TypeError(f"split must be one name, got {split!r}")
-    options = TableOptions(
-        label_column, id_column, features, ignore, encoding, decimal, group_column
-    )
+    options = Options(label_column, id_column, features, ignore, encoding, decimal, group_column)
     inner = replace(options, label_column=None, id_column=None) if labels else options
-    encoding_images = encoder is not None
-    dataset = _open(path, inner, need_labels and not labels, expected, encoding_images)
+    encoding_images, lists = encoder is not None, [Path(p) if p else None for p in (labels, ids)]
+    dataset = Opener(inner, need_labels and not labels, expected, encoding_images, *lists).open(
+        path
+    )
+    if ids:
+        dataset = with_ids(dataset, Path(ids), options)
     if labels:
-        dataset = with_labels(dataset, Path(labels), options)
+        dataset = with_labels(dataset, Path(labels), options, need_labels)
     if group_column and dataset.groups is None:
         raise ValueError(f"{labels or path}: no column or array named {group_column!r}")
-    dataset = _in_split(dataset, split, default_splits, path)
+    dataset = in_split(dataset, split, default_splits, path)
     if need_labels:
         dataset = _labelled(dataset, path)
 
@@ -128,61 +135,41 @@ def read(
                 f"{path} holds signatures already, so the encoder is not used", stacklevel=2
             )
         check_same_encoder(dataset.source.get("encoder"), expected.get("encoder"))
+        if "transformed" in dataset.source.keys() - expected.keys() and _is_learned(like):
+            warnings.warn(
+                f"{path} holds learned vectors, and a metric is about to be applied to them again",
+                stacklevel=2,
+            )
+        dataset = _unpacked(dataset, packed_bits, expected, path)
     as_signatures(dataset.signatures[:1], str(path))
-    return _in_column_order(dataset, expected.get("columns"), path)
+    return dataset
 
 
-def _open(
-    path: Path,
-    options: TableOptions,
-    need_labels: bool,
-    expected: dict[str, Any],
-    encoding_images: bool,
-) -> Dataset:
-    if path.is_dir():
-        return list_folder(path)
-    suffix = check_readable(path).suffix.lower()
-    if suffix == ".npz":
-        return read_npz(path, options.group_column)
-    if suffix == ".npy":
-        array = read_npy(path)
-        return Dataset(rows_of(array[None] if array.ndim == 1 and not need_labels else array, path))
-    if suffix in _TABLES:
-        table = read_table(path, options.encoding, options.label)
-        return interpret(table, options, need_labels, expected, encoding_images)
-    if is_image_name(path.name):
-        return Dataset.of_images([path], ids=np.array([printable(str(path))]))
-    raise ValueError(
-        f"{path}: unknown kind of file; give .npz, .npy, .csv, .tsv, .parquet, an image or a folder"
-    )
+def _is_learned(like: Any) -> bool:
+    """Whether it is a metric or an index that does more to its input than centre it."""
+    projection = getattr(like, "_projection", None)
+    return projection is not None and projection.affine[-1].components is not None
 
 
-def _in_split(dataset: Dataset, split: str | None, defaults: Sequence[str], path: Path) -> Dataset:
-    if dataset.splits is None:
-        if split not in (None, "all"):
-            raise ValueError(f"{path}: has no splits, so none named {split!r}")
+def _unpacked(dataset: Dataset, asked: bool, like: dict[str, Any], path: Path) -> Dataset:
+    """Bytes as bits, if the caller says so, or if that is what they need to meet ``like``."""
+    expected, width = like.get("bits"), dataset.signatures.shape[1]
+    if "bits" in dataset.source or not (asked or expected == 8 * width):
         return dataset
-    distinct, inverse = np.unique(dataset.splits, return_inverse=True)
-    names = np.array([split_name(name) for name in distinct.tolist()])
-    dataset = replace(dataset, splits=names[inverse])
-    wanted = [split] if split else defaults
-    for name in map(split_name, wanted):
-        if name == "all" or name in names:
-            return dataset if name == "all" else dataset.take(names[inverse] == name)
-    raise ValueError(
-        f"{path}: no split named {wanted[0]!r}; "
-        f"choose one of {', '.join(names[:10])} or all with {argument('split')}"
-    )
+    signatures = unpacked(dataset.signatures, str(path))
+    return replace(dataset, signatures=signatures, source={"bits": 8 * width})
 
 
 def _labelled(dataset: Dataset, path: Path) -> Dataset:
     if dataset.labels is None or (dataset.labels == "").all():
         fix = (
             "put each class's images in a sub-folder"
-            if path.is_dir()
-            else f"give a file of them with {argument('labels')}"
+            if path.is_dir() and dataset.files is not None
+            else f"name their array with {argument('label_column')}, "
+            f"or give a file of them with {argument('labels')}"
         )
-        raise ValueError(f"{path}: has no labels; {fix}")
+        fault = "has no labels" if dataset.labels is None else "has no labels, as all are blank"
+        raise LackingError(f"{path}: {fault}; {fix}")
     if (blank := np.flatnonzero(dataset.labels == "")).size:
         what, first = ("rows", repr(str(dataset.names()[blank[0]])))
         if dataset.files is not None:
@@ -192,17 +179,3 @@ def _labelled(dataset: Dataset, path: Path) -> Dataset:
             stacklevel=3,
         )
     return dataset.take(dataset.labels != "")
-
-
-def _in_column_order(dataset: Dataset, expected: list[str] | None, path: Path) -> Dataset:
-    """Match named features to those that they will meet."""
-    found = {key(name): place for place, name in enumerate(dataset.source.get("columns", ()))}
-    if not found or not expected or list(found) == list(map(key, expected)):
-        return dataset
-    if missing := [name for name in expected if key(name) not in found]:
-        raise ValueError(
-            f"{path}: lacks the column {missing[0]!r}, "
-            f"one of the {len(expected)} features that it must match"
-        )
-    order = [found[key(name)] for name in expected]
-    return replace(dataset, signatures=dataset.signatures[:, order], source={"columns": expected})

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from mxl_torch.data import read
-from mxl_torch.data.lists import read_id_rows
+from mxl_torch.data.pairs import read_id_rows
 
 SIGNATURES, LABELS = np.arange(8.0).reshape(4, 2), ["NA", "007", "7", "red, dark"]
 LINES = "\n".join(LABELS) + "\n"
@@ -108,9 +108,24 @@ def test_triplets_of_ids_become_rows(tmp_path, content):
         ("a,b\n7,NA,1", "line 2: expected 2 ids"),
         ("7,7", "repeated"),
         ("a,b\nc,d\n7,NA", "line 2: no row has the id"),
+        ("na,8\n7,NA", "line 1: no row has the id 'na'"),
+        ("15,16\n7,NA", "line 1: no row has the id '15'"),
+        ("a,b,same\n7,NA,no", "line 2: .* 'no' could be an id or say whether they match"),
+        ("7,NA,007", "line 1: expected 2 ids, found 3"),
     ],
 )
 def test_faulty_pairs_are_named(tmp_path, content, message):
     (tmp_path / "p.csv").write_text(content)
     with pytest.raises(ValueError, match=message):
+        read_id_rows(tmp_path / "p.csv", 2, np.array(LABELS), None)
+
+
+def test_remarks_beside_pairs_are_passed_over(tmp_path):
+    (tmp_path / "p.csv").write_text("left,right,Remarks\n007,7,checked\nNA,7,\n")
+    (tmp_path / "p.jsonl").write_text('{"a": "007", "b": 7}\n{"a": "NA", "b": 7}')
+    (tmp_path / "q.csv").write_text("Note,left,right\nchecked,007,7\n,NA,7\n")
+    for name in ("p.csv", "q.csv", "p.jsonl"):
+        assert read_id_rows(tmp_path / name, 2, np.array(LABELS), None).tolist() == [[1, 2], [0, 2]]
+    (tmp_path / "p.csv").write_text("left,right,verdict\n007,7,wrong\n")
+    with pytest.warns(UserWarning, match="column 3, with cells such as 'wrong', is passed over"):
         read_id_rows(tmp_path / "p.csv", 2, np.array(LABELS), None)

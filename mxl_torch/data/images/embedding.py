@@ -4,23 +4,23 @@ import hashlib
 import itertools
 import json
 import warnings
-from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor, nn
+from torch import Tensor
 from tqdm import tqdm
 
 from mxl_torch.arguments import argument
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.data.images.encoders import Encoder
-from mxl_torch.data.images.files import load_image
-from mxl_torch.inputs import Array, to_numpy
+from mxl_torch.data.images.decoding import load_image, quietly
+from mxl_torch.data.images.models.interface import Encoder
+from mxl_torch.data.images.running import Runner, evaluating
+from mxl_torch.inputs import Array
 from mxl_torch.processes import Team
 from mxl_torch.storage import read_container, write_container
 
@@ -28,6 +28,7 @@ FORMAT_VERSION = 1
 _BATCH, _CHUNK = 32, 128
 # A chunk's signatures, and for each of its files "" or why it was left out.
 _Chunk = tuple[Array, list[str]]
+_Box = list[float] | None
 
 
 def embed(
@@ -43,12 +44,14 @@ def embed(
     """The dataset with its images' signatures. Finished chunks are kept in the folder ``cache``."""
     assert dataset.files is not None
     files = dataset.files.tolist()
+    boxes = [None] * len(files) if dataset._boxes is None else dataset._boxes.tolist()
     starts = range(0, len(files), _CHUNK)[team.rank :: team.size]
     done: dict[int, _Chunk] = {}
     total = sum(len(files[start : start + _CHUNK]) for start in starts)
     with (
         ThreadPoolExecutor(max(2, torch.get_num_threads())) as pool,
-        _evaluating(encoder, device),
+        quietly(),
+        evaluating(encoder.network, device) as run,
         tqdm(
             total=total,
             desc="encoding",
@@ -57,15 +60,17 @@ def embed(
             leave=False,
         ) as bar,
     ):
-        identity = _identity(encoder, device) if cache else ""
+        identity = _identity(encoder, run) if cache else ""
         for start in starts:
             chunk = files[start : start + _CHUNK]
-            saved = cache and cache / f"{_fingerprint(chunk, identity)}.safetensors"
+            own = boxes[start : start + _CHUNK]
+            cut = str(own) * any(own)
+            saved = cache and cache / f"{_fingerprint(chunk, identity + cut)}.safetensors"
             if saved and saved.exists():
                 arrays, header = read_container(saved, "chunk", FORMAT_VERSION)
                 signatures, faults = arrays["signatures"], header["faults"]
             else:
-                signatures, faults = _encode(chunk, encoder, device, pool)
+                signatures, faults = _encode(chunk, own, encoder, run, pool)
                 if saved:
                     saved.parent.mkdir(exist_ok=True)
                     write_container(
@@ -105,28 +110,12 @@ def embed(
     )
 
 
-@contextmanager
-def _evaluating(encoder: Encoder, device: torch.device) -> Iterator[None]:
-    """Put a module on the device in evaluation mode, and afterwards back as it was."""
-    network = encoder.network if isinstance(encoder.network, nn.Module) else nn.Identity()
-    modes = {module: module.training for module in network.modules()}
-    home = next((parameter.device for parameter in network.parameters()), device)
-    try:
-        network.to(device).eval()
-        with torch.no_grad():
-            yield
-    finally:
-        network.to(home)
-        for module, training in modes.items():
-            module.training = training
-
-
-def _identity(encoder: Encoder, device: torch.device) -> str:
+def _identity(encoder: Encoder, run: Runner) -> str:
     """The encoder's record and, as a name says little about code, what that makes of one image."""
     identity = json.dumps(encoder.record)
     if encoder.record.get("custom"):
         image = encoder.prepare(Image.radial_gradient("L").convert("RGB"))
-        identity += _signatures(encoder, torch.stack([image, image]).to(device)).tobytes().hex()
+        identity += run([image, image]).tobytes().hex()
     return identity
 
 
@@ -140,19 +129,21 @@ def _fingerprint(files: list[str], identity: str) -> str:
     return hashlib.sha256(json.dumps([identity, files, stamps]).encode()).hexdigest()[:32]
 
 
-def _encode(files: list[str], encoder: Encoder, device: torch.device, pool: Executor) -> _Chunk:
-    def prepare(file: str) -> Tensor | str:
+def _encode(
+    files: list[str], boxes: list[_Box], encoder: Encoder, run: Runner, pool: Executor
+) -> _Chunk:
+    def prepare(file: str, box: _Box) -> Tensor | str:
         try:
-            image = load_image(file)
+            image = _cropped(load_image(file), box, file)
         except ValueError as error:
             return str(error)
-        return encoder.prepare(image)
+        return torch.as_tensor(encoder.prepare(image))
 
-    prepared, rows, faults = pool.map(prepare, files), [], []
+    prepared, rows, faults = pool.map(prepare, files, boxes), [], []
     while batch := list(itertools.islice(prepared, _BATCH)):
         faults += [item if isinstance(item, str) else "" for item in batch]
         if images := [item for item in batch if not isinstance(item, str)]:
-            rows.append(_signatures(encoder, torch.stack(images).to(device)))
+            rows.append(run(images))
     signatures = np.concatenate(rows) if rows else np.empty((0, 0), np.float32)
     good = [file for file, fault in zip(files, faults, strict=True) if not fault]
     if (bad := np.flatnonzero(~np.isfinite(signatures).all(1))).size:
@@ -160,18 +151,10 @@ def _encode(files: list[str], encoder: Encoder, device: torch.device, pool: Exec
     return signatures, faults
 
 
-def _signatures(encoder: Encoder, images: Tensor) -> Array:
-    try:
-        output = encoder.network(images)
-    except RuntimeError as error:
-        raise ValueError(
-            f"the encoder failed on images of shape {tuple(images.shape)}: {error}"
-        ) from error
-    if not isinstance(output, Tensor | np.ndarray) or output.shape[:1] != images.shape[:1]:
-        found = (
-            f"shape {tuple(output.shape)}" if hasattr(output, "shape") else type(output).__name__
-        )
-        raise ValueError(
-            f"the encoder must give a row for each image, but for {len(images)} it gave {found}"
-        )
-    return to_numpy(output).reshape(len(images), -1).astype(np.float32)
+def _cropped(image: Image.Image, box: _Box, file: str) -> Image.Image:
+    if box is None or np.isnan(box).any():
+        return image
+    left, top, right, bottom = np.clip(box, 0, image.size * 2).astype(int).tolist()
+    if left >= right or top >= bottom:
+        raise ValueError(f"{file}: its box is empty, or outside the image")
+    return image.crop((left, top, right, bottom))

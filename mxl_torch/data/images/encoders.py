@@ -1,41 +1,30 @@
-"""Encoders, which turn images into signatures, and the records by which a metric names them."""
+"""Choosing the encoder that turns images into signatures, and the record that names it."""
 
-import importlib
-import inspect
-import operator
-import sys
+import re
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from PIL import Image
-from torch import Tensor, nn
+from torch import nn
 
 from mxl_torch.arguments import argument
-from mxl_torch.data.images.backbones import torchvision_backbone
+from mxl_torch.data.images.models import (
+    onnx_models,
+    own,
+    timm_models,
+    torchvision_models,
+    transformers_models,
+)
+from mxl_torch.data.images.models.interface import Encoder, resized
 from mxl_torch.inputs import MAX_DIMENSIONS, check_count
 from mxl_torch.storage import PathLike
 
 PIXEL_SIZE, NETWORK_SIZE, MAX_SIZE = 32, 224, 2048
-
-
-@dataclass(frozen=True)
-class Encoder:
-    """``prepare`` makes a tensor of one image, and ``network`` signatures of a batch of those."""
-
-    record: dict[str, Any]
-    prepare: Callable[[Image.Image], Tensor]
-    network: Callable[[Tensor], Any]
-
-
-def _resized(size: int, image: Image.Image) -> Tensor:
-    pixels = np.array(image.resize((size, size), Image.Resampling.BILINEAR), np.float32)
-    return torch.from_numpy(pixels.transpose(2, 0, 1) / np.float32(255))
+_TIMM = re.compile(r"(hf[-_]hub:)?timm[/:]")
+# The records' names for models that are wholly in the file or folder at ``weights``
+_STORED = ("onnx", "folder")
 
 
 def make_encoder(
@@ -43,7 +32,7 @@ def make_encoder(
 ) -> Encoder:
     """The encoder that the caller asks for, or else the ``recorded`` one, or else pixels.
 
-    A record is only ever followed to pixels or a torchvision model, never to code.
+    A record is only ever followed to pixels or to a library's model, never to code.
     """
     recorded = recorded or {}
     if encoder is None and recorded.get("custom"):
@@ -51,87 +40,88 @@ def make_encoder(
             f"the images need the encoder {recorded['name']!r}, and code that a file names is "
             f"never run unasked; if you trust it, give it with {argument('encoder')}"
         )
-    name = recorded.get("name", "pixels") if encoder is None else encoder
-    custom = encoder is not None and (not isinstance(encoder, str) or ":" in encoder)
-    if not custom and name.lower() == recorded.get("name", "").partition("@")[0]:
+    name, stored = (recorded.get("name", "pixels"), None) if encoder is None else _named(encoder)
+    if name and name.lower() == re.split("[@.]", recorded.get("name", ""))[0]:
         name = recorded["name"]
-    if name == recorded.get("name") or (custom and recorded.get("custom")):
+    if weights and (stored or name in (None, "pixels")):
+        raise ValueError(
+            f"{argument('weights')} goes with a torchvision or timm model, "
+            f"named with {argument('encoder')}"
+        )
+    weights = stored or weights
+    if recorded.get("custom") if name is None else name == recorded.get("name"):
         size, weights = (
             recorded.get("size") if size is None else size,
             weights or recorded.get("weights"),
         )
     if size is not None and check_count("the image size", size) > MAX_SIZE:
         raise ValueError(f"the image size is {size:,}; the limit is {MAX_SIZE:,}")
-    if weights and (custom or name == "pixels"):
-        raise ValueError(
-            f"{argument('weights')} goes with a torchvision model, named with {argument('encoder')}"
-        )
+    if name is None:
+        return own.load(encoder, size or NETWORK_SIZE)
+    with torch.random.fork_rng(devices=[]):
+        made = _library_model(name, weights, size)
+    if name == "onnx" and not recorded:
+        onnx_models.warn_if_bare(made)
+    return made
 
-    if custom:
-        return _custom(encoder, size or NETWORK_SIZE)
+
+def _named(encoder: Any) -> tuple[str | None, Path | None]:
+    """The name that a record would give it, or None for code; and where a whole model is stored."""
+    if not isinstance(encoder, str | Path):
+        return None, None
+    text, path = str(encoder), Path(encoder).expanduser()
+    if path.suffix.lower() == ".onnx":
+        return "onnx", path
+    # A folder that happens to have a model's bare name is not meant.
+    if (path / "config.json").is_file() or (path.is_dir() and text != path.name):
+        return "folder", path
+    if isinstance(encoder, str) and _TIMM.match(text):
+        return _TIMM.sub("timm/", text, count=1), None
+    return None if ":" in text and isinstance(encoder, str) else text, None
+
+
+def _library_model(name: str, weights: PathLike | None, size: int | None) -> Encoder:
     if name == "pixels":
         size = size or PIXEL_SIZE
         if 3 * size**2 > MAX_DIMENSIONS:
             raise ValueError(
                 f"pixels at size {size} exceed the limit of {MAX_DIMENSIONS:,} dimensions"
             )
-        return Encoder({"name": name, "size": size}, partial(_resized, size), nn.Identity())
+        return Encoder({"name": name, "size": size}, partial(resized, (size, size)), nn.Identity())
+    if name in _STORED and not (weights and Path(weights).exists()):
+        raise FileNotFoundError(
+            f"{weights or name}: no such model; give its place with {argument('encoder')}"
+        )
+    if name == "onnx":
+        return onnx_models.load(Path(weights or ""), size, NETWORK_SIZE)
     if size:
         raise ValueError(
-            f"{name} has its own preprocessing, so it takes no {argument('image_size')}"
+            f"{weights if name in _STORED else name} has its own preprocessing, "
+            f"so it takes no {argument('image_size')}"
         )
-    return Encoder(*torchvision_backbone(name, weights))
+    if name == "folder":
+        folder = Path(weights or "")
+        is_timm = timm_models.folder_config(folder)
+        return timm_models.load_folder(folder) if is_timm else transformers_models.load(folder)
+    if name.startswith("timm/"):
+        return timm_models.load(name.removeprefix("timm/"), weights)
+    return torchvision_models.load(name, weights)
 
 
 def check_same_encoder(found: dict[str, Any] | None, expected: dict[str, Any] | None) -> None:
     """Refuse signatures that are known to come from another encoder than those they will meet."""
-    if not found or not expected:
+    if not found or not expected or found | {"weights": ""} == expected | {"weights": ""}:
         return
-    ours, theirs = (
-        {k: v for k, v in record.items() if k != "weights"} for record in (found, expected)
-    )
-    message = f"the signatures come from the encoder {ours}, but must match {theirs}"
-    if ours == theirs:
-        return
+    message = f"the signatures come from {_described(found)}, but must match {_described(expected)}"
     if not (found.get("custom") and expected.get("custom") and found["size"] == expected["size"]):
         raise ValueError(message)
     warnings.warn(f"{message}; this is right only if both name the same code", stacklevel=2)
 
 
-def _custom(encoder: Any, size: int) -> Encoder:
-    name = encoder
-    if isinstance(encoder, str):
-        encoder = _imported(encoder)
-    else:
-        named = encoder if hasattr(encoder, "__qualname__") else type(encoder)
-        name = f"{named.__module__}:{named.__qualname__}"
-    if not callable(encoder):
-        raise ValueError(f"the encoder {name!r} is not a module or function")
-    if not isinstance(encoder, nn.Module) and _is_factory(encoder):
-        encoder = encoder()
-    prepare = getattr(encoder, "preprocess", None) or partial(_resized, size)
-    return Encoder({"name": name, "size": size, "custom": True}, prepare, encoder)
-
-
-def _is_factory(function: Callable[..., Any]) -> bool:
-    try:
-        inspect.signature(function).bind()
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
-def _imported(reference: str) -> Any:
-    """The object at ``module:name`` or ``file.py:name``, looking in the current folder too."""
-    module, _, name = reference.rpartition(":")
-    file = Path(module) if module.endswith(".py") else None
-    folder = str((file.parent if file else Path()).absolute())
-    sys.path.insert(0, folder)
-    try:
-        if file and not file.is_file():
-            raise ImportError(f"no such file {file}")
-        return operator.attrgetter(name)(importlib.import_module(file.stem if file else module))
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"cannot load the encoder {reference!r}: {error}") from error
-    finally:
-        sys.path.remove(folder)
+def _described(record: dict[str, Any]) -> str:
+    name, weights = record.get("name"), record.get("weights")
+    text = f"the model {weights}" if name in _STORED else f"the encoder {name}"
+    if "weights_sha256" in record:
+        text += f" with the weights {weights}" * (name not in _STORED)
+        text += f" (checksum {record['weights_sha256'][:8]})"
+    return text + f" at {record.get('size')} pixels" * ("size" in record)

@@ -4,44 +4,29 @@ import fnmatch
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mxl_torch.arguments import argument
+from mxl_torch.data.archive import USUAL_NAMES
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.data.images.files import is_image_name
-from mxl_torch.data.tables.delimited import key
+from mxl_torch.data.images.decoding import is_image_name
+from mxl_torch.data.options import Options
+from mxl_torch.data.tables import protocol
 from mxl_torch.data.tables.numerals import vector_parts
 from mxl_torch.data.tables.table import Table
+from mxl_torch.frames import key
 from mxl_torch.inputs import Array
 
-_SAVED_INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|index|level_0|__index_level_\d+__|\.\.\.1|#")
+SAVED_INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|index|level_0|__index_level_\d+__|\.\.\.1|#")
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(ids?|uuid|guid|sku)|id[\W_].*|key|idx|row|no\.?|nr\.?|ean|upc|isbn)|.*[a-z](Id|ID)"
 )
 _NUMBER_LIKE = re.compile(r"\W*(\d[\d.,\s]*|nan|inf)\W*", re.IGNORECASE)
 # Beside image paths, this many numeric columns are taken for signatures rather than for details.
 _SURELY_FEATURES = 16
-
-
-@dataclass(frozen=True)
-class TableOptions:
-    """What the caller says about a table; see `read`."""
-
-    label_column: str | None = None
-    id_column: str | None = None
-    features: Sequence[str] = ()
-    ignore: Sequence[str] = ()
-    encoding: str | None = None
-    decimal: str | None = None
-    group_column: str | None = None
-
-    @property
-    def label(self) -> str:
-        return self.label_column or "label"
 
 
 def _matching(table: Table, patterns: Sequence[str]) -> list[int]:
@@ -57,7 +42,7 @@ def _matching(table: Table, patterns: Sequence[str]) -> list[int]:
 
 
 def annotations(
-    table: Table, options: TableOptions, need_labels: bool, features: Sequence[str] = ()
+    table: Table, options: Options, need_labels: bool, features: Sequence[str] = ()
 ) -> tuple[dict[str, Any], list[int]]:
     """The rows' labels, ids, splits and groups, and the columns left over or ``features``."""
     ignored = set(_matching(table, options.ignore))
@@ -67,13 +52,19 @@ def annotations(
         "splits": table.find("split"),
         "groups": table.find(options.group_column) if options.group_column else None,
     }
+    if roles["labels"] is None and need_labels and not table.has_header:
+        raise ValueError(
+            f"{table.path}: has no labels; add a header row that names their column, "
+            f"or give a file of them with {argument('labels')}"
+        )
     if roles["labels"] is None and need_labels:
         raise ValueError(
             f"{table.path}: no column named 'label' among {table.listing()}; "
             f"name the column of classes with {argument('label_column')}"
         )
     roles = {role: None if column in ignored else column for role, column in roles.items()}
-    taken = ignored | {*roles.values()}
+    marked, marks = protocol.read(table, ignored)
+    taken = ignored | {*roles.values(), *marks}
     rest = [c for c in range(len(table.names)) if c not in taken]
     reserved = set(map(key, features))
     for column in (column for column in rest if key(table.names[column]) not in reserved):
@@ -81,7 +72,7 @@ def annotations(
             values = table.columns[column]
             if values.ndim == 1 and len(np.unique(values)) == len(table):
                 roles["ids"] = column
-    known = {
+    known = marked | {
         role: table.text(column, blanks=role in ("labels", "groups"))
         for role, column in roles.items()
         if column is not None
@@ -98,12 +89,14 @@ def annotations(
 
 def interpret(
     table: Table,
-    options: TableOptions,
+    options: Options,
     need_labels: bool,
     like: dict[str, Any],
     encoding_images: bool,
 ) -> Dataset:
     """The table's signatures or images. ``like`` may name an ``encoder`` or the ``columns``."""
+    if not len(table):
+        raise ValueError(f"{table.path}: the table has no rows")
     wanted = options.features or like.get("columns", ())
     known, rest = annotations(table, options, need_labels, wanted)
     paths = [column for column in rest if _holds_images(table, column)]
@@ -129,15 +122,17 @@ def interpret(
 
     chosen = _image_or_vector_column(table, rest, paths, encoding_images or "encoder" in like)
     if chosen is not None and chosen in paths:
-        return Dataset.of_images(_image_files(table, chosen), **known)
+        return Dataset.of_images(image_files(table, chosen), **known)
+    known.pop("_boxes", None)
     if chosen is not None:
         return Dataset(table.numbers([chosen], options.decimal), **known)
     rest = [c for c in rest if c in named or not (c in paths or _is_a_detail(table, c))]
     signatures = _features(table, rest, options.decimal)
-    if not options.features and rest != named:
+    if not options.features and rest != named and table.has_header:
         _check_for_ids(table, rest, signatures)
     names = [table.names[column] for column in rest]
-    source = {"columns": names} if len(set(map(key, names))) == len(names) else {}
+    distinct = table.has_header and len(set(map(key, names))) == len(names)
+    source = {"columns": names} if distinct else {}
     return Dataset(signatures, **known, source=source)
 
 
@@ -156,7 +151,8 @@ def _image_or_vector_column(
             if vectors
             else len(numbers)
         )
-        if width < _SURELY_FEATURES:
+        surely = vectors and USUAL_NAMES["signatures"].fullmatch(key(table.names[vectors[0]]))
+        if width < _SURELY_FEATURES and not surely:
             raise ValueError(
                 f"{table.path}: has both image names and a few numbers; for the images give "
                 f"{argument('features', name)}, and for the numbers {argument('features', '*')}"
@@ -180,7 +176,7 @@ def _features(table: Table, columns: list[int], decimal: str | None) -> Array:
 
 def _is_saved_index(table: Table, column: int) -> bool:
     """Whether a column is a data frame's index: named like one, and without fractions."""
-    if not _SAVED_INDEX.fullmatch(key(table.names[column])):
+    if not SAVED_INDEX.fullmatch(key(table.names[column])):
         return False
     cells = table.columns[column][:100].tolist()
     return table.kind(column) in ("text", "empty") or all(
@@ -229,7 +225,7 @@ def _holds_images(table: Table, column: int) -> bool:
     )
 
 
-def _image_files(table: Table, column: int) -> list[Path]:
+def image_files(table: Table, column: int) -> list[Path]:
     """The paths in a column, with either kind of slash, from the table's or the current folder."""
     table.text(column)  # refuses an empty cell
     paths = [Path(cell.replace("\\", "/")) for cell in table.columns[column].tolist()]

@@ -4,7 +4,6 @@ import codecs
 import csv
 import itertools
 import re
-import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -14,6 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from mxl_torch.arguments import argument
+from mxl_torch.data.compression import contents
+from mxl_torch.frames import key
 from mxl_torch.inputs import Array
 
 TEXT = np.dtypes.StringDType()
@@ -31,8 +32,8 @@ Row = tuple[int, list[str]]
 
 def decode(path: Path, encoding: str | None) -> str:
     """A file's text, by its byte-order mark, or ``encoding``, or UTF-8, or Windows-1252."""
-    raw = path.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    raw = contents(path)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path}: a workbook or archive, not text; save it as CSV")
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if not marked and not encoding and raw[:1000].count(0) > len(raw[:1000]) / 5:
@@ -65,11 +66,6 @@ def _looks_western(raw: bytes, text: str) -> bool:
     stray = raw.decode("utf-8", "replace")
     damaged = len(re.findall("[^\0-\x7f\ufffd]", stray)) > stray.count("\ufffd")
     return not damaged and not re.search("\ufffd|\0|[^\0-\x7f]{4}", text)
-
-
-def key(name: str) -> str:
-    """A column's name without regard to case and spacing."""
-    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
 @dataclass(frozen=True)
@@ -143,9 +139,13 @@ class Sheet:
         ]
         return (named or full)[0]
 
-    def body(self, header: Row) -> tuple[list[str], Array, Array]:
-        """The column names, the ``(rows, columns)`` cells below the header, and their lines."""
-        rows = (row for row in self.rows() if row[0] > header[0] and row[1] != header[1])
+    def body(self, header: Row, repeats: bool = True) -> tuple[list[str], Array, Array]:
+        """The column names, the ``(rows, columns)`` cells below the header, and their lines.
+
+        With ``repeats``, a row that repeats the header is passed over.
+        """
+        skipped = header[1] if repeats else None
+        rows = (row for row in self.rows() if row[0] > header[0] and row[1] != skipped)
         names = header[1]
         blocks: list[Array] = []
         lines: list[int] = []

@@ -1,14 +1,14 @@
-"""A table's cells, from delimited text or Parquet, before their meaning is known."""
+"""A table's cells, from any format, before their meaning is known."""
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from mxl_torch.data.tables.delimited import TEXT, Sheet, key
+from mxl_torch.data.tables.delimited import TEXT
 from mxl_torch.data.tables.numerals import is_number, is_vector, parse_numbers, split_vectors
-from mxl_torch.inputs import Array, as_text, cell_text
+from mxl_torch.frames import key
+from mxl_torch.inputs import Array, as_text
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Table:
     columns: list[Array]
     lines: Array | None = None
     delimiter: str = ""
+    has_header: bool = True
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -86,60 +87,3 @@ class Table:
             row, place = np.argwhere(~finite)[0]
             raise ValueError(f"{locate(row, place)}: the value is missing, NaN or infinite")
         return values
-
-
-def read_table(path: Path, encoding: str | None, label_column: str) -> Table:
-    """The table in a Parquet or text file. ``label_column`` helps to find a text file's header."""
-    if path.suffix.lower() in (".parquet", ".pq"):
-        return _read_parquet(path)
-    sheet = Sheet.open(path, encoding, label_column)
-    header = sheet.header(label_column)
-    numbers = [name for name in header[1] if is_number(name) or is_vector(name)]
-    counted = numbers == [str(n) for n in range(len(numbers))] or numbers == [
-        str(n + 1) for n in range(len(numbers))
-    ]
-    if (
-        not counted
-        and key(label_column) not in map(key, header[1])
-        and 2 * len(numbers) >= len(header[1])
-    ):
-        raise ValueError(
-            f"{path}, line {header[0]}: found numbers where the column names should be; "
-            "add a header row"
-        )
-    names, cells, lines = sheet.body(header)
-    return Table(path, names, list(cells.T), lines, sheet.delimiter)
-
-
-def _read_parquet(path: Path) -> Table:
-    try:
-        import pyarrow
-        import pyarrow.parquet
-    except ImportError as error:
-        raise ImportError(f"{path}: reading Parquet needs pyarrow: pip install pyarrow") from error
-    try:
-        with pyarrow.parquet.ParquetFile(path) as file:
-            table = file.read()
-    except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"{path}: damaged, or not a Parquet file ({error})") from error
-    if not table.num_rows:
-        raise ValueError(f"{path}: the table has no rows")
-    columns = [_parquet_column(pyarrow.types, column) for column in table.columns]
-    return Table(path, [name.strip() for name in table.column_names], columns)
-
-
-def _parquet_column(types: Any, column: Any) -> Array:
-    """Numbers or equally long rows of them as they are; anything else as text."""
-
-    def numeric(kind: Any) -> bool:
-        return bool(types.is_floating(kind) or types.is_integer(kind) or types.is_boolean(kind))
-
-    # An integer column with gaps would turn into floats, which merges large integers.
-    if numeric(column.type) and not column.null_count:
-        return np.asarray(column.to_numpy())
-    if types.is_nested(column.type) and numeric(getattr(column.type, "value_type", column.type)):
-        rows = column.to_numpy()
-        if not column.null_count and len({len(row) for row in rows}) == 1:
-            return np.stack(rows)
-    cells = column.to_pylist()
-    return np.array([cell_text(cell).strip() for cell in cells], TEXT)

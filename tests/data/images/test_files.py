@@ -118,9 +118,9 @@ def test_a_labels_table_is_joined_by_file_name(photos, tmp_path, column):
 
 def test_what_is_left_out_is_mentioned(photos):
     shutil.copy(photos / "cat/00.png", photos / "loose.png")
-    (photos / "cat/phone.HEIC").touch()
+    (photos / "cat/camera.NEF").touch()
     with (
-        pytest.warns(UserWarning, match="phone.HEIC"),
+        pytest.warns(UserWarning, match="camera.NEF"),
         pytest.warns(UserWarning, match="loose.png"),
     ):
         assert len(read(photos, need_labels=True, progress=False)) == 36

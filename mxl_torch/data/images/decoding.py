@@ -1,0 +1,151 @@
+"""Decoding an image file to what a viewer would show."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from mxl_torch.data.images.stripping import without_metadata
+from mxl_torch.extras import optional
+
+# A side is limited too, since Pillow keeps tables that grow with it.
+MAX_PIXELS, MAX_SIDE = 160_000_000, 500_000
+_READABLE = "jpg jpeg jpe jfif png webp tif tiff bmp pgm ppm pbm pnm gif avif"
+_HEIF, _UNREADABLE = "heic heif hif", "jxl svg psd dng cr2 cr3 nef arw"
+_SUFFIXES = tuple(f".{name}" for name in f"{_READABLE} {_HEIF} {_UNREADABLE}".split())
+_HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx")
+# Pillow knows more, some of which start other programs.
+_FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "PPM", "GIF", "AVIF", "HEIF")
+_FILLERS = (b"", bytes(range(1, 255)))
+# What sets a picture upright, for each value of EXIF's orientation.
+_TURNS = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+
+
+def is_image_name(name: str) -> bool:
+    """Whether a name is that of an image, which need not be one that can be read."""
+    return name.lower().endswith(_SUFFIXES)
+
+
+def check_supported(path: Path) -> None:
+    """Refuse a format that is never read, or whose extra is missing."""
+    if (suffix := path.suffix.lower()[1:]) in _UNREADABLE.split():
+        raise ValueError(f"{path}: this format cannot be read; convert it to JPEG or PNG")
+    if suffix in _HEIF.split():
+        _enable_heif(path)
+
+
+def _enable_heif(path: Path) -> None:
+    _register(optional("pillow_heif", "heic", f"{path}: reading HEIC").register_heif_opener)
+
+
+@cache
+def _register(opener: Callable[[], None]) -> None:
+    opener()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without Pillow's remarks on metadata, which name no file. Enter it before any threads."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"PIL\.")
+        yield
+
+
+def load_image(path: str | Path) -> Image.Image:
+    """An upright 8-bit RGB image, on white where it is transparent."""
+    path = Path(path)
+    try:
+        with path.open("rb") as file:
+            start = file.read(12)
+    except OSError as error:
+        reason = "no such image" if isinstance(error, FileNotFoundError) else error.strerror
+        raise ValueError(f"{path}: {reason}") from error
+    if path.suffix.lower()[1:] in _UNREADABLE.split():
+        check_supported(path)
+    # Phones and chat programs also give HEIC the name of a JPEG, and the other way round.
+    if start[8:] in _HEIF_BRANDS or (start[8:] == b"mif1" and path.suffix.lower() != ".avif"):
+        try:
+            _enable_heif(path)
+        except ImportError as error:
+            raise ValueError(error) from error
+    try:
+        return _salvaged(path)
+    except Image.DecompressionBombError as error:
+        raise ValueError(
+            f"{path}: the image is above the limit of {MAX_PIXELS:,} pixels, "
+            f"or of {MAX_SIDE:,} on a side"
+        ) from error
+    except MemoryError:
+        raise
+    except Exception as error:  # each decoder has errors of its own
+        cause = "not a known format" if isinstance(error, Image.UnidentifiedImageError) else error
+        raise ValueError(f"{path}: damaged image ({cause})") from error
+
+
+def _salvaged(path: Path) -> Image.Image:
+    """The image; where Pillow refuses it, the pixels without whatever else is in the file."""
+    try:
+        return _upright(*_decoded(path))
+    except (Image.DecompressionBombError, MemoryError):
+        raise
+    except Exception:
+        if (stripped := without_metadata(path)) is None:
+            raise
+        pixels, exif = stripped
+        if pixels.startswith(b"\xff\xd8") and not pixels.endswith(b"\xff\xd9"):
+            # If only the end mark is missing, then what comes before that mark changes nothing.
+            ends = (_decoded(io.BytesIO(pixels + end + b"\xff\xd9"))[0] for end in _FILLERS)
+            if (image := next(ends)).tobytes() != next(ends).tobytes():
+                raise
+        else:
+            image, _ = _decoded(io.BytesIO(pixels))
+        image.info = {"exif": exif}
+        return _upright(image, _turn(image))
+
+
+def _decoded(file: Path | io.BytesIO) -> tuple[Image.Image, Image.Transpose | None]:
+    Image.init()
+    with Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
+        if image.width * image.height > MAX_PIXELS or max(image.size) > MAX_SIDE:
+            raise Image.DecompressionBombError
+        image.load()
+        return _as_rgb(image), _turn(image)
+
+
+def _turn(image: Image.Image) -> Image.Transpose | None:
+    with suppress(Exception):  # a viewer passes over metadata that it cannot read
+        return _TURNS.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    return None
+
+
+def _upright(image: Image.Image, turn: Image.Transpose | None) -> Image.Image:
+    image = image if turn is None else image.transpose(turn)
+    image.info = {}  # or an encoder's preprocessing might turn it again
+    return image
+
+
+def _as_rgb(image: Image.Image) -> Image.Image:
+    if image.mode.startswith(("I", "F")):  # Pillow's own conversion clips these at 255
+        values = np.nan_to_num(np.asarray(image, np.float32))
+        # The range of 16 bits is known. That of 32 has to be told from the values.
+        wide = getattr(image, "tag_v2", {}).get(ExifTags.Base.BitsPerSample) == (32,)
+        whites = [1, 255] if image.mode == "F" else [255] if wide else []
+        top = values.max()
+        white = next(white for white in (*whites, 65535, top) if top <= white)
+        image = Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return image.convert("RGB")

@@ -1,0 +1,1 @@
+"""The libraries whose models serve as encoders. Each module's ``load`` gives an `Encoder`."""

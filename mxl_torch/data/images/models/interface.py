@@ -1,0 +1,63 @@
+"""What every kind of encoder comes down to."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+Prepare = Callable[[Image.Image], Tensor]
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """``prepare`` makes a tensor of one image, and ``network`` signatures of a batch of those."""
+
+    record: dict[str, Any]
+    prepare: Prepare
+    network: Callable[[Tensor], Any]
+
+
+def resized(size: tuple[int, int], image: Image.Image) -> Tensor:
+    """``(3, height, width)`` values in [0, 1], for a ``size`` of width and height."""
+    pixels = np.array(image.resize(size, Image.Resampling.BILINEAR), np.float32)
+    return torch.from_numpy(pixels.transpose(2, 0, 1) / np.float32(255))
+
+
+def bounded(prepare: Prepare, crops: bool, aspect: int = 100) -> Prepare:
+    """``prepare``, for images whose long side is first brought within ``aspect`` short ones.
+
+    Most preprocessing enlarges the short side, which makes a thin strip fill the memory. If it then
+    ``crops`` to the centre, cutting off the ends changes nothing; otherwise the strip is squeezed.
+    """
+
+    def within_bounds(image: Image.Image) -> Tensor:
+        longest = aspect * min(image.size)
+        if max(image.size) > longest and crops:
+            left, top = (max(0, side - longest) // 2 for side in image.size)
+            image = image.crop((left, top, image.width - left, image.height - top))
+        elif max(image.size) > longest:
+            size = min(image.width, longest), min(image.height, longest)
+            image = image.resize(size, Image.Resampling.BILINEAR)
+        return prepare(image)
+
+    return within_bounds
+
+
+def digest(file: Path) -> str:
+    with file.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def file_record(path: Path, files: Iterable[Path]) -> dict[str, str]:
+    """Where a model is, and a mark that changes with any of its ``files``."""
+    digests = sorted(map(digest, files))
+    mark = (
+        digests[0] if len(digests) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
+    )
+    return {"weights": str(path.absolute()), "weights_sha256": mark[:16]}

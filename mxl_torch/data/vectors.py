@@ -1,0 +1,122 @@
+"""Writing vectors with their ids, a piece at a time."""
+
+import csv
+import json
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from mxl_torch.data.archive import SAVED
+from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER
+from mxl_torch.extras import optional
+from mxl_torch.inputs import Array
+from mxl_torch.storage import replacing
+
+# The vectors of a dataset's rows, as each run of rows and its single-precision values
+Blocks = Iterable[tuple[slice, Array]]
+
+
+def inert(text: str | None) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    text = text or ""
+    return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else text
+
+
+def ids_file(path: Path) -> Path | None:
+    """Where the ids go, if a file of this name has no room for them."""
+    return path.with_suffix(".ids.npy") if path.suffix.lower() == ".npy" else None
+
+
+def writer_of(path: Path) -> Callable[[Path, Dataset, int, Blocks], None]:
+    """What writes a dataset's vectors of some length in the format that a name calls for."""
+    writers = {".npy": _npy, ".npz": _npz, ".parquet": _parquet, ".pq": _parquet, ".csv": _csv}
+    if (writer := writers.get(path.suffix.lower())) is None:
+        raise ValueError(f"{path}: the output's name must end in .npy, .npz, .parquet or .csv")
+    if writer is _parquet:
+        optional("pyarrow.parquet", "parquet", f"{path}: writing Parquet")
+    return writer
+
+
+def _write_array(file: IO[bytes], shape: tuple[int, int], blocks: Blocks) -> None:
+    npy.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
+    for _, block in blocks:
+        file.write(block.astype("<f4", copy=False).tobytes())
+
+
+def _npy(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
+    with replacing(path) as vectors, replacing(ids_file(path) or path) as ids:
+        with vectors.open("wb") as file:
+            _write_array(file, (len(rows), width), blocks)
+        with ids.open("wb") as file:
+            np.save(file, rows.names())
+
+
+def _npz(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
+    header = {"format_version": FORMAT_VERSION, "source": {"transformed": True}}
+    arrays = {name: getattr(rows, role) for role, name in SAVED.items() if role != "signatures"}
+    arrays |= {"ids": rows.names(), HEADER: np.array(json.dumps(header))}
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        with archive.open("signatures.npy", "w", force_zip64=True) as file:
+            _write_array(file, (len(rows), width), blocks)
+        for name, array in arrays.items():
+            if array is not None:
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                    npy.write_array(file, array, allow_pickle=False)
+
+
+def _columns(rows: Dataset) -> dict[str, Array]:
+    columns = {"id": rows.names(), "label": rows.labels, "split": rows.splits}
+    return {name: column for name, column in columns.items() if column is not None}
+
+
+def _parquet(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    columns = _columns(rows)
+    kinds = dict.fromkeys(columns, pa.string()) | {"vector": pa.list_(pa.float32(), width)}
+    with (
+        replacing(path) as temporary,
+        temporary.open("wb") as file,
+        pyarrow.parquet.ParquetWriter(file, pa.schema(kinds), use_dictionary=[*columns]) as writer,
+    ):
+        for piece, block in blocks:
+            cells = [column[piece].tolist() for column in columns.values()]
+            vectors = pa.FixedSizeListArray.from_arrays(block.ravel(), width)
+            writer.write_table(pa.table([*cells, vectors], schema=writer.schema))
+
+
+def _csv(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
+    columns, changed = _columns(rows), []
+
+    def cell(text: str) -> str:
+        if (safe := inert(text)) == text or re.fullmatch(r"-\d+", text):
+            return text
+        changed.append(text)
+        return safe
+
+    # Excel needs the byte-order mark to recognise UTF-8.
+    with (
+        replacing(path) as temporary,
+        temporary.open("w", encoding="utf-8-sig", newline="") as file,
+    ):
+        csv.writer(file).writerow([*columns, *(f"v{number}" for number in range(width))])
+        names, line = csv.writer(file, quoting=csv.QUOTE_ALL, lineterminator=""), ",%.9g" * width
+        for piece, block in blocks:
+            texts = (column[piece].tolist() for column in columns.values())
+            for vector, *cells in zip(block, *texts, strict=True):
+                names.writerow(map(cell, cells))
+                file.write(line % tuple(vector.tolist()) + "\r\n")
+    if changed:
+        warnings.warn(
+            f"{path}: {len(changed):,} ids or labels, such as {changed[0]!r}, got a leading "
+            "apostrophe, or a spreadsheet would run them; the other formats keep them as they are",
+            stacklevel=2,
+        )
