@@ -31,11 +31,14 @@ benchmark: $(DATA) .venv-metric-learn/.installed $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.variations
 	$(BIN)/python -m experiments.benchmarks.documents
 	$(BIN)/python -m experiments.benchmarks.trust
+	$(BIN)/python -m experiments.benchmarks.serving thresholds findings
 
 speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.optimizers
+	$(BIN)/python -m experiments.benchmarks.rules
 	$(BIN)/python -m experiments.benchmarks.scale
+	$(BIN)/python -m experiments.benchmarks.serving updates duplicates
 
 data/fashion-cnn/test.npz: | $(VENV)/.installed-benchmark
 	$(BIN)/python datasets/fashion.py --form cnn --output $(@D)

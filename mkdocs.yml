@@ -15,10 +15,13 @@ nav:
   - Is it the right tool?: docs/choosing.md
   - Improve a search:
       - Read your data: docs/data.md
+      - Choose an encoder: docs/encoders.md
       - Say what matches: docs/supervision.md
       - Learn a metric: docs/metric-learning.md
       - Trust the gain: docs/held-out.md
       - Evaluate and search: docs/search.md
+      - Serve it elsewhere: docs/serving.md
+      - Find duplicates: docs/duplicates.md
       - Resume and distribute runs: docs/long-runs.md
   - Train a PSD matrix:
       - Use the optimizer: docs/optimizer.md

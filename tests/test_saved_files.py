@@ -117,3 +117,16 @@ def test_a_newer_format_is_refused(tmp_path):
     storage.write_container(tmp_path / "m", "metric", 99, {"mean": np.zeros(1)}, {})
     with pytest.raises(ValueError, match=r"format version 99.*upgrade"):
         load(tmp_path / "m")
+
+
+def test_third_version_index():
+    """The first item was removed from a graph, and a copy of it added, with a picture."""
+    index = Index.load(SAVED.with_name("3") / "pruned-index.safetensors")
+    assert index.ids.tolist() == [*DATA.ids[1:], "twin"]
+    assert index.search(DATA.signatures, 1).ids[:, 0].tolist() == ["twin", *DATA.ids[1:]]
+    assert index._catalogue.files[-1] == "twin.png"
+
+
+def test_a_metric_with_thresholds():
+    metric = load(SAVED / "calibrated-metric.safetensors")
+    assert metric.threshold(0.5) == pytest.approx(10.71102)

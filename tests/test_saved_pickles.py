@@ -89,3 +89,8 @@ def test_a_newer_pickle_is_refused(name, monkeypatch):
 def test_an_approximate_index_can_be_pickled():
     index = pickle.loads(pickle.dumps(Index.build(X, unpickled("metric"), factory="HNSW8")))
     assert_array_equal(index.search(X[0], 3).rows, EXPECTED["index"])
+
+
+def test_third_version_index():
+    index = pickle.loads((SAVED.with_name("pickles-3") / "index.pickle").read_bytes())
+    assert index.search([[0, 0], [0, 2]], 1).ids.tolist() == [["1"], ["3"]]

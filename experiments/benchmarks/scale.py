@@ -1,6 +1,5 @@
 """Up to a million signatures, 4,096 dimensions, and two processes, on generated classes."""
 
-import argparse
 import contextlib
 import io
 import json
@@ -8,7 +7,6 @@ import multiprocessing
 import os
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -18,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmarks.bench import duration, publish, race, timed
+from experiments.benchmarks.parts import run_parts
 from experiments.benchmarks.trial import watched
 from mxl_torch import Index, fit, load
 from mxl_torch.cli import main as mxl
@@ -135,9 +134,4 @@ def processes(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (commands, indexes, processes, two_classes)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    with tempfile.TemporaryDirectory() as temporary:
-        for name in parser.parse_args().parts:
-            parts[name](Path(temporary))
+    run_parts(__doc__, commands, indexes, processes, two_classes)

@@ -74,7 +74,7 @@ def stepper(size: int, span: float, skew: int) -> tuple[Callable[[], None], torc
     basis = torch.linalg.qr(torch.randn(size, size)).Q
     score = basis * span * (torch.linspace(0, 1, size) ** skew - 0.5) @ basis.T
     matrix = mirror_map(torch.zeros(size, size)).requires_grad_()
-    matrix.grad, optimizer = torch.randn(size, size), MXL([matrix])
+    matrix.grad, optimizer = torch.randn(size, size), MXL([matrix], 2.0)
     optimizer.step()
     optimizer.state[matrix].update(score=score.double(), step=10_000)
     optimizer.state[matrix]["gradient_scale"] *= 3
@@ -100,7 +100,7 @@ def many() -> Rows:
     yield (
         "`MXL.step`, 200 separate 4 x 4",
         "the same, batched",
-        *race([MXL(separate).step, MXL([batched]).step], 10, 20),
+        *race([MXL(separate, 2.0).step, MXL([batched], 2.0).step], 10, 20),
     )
 
 

@@ -1,13 +1,13 @@
 """The same queries scored under Euclidean, cosine and learned distance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mxl_torch.data import Dataset
-from mxl_torch.inputs import Array, pieces
+from mxl_torch.inputs import Array, Rows, pieces
 from mxl_torch.metric import Metric
 from mxl_torch.metric.summary import score_name
 from mxl_torch.retrieval.answers import as_answers
@@ -15,11 +15,13 @@ from mxl_torch.retrieval.projection import checked_rows
 from mxl_torch.retrieval.relevance import Answers
 from mxl_torch.retrieval.scores import QueryScores, score_queries
 from mxl_torch.retrieval.suspects import warn_of_suspects
+from mxl_torch.retrieval.verification import PairSample, found_at, share_within
 
+_RATES = (1e-2, 1e-3, 1e-4)
 CURVE = (1, 2, 3, 5, 10, 20, 50, 100)
 
 
-def unit_rows(signatures: Array) -> Array:
+def unit_rows(signatures: Rows) -> Array:
     """Rows whose Euclidean order is the cosine's. A zero row is at a right angle to all others."""
     result = np.empty((len(signatures), signatures.shape[1] + 1))
     for piece in pieces(*signatures.shape):
@@ -42,6 +44,7 @@ class Comparison:
     backend: str
     on_training_data: bool
     answers: Answers
+    rates: list[dict[str, float]] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -52,14 +55,18 @@ class Comparison:
         ks: Sequence[int],
         *,
         curve: bool,
+        rates: Sequence[float] | None = None,
         relevant: Array | None = None,
         unlabelled: str | None = None,
         backend: str = "faiss",
         progress: bool = False,
         **options: Any,
     ) -> "Comparison":
-        """Score the queries, with ``curve`` at the depths of a Recall@k plot too."""
-        spaces: dict[str, Any] = {"euclidean": np.asarray, "cosine": unit_rows}
+        """Score the queries, with ``curve`` at the depths of a Recall@k plot too.
+
+        The metric's thresholds are tried at ``rates``; by default, at the usual ones that it has.
+        """
+        spaces: dict[str, Any] = {"euclidean": lambda rows: rows, "cosine": unit_rows}
         if metric:
             checked_rows(queries.signatures[:1], metric.dim, "metric")
             spaces["learned"] = metric.transform
@@ -88,9 +95,34 @@ class Comparison:
                 **options,
             )
         # One file of queries often serves both training and testing, and the pairs tell which.
-        asked = queries.signatures[slice(None) if relevant is None else answers.answerable()]
+        asked = queries.signatures if relevant is None else queries.signatures[answers.answerable()]
         seen = metric is not None and metric.training_overlap(asked) > 0.3
-        return cls(queries, gallery, metric, sorted(set(ks)), scores, backend, seen, answers)
+        made = cls(queries, gallery, metric, sorted(set(ks)), scores, backend, seen, answers)
+        return replace(made, rates=made._tried(rates, spaces, options.get("seed", 0)))
+
+    def _tried(
+        self, rates: Sequence[float] | None, spaces: dict[str, Any], seed: int
+    ) -> list[dict[str, float]]:
+        """What each threshold finds and lets through, and what the baseline finds at that share."""
+        if not (self.metric and self.metric._thresholds):
+            return []
+        if rates is None:
+            rates = [rate for rate in _RATES if rate in self.metric._thresholds.rates]
+        if not rates:
+            return []
+        items = self.queries if self.gallery is None else self.gallery
+        sample = PairSample.of(self.answers, self.scores["learned"].rows, len(items), seed)
+        sides = self.queries.signatures[sample.queries], items.signatures[sample.items]
+        learned, plain = (
+            sample.distances(*map(spaces[name], sides)) for name in ("learned", self.baseline)
+        )
+        tried = []
+        for rate in rates:
+            limit = self.metric.threshold(rate)
+            found, achieved = (share_within(own, limit) for own in learned)
+            own = {"rate": rate, "threshold": limit, "achieved": achieved, "found": found}
+            tried.append(own | {"plain": found_at(*plain, achieved)})
+        return tried
 
     @property
     def keys(self) -> list[str]:
@@ -139,7 +171,26 @@ class Comparison:
         lines = [f"{row[0]:<10}" + "".join(f"{cell:>13}" for cell in row[1:]) for row in rows]
         if self.baseline == "cosine":
             lines.append("The gain is over cosine distance.")
-        return "\n".join([*lines, self.setting()])
+        lines.append(self.setting())
+        if self.rates:
+            plain = f"{self.baseline.capitalize()} finds"
+            rows = [["Rate", "Threshold", "Rate here", "Matches found", plain]]
+            for own in self.rates:
+                shares = (f"{100 * own[key]:.1f}%" for key in ("found", "plain"))
+                rows.append(
+                    [
+                        f"{own['rate']:g}",
+                        f"{own['threshold']:.5g}",
+                        f"{own['achieved']:.2g}",
+                        *shares,
+                    ]
+                )
+            lines += [
+                "",
+                *(f"{row[0]:<8}" + "".join(f"{cell:>17}" for cell in row[1:]) for row in rows),
+            ]
+            lines.append("A rate is the share of the non-matching pairs within the threshold.")
+        return "\n".join(lines)
 
     def setting(self) -> str:
         """What searched what."""

@@ -18,7 +18,11 @@ import click
 from mxl_torch.arguments import as_flags
 
 if TYPE_CHECKING:
+    from tqdm import tqdm
+
     from mxl_torch.data import Dataset
+
+_KINDS = "csv faiss h5 html json md npy npz onnx parquet pdf pkl png pt pth safetensors"
 
 
 def visible(text: str) -> str:
@@ -45,9 +49,18 @@ class Console:
         if self.progress:
             click.echo(text, err=True)
 
+    def bar(self, title: str, rows: int) -> "tqdm[Any]":
+        """A progress bar over so many rows, which shows only if they take a while."""
+        from tqdm import tqdm
+
+        return tqdm(None, title, rows, leave=False, unit="row", disable=not self.progress, delay=1)
+
     def result(self, value: dict[str, Any], text: str) -> None:
         """The command's one result on standard output."""
         if self.leads:
+            # A pipe on Windows has a legacy code page, which lacks most scripts.
+            encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+            text = text.encode(encoding, "backslashreplace").decode(encoding)
             click.echo(json.dumps(value, allow_nan=False) if self.as_json else text)
 
     def read(self, path: Path, reading: dict[str, Any], **fixed: Any) -> "Dataset":
@@ -66,13 +79,18 @@ class Console:
         return dataset
 
 
-def check_output(output: Path, *inputs: Path | None) -> None:
-    """Refuse at the start an output that cannot be written or would replace an input."""
+def check_output(output: Path, *inputs: Path | None, kind: str = "") -> None:
+    """Refuse at the start an output that cannot be written or would replace an input.
+
+    A file that is always of one ``kind`` draws a warning if it is named as another.
+    """
     from mxl_torch.storage import check_writable
 
     check_writable(output)
     if any(path and path.resolve() == output.resolve() for path in inputs):
         raise ValueError(f"{output}: is also an input, and would be overwritten")
+    if kind and (suffix := output.suffix.lower()[1:]) in _KINDS.split() and suffix != kind:
+        warnings.warn(f"{output} will be a .{kind} file, whatever its name says", stacklevel=2)
 
 
 @contextlib.contextmanager

@@ -10,8 +10,7 @@ _NEXT = """\
 Open {report} to see the neighbours before and after.
 
 Next, on your own images, with a sub-folder for each class:
-  mxl fit photos/train --form best -o metric.safetensors --encoder resnet50
-  mxl eval photos/test --metric metric.safetensors --report report.html
+  mxl fit photos --form best --encoder resnet50 --report report.html
   mxl index photos --metric metric.safetensors -o index.safetensors
   mxl search index.safetensors query.jpg
 Embeddings work too: a .csv, .parquet or .npz file in place of a folder."""
@@ -20,7 +19,7 @@ Embeddings work too: a .csv, .parquet or .npz file in place of a folder."""
 @command("demo")
 @options.output("mxl-demo", "The folder for the metric and the report.")
 @options.seed
-@options.backend
+@options.backend("torch")
 def demo(console: Console, output: Path, seed: int, backend: str) -> None:
     """Learn and evaluate a metric on a bundled sample of Fashion-MNIST, offline."""
     import numpy as np
@@ -47,10 +46,12 @@ def demo(console: Console, output: Path, seed: int, backend: str) -> None:
     )
     metric = fit(train.signatures, train.labels, form="best", seed=seed, progress=console.progress)
     metric.save(output / "metric.safetensors")
-    comparison = Comparison.of(test, None, metric, (1, 5, 10), curve=True, backend=backend)
+    comparison = Comparison.of(
+        test, None, metric, (1, 5, 10), curve=True, rates=(), backend=backend
+    )
     report = output / "report.html"
     write_report(
-        report, comparison, title, lambda _, row: Image.fromarray(sample["test_images"][row])
+        report, comparison, title, pictures=lambda row: Image.fromarray(sample["test_images"][row])
     )
     console.result(
         comparison.as_json() | {"report": str(report)},

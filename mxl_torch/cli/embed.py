@@ -13,14 +13,21 @@ from mxl_torch.cli.console import Console, check_output, command
 @command("embed", shared=True)
 @options.data
 @click.option("-o", "--output", type=options.PATH, required=True, help="The .npz file to write.")
-@click.option("-m", "--metric", "metric_path", type=options.PATH, help="Use this metric's encoder.")
+@click.option(
+    "-m",
+    "--metric",
+    "metric_path",
+    type=options.PATH,
+    help="Use this metric's encoder, but not its map.",
+)
 @options.reading
 def embed(
     console: Console, data: Path, output: Path, metric_path: Path | None, **reading: Any
 ) -> None:
     """Turn images into signatures once, for the other commands to reuse.
 
-    After an interruption, the same command goes on where it stopped.
+    These are the encoder's own vectors; `mxl transform` gives the learned ones. After an
+    interruption, the same command goes on where it stopped.
     """
     from mxl_torch import load
     from mxl_torch.data import save
@@ -28,12 +35,14 @@ def embed(
     if output.suffix.lower() != ".npz":
         raise ValueError(f"{output}: the output's name must end in .npz")
     if console.leads:
-        check_output(output, data)
+        check_output(output, data, *options.files(reading))
     cache = output.with_name(f".{output.name}.partial")
     dataset = console.read(data, reading, like=metric_path and load(metric_path), cache=cache)
     if console.leads:
         save(dataset, output)
         shutil.rmtree(cache, ignore_errors=True)
+    if metric_path:
+        console.note("These are the encoder's signatures. For the learned ones, use mxl transform.")
     rows, width = dataset.signatures.shape
     skipped = f"; skipped {len(dataset.skipped):,} damaged" * bool(dataset.skipped)
     console.result(

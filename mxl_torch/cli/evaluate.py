@@ -30,9 +30,17 @@ from mxl_torch.cli.console import Console, check_output, command, naming
 @click.option(
     "--sample", type=click.IntRange(2), help="Score this many random queries, with 95% intervals."
 )
+@click.option(
+    "--rate",
+    "rates",
+    type=float,
+    multiple=True,
+    help="Try the metric's threshold for this share of the non-matching pairs; repeatable "
+    "(default: 1e-2, 1e-3, 1e-4).",
+)
 @click.option("--report", type=options.PATH, help="Write an HTML page on the metric's effect.")
 @options.seed
-@options.backend
+@options.backend()
 @options.reading
 def evaluate(
     console: Console,
@@ -44,6 +52,7 @@ def evaluate(
     unlabelled: str | None,
     ks: tuple[int, ...],
     sample: int | None,
+    rates: tuple[float, ...],
     report: Path | None,
     seed: int,
     backend: str,
@@ -52,32 +61,23 @@ def evaluate(
     """Score retrieval under Euclidean, cosine and learned distance, side by side."""
     from mxl_torch import load
     from mxl_torch.cli.comparison import Comparison
-    from mxl_torch.cli.gallery import read_gallery, read_relevant
+    from mxl_torch.cli.gallery import read_scored
     from mxl_torch.processes import Team
 
     if gallery_labels and not gallery:
         raise ValueError("--gallery-labels needs --gallery")
     if report and console.leads:
-        check_output(
-            report, data, metric_path, gallery, gallery_labels, relevant, reading["labels"]
-        )
+        lists = gallery, gallery_labels, relevant, *options.files(reading)
+        check_output(report, data, metric_path, *lists, kind="html")
+    if rates and not metric_path:
+        raise ValueError("--rate needs a --metric, whose thresholds it tries")
     metric = load(metric_path) if metric_path else None
-    queries = console.read(
-        data, reading, need_labels=not relevant, like=metric, default_splits=["query", "test"]
+    if metric:
+        for rate in rates:
+            metric.threshold(rate)  # what it refuses is refused before the work
+    queries, items, pairs = read_scored(
+        console, data, reading, metric, gallery, gallery_labels, relevant
     )
-    if gallery is None and queries.splits is not None and (queries.splits == "query").all():
-        gallery, gallery_labels = data, reading["labels"]
-    if relevant and not gallery:
-        raise ValueError("--relevant needs --gallery")
-    items = pairs = None
-    if gallery:
-        own = reading | {"labels": gallery_labels}
-        like = metric if metric and metric.source else queries
-        items = read_gallery(
-            console, gallery, data, queries, own, need_labels=not relevant, like=like
-        )
-        pairs = read_relevant(relevant, queries, items, reading) if relevant else None
-
     with naming(data):
         comparison = Comparison.of(
             queries,
@@ -87,6 +87,7 @@ def evaluate(
             relevant=pairs,
             unlabelled=unlabelled,
             curve=bool(report),
+            rates=rates or (None if report or not console.as_json else ()),
             sample=sample,
             seed=seed,
             backend=backend,
@@ -104,4 +105,5 @@ def evaluate(
 
         write_report(report, comparison, str(data))
         console.note(f"Wrote {report}")
-    console.result(comparison.as_json(), comparison.as_text())
+    asked = {"thresholds": comparison.rates} if rates else {}
+    console.result(comparison.as_json() | asked, comparison.as_text())

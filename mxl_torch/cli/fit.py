@@ -72,7 +72,13 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
     show_default=True,
     help="Seconds between checkpoints.",
 )
+@click.option(
+    "--report",
+    type=options.PATH,
+    help="Write an HTML page that scores the metric on DATA's test split, or on rows kept back.",
+)
 @options.seed
+@options.backend()
 @options.reading
 def fit(
     console: Console,
@@ -91,13 +97,15 @@ def fit(
     overrides: dict[str, Any],
     checkpoint: Path | None,
     checkpoint_every: float,
+    report: Path | None,
     seed: int,
+    backend: str,
     **reading: Any,
 ) -> None:
     """Learn a metric from images or signatures, with labels or known matches."""
     from mxl_torch import metric as learning
     from mxl_torch.cli.gallery import read_gallery, read_relevant
-    from mxl_torch.data.lists import read_id_rows
+    from mxl_torch.data.pairs import read_id_rows
     from mxl_torch.inputs import as_device
     from mxl_torch.metric.fitting.forms import checked_request
     from mxl_torch.metric.summary import summary
@@ -110,7 +118,7 @@ def fit(
         "seed": seed,
     } | overrides
     try:
-        checked_request(**settings)
+        request = checked_request(**settings)
     except TypeError as error:
         raise ValueError(error) from error
     if (similar and triplets) or (dissimilar and not similar):
@@ -120,9 +128,13 @@ def fit(
     labelled = not (similar or triplets or relevant)
     if unlabelled is not None and not labelled:
         raise ValueError("--unlabelled is for labels, which pairs and triplets take the place of")
+    if report and (similar or triplets):
+        raise ValueError("--report needs labels, or --gallery and --relevant, to score searches by")
     if console.leads:
-        lists = similar, dissimilar, triplets, relevant, reading["labels"]
-        check_output(output, data, gallery, *lists, checkpoint, reading["weights"])
+        inputs = data, gallery, similar, dissimilar, triplets, relevant, *options.files(reading)
+        check_output(output, *inputs, checkpoint, kind="safetensors")
+        for page in options.pages(None, report)[1]:
+            check_output(page, *inputs, checkpoint, output)
     device = as_device(reading["device"])
 
     dataset = console.read(data, reading, need_labels=labelled, default_splits=["train"])
@@ -130,10 +142,21 @@ def fit(
     for name, (path, width) in files.items():
         if path:
             settings[name] = read_id_rows(path, width, dataset.names(), reading["encoding"])
+    items = pairs = proof = None
     if gallery and relevant:
         own = reading | {"labels": None, "group_column": None}
         items = read_gallery(console, gallery, data, dataset, own, like=dataset)
         pairs = read_relevant(relevant, dataset, items, reading)
+    if report:
+        from mxl_torch.cli.proof import Proof
+
+        proof = Proof.on_test_split(console, data, reading, dataset, items, relevant)
+        if proof is None:
+            with naming(data):
+                proof, dataset, pairs = Proof.kept_back(
+                    console, dataset, items, pairs, request, unlabelled
+                )
+    if items is not None:
         settings |= {"gallery": items.signatures, "relevant": pairs}
     with naming(data):
         metric = learning.fit(
@@ -153,4 +176,9 @@ def fit(
         metric.save(output)
     # With progress on, fit has already printed its summary.
     said = "" if console.progress else f"{summary(metric)}\n"
-    console.result({"output": str(output), **metric.info}, f"{said}Wrote {output}")
+    result, wrote = {"output": str(output), **metric.info}, f"Wrote {output}"
+    if proof and report:
+        comparison = proof.write(report, console, data, metric, unlabelled, backend)
+        result |= {"report": str(report), "scores": comparison.as_json()}
+        said, wrote = f"{said}{proof.remark}\n{comparison.as_text()}\n", f"{wrote} and {report}"
+    console.result(result, said + wrote)

@@ -7,15 +7,10 @@ from typing import Any, TypeVar
 import click
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
+_PAGES = (".html", ".htm")
 PATH = click.Path(path_type=Path)
 
 data = click.argument("data", type=PATH)
-backend = click.option(
-    "--backend",
-    type=click.Choice(["faiss", "torch"]),
-    default="faiss",
-    help="torch searches without importing faiss.",
-)
 metric = click.option("-m", "--metric", "metric_path", type=PATH, help="A file from `mxl fit`.")
 seed = click.option("--seed", type=click.IntRange(0), default=0, help="Fixes every random choice.")
 relevant = click.option(
@@ -29,16 +24,18 @@ unlabelled = click.option(
 
 _READING = [
     click.option("--labels", type=PATH, help="Labels for DATA: .npy, a table, or one to a line."),
+    click.option("--ids", type=PATH, help="Ids for DATA's rows, in order, in any such form."),
     click.option("--split", help="The split to use, or `all`, where DATA has splits."),
     click.option(
         "--encoder",
-        help="For images: pixels (default), a torchvision model such as resnet50, or module:name.",
+        help="For images: pixels (default), a torchvision model such as resnet50, timm/NAME, "
+        "an ONNX file, a Hugging Face model's folder, or module:name.",
     ),
-    click.option("--weights", type=PATH, help="A local weights file for the torchvision model."),
+    click.option("--weights", type=PATH, help="A checkpoint for the torchvision or timm model."),
     click.option("--image-size", type=int, help="Image side for pixels (32) or module:name (224)."),
     click.option("--skip-damaged", is_flag=True, help="Leave out images that cannot be read."),
-    click.option("--label-column", metavar="NAME", help="A table's classes (default: label)."),
-    click.option("--id-column", metavar="NAME", help="A table's ids (default: id)."),
+    click.option("--label-column", metavar="NAME", help="The classes' column (default: label)."),
+    click.option("--id-column", metavar="NAME", help="The ids' column (default: id)."),
     click.option(
         "--group-column", metavar="NAME", help="A column or array of shoots, patients or cameras."
     ),
@@ -48,6 +45,7 @@ _READING = [
     click.option("--ignore", multiple=True, metavar="PATTERN", help="Columns to skip; repeatable."),
     click.option("--encoding", help="A text file's encoding, such as cp1251."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark in a table."),
+    click.option("--packed-bits", is_flag=True, help="Each number is a byte of eight bits."),
     click.option("--device", default="cpu", help="Where encoders and training run, such as cuda."),
 ]
 
@@ -59,8 +57,49 @@ def reading(command: _Command) -> _Command:
     return command
 
 
+def backend(default: str = "faiss") -> Callable[[_Command], _Command]:
+    """``--backend``, for a command that searches."""
+    return click.option(
+        "--backend",
+        type=click.Choice(["faiss", "torch"]),
+        default=default,
+        show_default=True,
+        help="torch searches without importing faiss.",
+    )
+
+
 def output(default: str, description: str) -> Callable[[_Command], _Command]:
     """``--output``, for a command that has a default place to write to."""
     return click.option(
         "-o", "--output", type=PATH, default=default, show_default=True, help=description
     )
+
+
+def max_distance(description: str) -> Callable[[_Command], _Command]:
+    """``--max-distance``, which is not squared."""
+
+    def checked(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+        if value is not None and not 0 <= value < float("inf"):
+            raise click.BadParameter("expected a finite distance of at least 0")
+        return value
+
+    return click.option(
+        "--max-distance", type=float, metavar="D", callback=checked, help=description
+    )
+
+
+def files(reading: dict[str, Any]) -> list[Path | None]:
+    """The files that the reading options name."""
+    return [reading[name] for name in ("labels", "ids", "weights")]
+
+
+def pages(output: Path | None, report: Path | None) -> tuple[Path | None, list[Path]]:
+    """The output unless it is named as a page, and the pages to write."""
+    if report and report.suffix.lower() not in (*_PAGES, ""):
+        raise ValueError(f"{report}: a report's name must end in .html")
+    is_page = output is not None and output.suffix.lower() in _PAGES
+    if output and output == report and not is_page:
+        raise ValueError(f"{output}: is named for both the results and the page")
+    return None if is_page else output, [
+        own for own in (report, output if is_page else None) if own
+    ]

@@ -1,27 +1,30 @@
 """One self-contained HTML page on what a metric changes."""
 
-import io
 from collections.abc import Callable
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 import torch
 from PIL import Image
 
-from mxl_torch.cli.charts import data_uri, recall_chart, spectrum_chart
+from mxl_torch.cli.charts import recall_chart, spectrum_chart
 from mxl_torch.cli.comparison import CURVE, Comparison, unit_rows
+from mxl_torch.cli.pages import thumbnail, tile, write_page
 from mxl_torch.data import Dataset
-from mxl_torch.data.images.files import load_image, printable
 from mxl_torch.inputs import Array
 from mxl_torch.metric.summary import score_name, summary
 from mxl_torch.retrieval import Index
-from mxl_torch.storage import replacing
 
-Pictures = Callable[[Dataset, int], Image.Image | None]
+Pictures = Callable[[int], Image.Image]
 _NEIGHBOURS, _CLASSES, _RESAMPLES = 8, 5, 1000
+_MEANINGS = {
+    "recall@1": "How often the first result is a match",
+    "r_precision": "For a query with R matches, the share of its first R results that match",
+    "map@r": "Like R-precision, but matches count more the earlier they come",
+    "ndcg@10": "How good the first ten results are, against the best possible order",
+    "mrr": "The mean of 1 divided by the place of the first match",
+}
 
 
 def gain_intervals(gains: Array, seed: int = 0) -> Array:
@@ -36,31 +39,37 @@ def gain_intervals(gains: Array, seed: int = 0) -> Array:
     return np.quantile([draw @ gains / count for draw in draws], [0.025, 0.975], axis=0)
 
 
-def _from_file(dataset: Dataset, row: int) -> Image.Image | None:
-    try:
-        return None if dataset.files is None else load_image(dataset.files[row])
-    except ValueError:  # signatures can outlive their images; the page then shows names alone
-        return None
-
-
 def write_report(
-    path: Path, comparison: Comparison, title: str, pictures: Pictures = _from_file
+    path: Path,
+    comparison: Comparison,
+    title: str,
+    remark: str = "",
+    pictures: Pictures | None = None,
 ) -> None:
-    """Write the page. The comparison must have been scored with ``curve``."""
+    """Write the page. The comparison must have been scored with ``curve``.
+
+    ``pictures`` gives each row's image, for rows that search each other and have no files.
+    """
     scores, metric = comparison.scores, comparison.metric
     size = len(comparison.queries) - 1 if comparison.gallery is None else len(comparison.gallery)
     ks = [k for k in CURVE if k <= size]
     recalls = {name: [s.columns[f"recall@{k}"].mean() for k in ks] for name, s in scores.items()}
+    chosen, choice = _chosen(comparison)
     page: dict[str, Any] = {
-        "title": printable(title),
         "comparison": comparison,
-        "names": [score_name(key) for key in comparison.keys],
-        "means": {
-            name: [s.columns[key].mean() for key in comparison.keys] for name, s in scores.items()
-        },
+        "remark": remark,
+        "scores": [
+            {
+                "name": score_name(key),
+                "meaning": _MEANINGS.get(key)
+                or f"How often a match is among the first {key.partition('@')[2]} results",
+                "means": {name: own.columns[key].mean() for name, own in scores.items()},
+            }
+            for key in comparison.keys
+        ],
         "recall_chart": recall_chart(ks, recalls),
-        "headline": score_name(comparison.headline),
-        "examples": _examples(comparison, pictures),
+        "choice": choice,
+        "examples": _examples(comparison, chosen, pictures),
     }
     if metric:
         before, after = scores[comparison.baseline].columns, scores["learned"].columns
@@ -73,13 +82,7 @@ def write_report(
             "classes": _classes(comparison),
             "fitting": summary(metric).splitlines() if metric.info else [],
         }
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["points"] = lambda value, sign="": f"{100 * value:{sign}.1f}"
-    template = environment.from_string(
-        files("mxl_torch.cli").joinpath("report.html").read_text("utf-8")
-    )
-    with replacing(path) as temporary:
-        temporary.write_text(template.render(page), "utf-8", "backslashreplace")
+    write_page(path, "scores", title, **page)
 
 
 def _classes(comparison: Comparison) -> dict[str, list[tuple[str, int, float, float]]]:
@@ -106,43 +109,67 @@ def _classes(comparison: Comparison) -> dict[str, list[tuple[str, int, float, fl
     return {"Gained most": best, "Lost most, or gained least" if lost else "Gained least": worst}
 
 
-def _examples(comparison: Comparison, pictures: Pictures) -> list[dict[str, Any]]:
-    """Queries from across the range of gains, the worst included, with their neighbours."""
+def _chosen(comparison: Comparison) -> tuple[dict[int, str], str]:
+    """The places of some scored queries with a heading for each, and how they were chosen."""
+    name, scores = score_name(comparison.headline), comparison.scores
+    values = scores[comparison.baseline].columns[comparison.headline]
+
+    def at(places: Array, shares: dict[str, float]) -> dict[int, str]:
+        ranked = places[np.argsort(np.abs(values[places]), kind="stable")]
+        picks = shares.items() if len(ranked) else ()
+        return {int(ranked[round(share * (len(ranked) - 1))]): text for text, share in picks}
+
+    if comparison.metric:
+        values = scores["learned"].columns[comparison.headline] - values
+    gains, losses = np.flatnonzero(values > 1e-9), np.flatnonzero(values < -1e-9)
+    if not comparison.metric or not len(gains) + len(losses):
+        shares = {"A good query": 0.75, "A poor query": 0.25, "A typical query": 0.5}
+        chosen = at(np.arange(len(values)), shares)
+        if comparison.metric:
+            return chosen, f"The metric changes no query's {name}, so these stand for all."
+        return chosen, f"These are at the median and the quartiles of the queries' {name}."
+    chosen = at(gains, {"A large gain": 0.75, "A small gain": 0.25, "A typical gain": 0.5})
+    chosen = dict(sorted(chosen.items(), key=lambda item: item[1] != "A typical gain"))
+    chosen |= at(losses, {"A typical loss": 0.5, "The worst loss": 1})
+    how = ["The gains shown are at the median and the quartiles of all gains."] * bool(len(gains))
+    how += ["The losses shown are the median one and the worst."] * bool(len(losses))
+    return chosen, (
+        f"{name} rose for {len(gains):,} of the {len(values):,} queries, and fell for "
+        f"{len(losses):,}. {' '.join(how)}"
+    )
+
+
+def _examples(
+    comparison: Comparison, chosen: dict[int, str], pictures: Pictures | None
+) -> list[dict[str, Any]]:
+    """Those queries, with their neighbours before and after."""
     queries, metric, scores = comparison.queries, comparison.metric, comparison.scores
     gallery = queries if comparison.gallery is None else comparison.gallery
-    value = scores[comparison.baseline].columns[comparison.headline]
-    if metric:
-        value = scores["learned"].columns[comparison.headline] - value
-    ranked = scores["euclidean"].rows[np.argsort(value, kind="stable")]
-    places = {
-        "Best": 1,
-        "90th percentile": 0.9,
-        "75th percentile": 0.75,
-        "Median": 0.5,
-        "25th percentile": 0.25,
-        "Worst": 0,
-    }
-    chosen = {int(ranked[round(share * (len(ranked) - 1))]): name for name, share in places.items()}
+    asking = scores["euclidean"].rows[list(chosen)]
 
-    def tile(dataset: Dataset, row: int) -> dict[str, Any]:
-        picture, buffer = pictures(dataset, row), io.BytesIO()
-        if picture:
-            picture.thumbnail((160, 160))
-            picture.save(buffer, "JPEG", quality=88)
-        return {
-            "id": str(row if dataset.ids is None else dataset.ids[row]),
-            "label": "" if dataset.labels is None else str(dataset.labels[row]),
-            "picture": picture and data_uri("jpeg", buffer.getvalue()),
-        }
+    def shown_as(dataset: Dataset, row: int, mark: str) -> dict[str, Any]:
+        picture = {"picture": thumbnail(pictures(row))} if pictures else {}
+        return tile(dataset, row, mark=mark, **picture)
+
+    def figures(place: int) -> str:
+        names = [comparison.baseline, *["learned"] * bool(metric)]
+        values = (f"{100 * scores[name].columns[comparison.headline][place]:.0f}" for name in names)
+        return f"{score_name(comparison.headline)} " + " \N{RIGHTWARDS ARROW} ".join(values)
 
     examples: list[dict[str, Any]] = [
-        {"place": name, "query": tile(queries, row), "lists": {}} for row, name in chosen.items()
+        {
+            "place": text,
+            "figures": figures(place),
+            "query": shown_as(queries, row, "query"),
+            "lists": {},
+        }
+        for (place, text), row in zip(chosen.items(), asking, strict=True)
     ]
     spaces = {comparison.baseline: None, **({"learned": metric} if metric else {})}
-    answers, asking = comparison.answers, np.array(list(chosen))
+    answers = comparison.answers
     hidden = 1 + (answers.ignored.counts(asking).max() if answers.ignored else 0)
     for name, space in spaces.items():
-        place = unit_rows if name == "cosine" else np.asarray
+        place: Any = unit_rows if name == "cosine" else lambda rows: rows
         found = Index.build(place(gallery.signatures), space).search(
             place(queries.signatures[asking]), _NEIGHBOURS + hidden, backend=comparison.backend
         )
@@ -151,8 +178,7 @@ def _examples(comparison: Comparison, pictures: Pictures) -> list[dict[str, Any]
         hits = answers.relevance.matches(asking, rows)
         for number, example in enumerate(examples):
             example["lists"][name.capitalize()] = [
-                tile(gallery, rows[number, rank])
-                | {"mark": "hit" if hits[number, rank] else "miss"}
+                shown_as(gallery, rows[number, rank], "hit" if hits[number, rank] else "miss")
                 for rank in np.flatnonzero(shown[number])[:_NEIGHBOURS]
             ]
     return examples

@@ -1,6 +1,5 @@
-"""``mxl index`` and ``mxl search``."""
+"""``mxl search``."""
 
-import csv
 from pathlib import Path
 from typing import Any
 
@@ -9,46 +8,7 @@ import click
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming, visible
 
-
-@command("index")
-@options.data
-@options.metric
-@options.output("index.safetensors", "The index's file.")
-@click.option(
-    "--factory",
-    default="Flat",
-    help="A faiss factory string such as HNSW32 (default: Flat, exact).",
-)
-@options.reading
-def index(
-    console: Console,
-    data: Path,
-    metric_path: Path | None,
-    output: Path,
-    factory: str,
-    **reading: Any,
-) -> None:
-    """Build a searchable index of a gallery in the learned space."""
-    from mxl_torch import Index, load
-
-    check_output(output, data, metric_path, reading["labels"], reading["weights"])
-    metric = load(metric_path) if metric_path else None
-    dataset = console.read(data, reading, like=metric, default_splits=["gallery", "all"])
-    with naming(data):
-        built = Index.build(
-            dataset.signatures,
-            metric,
-            ids=dataset.ids,
-            labels=dataset.labels,
-            factory=factory,
-            source=dataset.source,
-        )
-    built.save(output)
-    distance = "learned" if metric else "Euclidean"
-    console.result(
-        {"output": str(output), "items": len(built), "factory": factory},
-        f"Wrote {output}: {len(built):,} items, {factory}, {distance} distance",
-    )
+_SHOWN = 100  # queries on a page
 
 
 @command("search")
@@ -57,9 +17,13 @@ def index(
 @click.option(
     "-k", type=click.IntRange(1), default=10, show_default=True, help="Neighbours of each query."
 )
-@click.option("-o", "--output", type=options.PATH, help="Write the results as CSV instead.")
+@click.option(
+    "-o", "--output", type=options.PATH, help="Write the results: .csv, .json or .parquet."
+)
+@click.option("--report", type=options.PATH, help="Write an HTML page with their pictures.")
+@options.max_distance("Leave out what is farther, such as beyond a threshold from `mxl eval`.")
 @click.option("--parameters", default="", help="faiss search parameters, such as nprobe=32.")
-@options.backend
+@options.backend()
 @options.reading
 def search(
     console: Console,
@@ -67,33 +31,66 @@ def search(
     queries: tuple[Path, ...],
     k: int,
     output: Path | None,
+    report: Path | None,
+    max_distance: float | None,
     parameters: str,
     backend: str,
     **reading: Any,
 ) -> None:
     """Find the nearest items of an index to query images or signatures."""
     from mxl_torch import Index
+    from mxl_torch.cli.outputs import check_results_name, write_results
 
+    output, pages = options.pages(output, report)
+    for path in filter(None, (output, *pages)):
+        check_output(path, index_path, *queries, *options.files(reading))
     if output:
-        check_output(output, index_path, *queries, reading["labels"])
-    gallery, results = Index.load(index_path, backend=backend), []
+        check_results_name(output)
+    gallery, results, shown = Index.load(index_path, backend=backend), [], list[Any]()
     for path in queries:
         dataset = console.read(path, reading, like=gallery, default_splits=["query", "all"])
         with naming(path):
             found = gallery.search(dataset.signatures, k, backend=backend, parameters=parameters)
-        prefix = f"{path}:" * (dataset.ids is None and len(queries) > 1)
-        for name, *columns in zip(
-            dataset.names().tolist(), *(a.tolist() for a in found), strict=True
-        ):
+        kept = found.rows >= 0
+        kept &= max_distance is None or found.distances <= max_distance
+        prefix = f"{path}:" * ((dataset.ids is None or dataset._numbered) and len(queries) > 1)
+        for row, name in enumerate(dataset.names().tolist()):
+            *columns, rows = (column[row, kept[row]].tolist() for column in found)
             neighbours = [
                 {"id": item, "label": label or None, "distance": distance}
-                for item, label, distance, row in zip(*columns, strict=True)
-                if row >= 0
+                for item, label, distance in zip(*columns, strict=True)
             ]
             results.append({"query": prefix + name, "neighbours": neighbours})
+            if pages and len(shown) < _SHOWN:
+                shown.append(_tiles(dataset, row, gallery._catalogue, rows, results[-1]))
+
     if output:
-        _write_csv(output, results)
-    console.result({"results": results}, f"Wrote {output}" if output else _as_text(results))
+        table = [
+            [result["query"], rank, *item.values()]
+            for result in results
+            for rank, item in enumerate(result["neighbours"], 1)
+        ]
+        names = ["query", "rank", "id", "label", "distance"]
+        write_results(output, {"results": results}, names, table)
+    for page in pages:
+        from mxl_torch.cli.pages import write_page
+
+        write_page(page, "search", str(index_path), results=shown, total=len(results))
+    written = "\n".join(f"Wrote {path}" for path in (output, *pages) if path)
+    console.result({"results": results}, written or _as_text(results))
+
+
+def _tiles(
+    queries: Any, row: int, items: Any, rows: list[int], result: dict[str, Any]
+) -> dict[str, Any]:
+    """One query and its neighbours, as a page shows them."""
+    from mxl_torch.cli.pages import tile
+
+    distances = (item["distance"] for item in result["neighbours"])
+    return {
+        "query": tile(queries, row, id=result["query"], mark="query"),
+        "tiles": [tile(items, n, distance=own) for n, own in zip(rows, distances, strict=True)],
+    }
 
 
 def _as_text(results: list[dict[str, Any]]) -> str:
@@ -106,33 +103,5 @@ def _as_text(results: list[dict[str, Any]]) -> str:
                 f"{rank:>4}  {item['distance']:>9.4g}  {item['id']:<{width}}  {item['label'] or ''}"
             )
             lines.append(visible(line.rstrip()))
+        lines += ["      nothing found"] * (not result["neighbours"])
     return "\n".join(lines)
-
-
-def _inert(text: str | None) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    text = text or ""
-    return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else text
-
-
-def _write_csv(path: Path, results: list[dict[str, Any]]) -> None:
-    from mxl_torch.storage import replacing
-
-    # Excel needs the byte-order mark to recognise UTF-8.
-    with (
-        replacing(path) as temporary,
-        temporary.open("w", encoding="utf-8-sig", newline="") as file,
-    ):
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(["query", "rank", "id", "label", "distance"])
-        for result in results:
-            for rank, item in enumerate(result["neighbours"], 1):
-                writer.writerow(
-                    [
-                        _inert(result["query"]),
-                        rank,
-                        _inert(item["id"]),
-                        _inert(item["label"]),
-                        item["distance"],
-                    ]
-                )

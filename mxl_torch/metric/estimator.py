@@ -13,8 +13,8 @@ except ImportError as error:
         "MetricLearner needs scikit-learn 1.6 or later: pip install scikit-learn"
     ) from error
 
-from mxl_torch.inputs import Array, cell_text, check_classes, class_codes
-from mxl_torch.labels import as_classes, warn_of_doubtful
+from mxl_torch.inputs import Array, as_signatures, check_classes, class_codes, loaded
+from mxl_torch.labels import as_classes, blank_marks, warn_of_doubtful
 from mxl_torch.metric import old_pickles
 from mxl_torch.metric.fitting.forms import checked_request
 from mxl_torch.metric.fitting.stream import Stream
@@ -25,6 +25,16 @@ from mxl_torch.storage import check_pickle
 
 PICKLE_VERSION = 2
 _DTYPES = [np.float64, np.float32]
+
+
+def _dense(X: Any) -> Any:
+    """A sparse matrix or a column of vectors as an array. The rest is left to scikit-learn."""
+    if hasattr(X, "tocsr"):
+        return X.toarray()
+    shape, X = getattr(X, "shape", ()), loaded(X)
+    if shape[1:] in ((), (1,)) and shape and shape[0] and np.ndim(np.asarray(X).flat[0]):
+        return as_signatures(X, "X")
+    return X
 
 
 class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -83,7 +93,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             ValueError: The rows are not finite, there is only one class or none with two rows, or
                 a setting is out of range.
         """
-        X, y = validate_data(self, X, y, dtype=_DTYPES, ensure_min_samples=2)
+        X, y = validate_data(self, _dense(X), y, dtype=_DTYPES, ensure_min_samples=2)
         X, labels = self._labelled(X, y)
         check_classes(np.delete(labels, zero_rows(X)), "y")
         self._stream = self._start(X.shape[1])
@@ -103,7 +113,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             ValueError: The rows are not finite, or differ in length from earlier ones.
         """
         first = not hasattr(self, "_stream")
-        X, y = validate_data(self, X, y, dtype=_DTYPES, reset=first)
+        X, y = validate_data(self, _dense(X), y, dtype=_DTYPES, reset=first)
         if first:
             self._stream = self._start(X.shape[1])
         return self._add(*self._labelled(X, y))
@@ -111,7 +121,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     def _labelled(self, X: Array, y: Any) -> tuple[Array, Array]:
         labels = as_classes(y, len(X), "y", blanks=self.unlabelled is not None)
         if self.unlabelled is not None:
-            kept = ~np.isin(labels, ["", cell_text(self.unlabelled)])
+            kept = ~np.isin(labels, list(blank_marks(self.unlabelled)))
             X, labels = X[kept], labels[kept]
         warn_of_doubtful(labels, self.unlabelled, "y")
         return X, labels
@@ -120,7 +130,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         metric = self._stream.add(X, labels) if len(X) else self._stream.metric
         names = getattr(self, "feature_names_in_", None)
         source = {} if names is None else {"columns": names.tolist()}
-        self.metric_: Metric = Metric._of(metric._projection, metric.info, source, metric._sketch)
+        self.metric_: Metric = metric._with(source=source)
         return self
 
     def _start(self, width: int) -> Stream:
@@ -140,7 +150,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             ``(n, rank)`` points.
         """
         check_is_fitted(self, "metric_")
-        return self.metric_.transform(validate_data(self, X, dtype=_DTYPES, reset=False))
+        return self.metric_.transform(validate_data(self, _dense(X), dtype=_DTYPES, reset=False))
 
     def score(self, X: Any, y: Any) -> float:
         """Let each row search the others.
@@ -159,7 +169,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             ValueError: No class has two of the rows.
         """
         check_is_fitted(self, "metric_")
-        X, labels = self._labelled(validate_data(self, X, dtype=_DTYPES, reset=False), y)
+        X, labels = self._labelled(validate_data(self, _dense(X), dtype=_DTYPES, reset=False), y)
         points, names = self.metric_.transform(X), class_codes(labels)
         if len(labels) > 1 and not names.any():
             rivals = self._stream.signatures[self._stream.labels != labels[0]]
@@ -194,5 +204,6 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

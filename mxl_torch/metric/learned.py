@@ -1,7 +1,7 @@
 """The learned metric: applying, saving and exporting it."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mxl_torch.inputs import Array, as_signatures
+from mxl_torch.frames import in_order
+from mxl_torch.inputs import Array, as_signatures, is_one_row
 from mxl_torch.metric import overlap
+from mxl_torch.metric.thresholds import Thresholds, threshold
 from mxl_torch.retrieval.neighbours import import_faiss
 from mxl_torch.retrieval.projection import Projection, checked_rows
 from mxl_torch.retrieval.stages import Affine
@@ -56,17 +58,23 @@ class Metric:
     info: dict[str, Any] = field(default_factory=dict)
     source: dict[str, Any] = field(default_factory=dict)
     _sketch: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
+    _thresholds: Thresholds | None = None
 
     @classmethod
-    def _of(cls, projection: Projection, *rest: Any) -> "Metric":
+    def _of(cls, projection: Projection, **rest: Any) -> "Metric":
         """The metric of a projection. ``rest`` has the fields from ``info`` on."""
         last = projection.affine[-1]
-        metric = cls(last.mean, last.components, *rest)
+        metric = cls(last.mean, last.components, **rest)
         if projection.form != "linear":
             # A program that applied these two alone would get wrong points without a word.
             del vars(metric)["mean"], vars(metric)["components"]
             vars(metric)["_projection"] = projection
         return metric
+
+    def _with(self, **changes: Any) -> "Metric":
+        """The same distance, with other values in some of the fields from ``info`` on."""
+        rest = {own.name: getattr(self, own.name) for own in fields(self)[2:]}
+        return self._of(self._projection, **rest | changes)
 
     @cached_property
     def _projection(self) -> Projection:
@@ -115,15 +123,15 @@ class Metric:
     def _weight(self, wanted: str) -> Tensor:
         if self.form != "linear":
             raise _NotLinearError.of(self.form, wanted)
-        return (
-            torch.eye(self.dim, dtype=torch.float64) if self.components is None else self.components
-        )
+        if self.components is None:
+            return torch.eye(self.dim, dtype=torch.float64, device=self.mean.device)
+        return self.components
 
     def transform(self, signatures: Any) -> Any:
         """Map signatures to points whose Euclidean distance is the learned one.
 
         Args:
-            signatures: ``(n, dim)`` or ``(dim,)``.
+            signatures: ``(n, dim)`` or ``(dim,)``. A frame's columns are matched by name.
 
         Returns:
             ``(n, rank)`` or ``(rank,)`` points. A tensor gives a tensor on its device, through
@@ -133,12 +141,35 @@ class Metric:
         Raises:
             ValueError: The signatures are not finite, or have another length.
         """
-        array = checked_rows(signatures, self.dim, "metric")
-        dtype = torch.float64 if array.dtype.kind == "f" and array.itemsize >= 8 else torch.float32
+        array = checked_rows(signatures, self.dim, "metric", self.source)
+        dtype = (
+            torch.float64
+            if array.dtype.kind == "f" and array.dtype.itemsize >= 8
+            else torch.float32
+        )
         if isinstance(signatures, Tensor):
-            return self._projection.module(dtype, signatures.device)(signatures.to(dtype))
+            return self._projection.module(dtype, signatures.device)(
+                signatures.to_dense().to(dtype)
+            )
         result = self._projection.apply(array, dtype)
-        return result[0] if np.ndim(signatures) == 1 else result
+        return result[0] if len(result) == 1 and is_one_row(signatures) else result
+
+    def threshold(self, rate: float) -> float:
+        """The distance within which a share of the non-matching pairs falls.
+
+        Take two items for the same thing if they are no farther apart than this. `fit` finds it on
+        held-out data, so it holds for fresh data of the same kind.
+
+        Args:
+            rate: That share, such as 1e-3.
+
+        Returns:
+            A distance between points from `transform`, not squared.
+
+        Raises:
+            ValueError: The held-out data was too little to tell such a rate, or there was none.
+        """
+        return threshold(self._thresholds, rate)
 
     def training_overlap(self, signatures: Any) -> float:
         """Estimate the share of some rows that the metric was trained on.
@@ -149,7 +180,8 @@ class Metric:
         Returns:
             A number from 0 to 1. Only exact copies count.
         """
-        return overlap.shared(as_signatures(signatures), self._sketch)
+        rows = as_signatures(in_order(signatures, self.source.get("columns")))
+        return overlap.shared(rows, self._sketch)
 
     def to_module(self) -> nn.Module:
         """`transform` as a frozen single-precision module, for any form.
@@ -202,7 +234,11 @@ class Metric:
 
     def _contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, header = self._projection.contents()
-        header |= {"info": self.info, "source": self.source}
+        header |= {
+            "info": self.info,
+            "source": self.source,
+            "thresholds": self._thresholds and [*self._thresholds],
+        }
         return arrays | {"sketch": self._sketch}, header
 
     def __getstate__(self) -> dict[str, Any]:
@@ -216,7 +252,14 @@ class Metric:
 
 def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:
     projection = Projection.restored(arrays, header)
-    return Metric._of(projection, header["info"], header["source"], arrays["sketch"])
+    saved = header.get("thresholds")
+    return Metric._of(
+        projection,
+        info=header["info"],
+        source=header["source"],
+        _sketch=arrays["sketch"],
+        _thresholds=None if saved is None else Thresholds(*saved),
+    )
 
 
 def load(path: PathLike) -> Metric:

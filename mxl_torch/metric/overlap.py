@@ -29,7 +29,7 @@ def sketch(hashes: Array) -> Array:
     return np.unique(np.sort(hashes)[:_SKETCH])
 
 
-def shared(signatures: Array, sketched: Array) -> float:
+def shared(signatures: Rows, sketched: Array) -> float:
     """An estimate of the share of these rows that are among the sketched ones."""
     hashes = row_hashes(signatures)
     sampled = hashes[hashes <= sketched.max(initial=0)]

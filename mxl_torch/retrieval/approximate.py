@@ -1,5 +1,6 @@
 """faiss's approximate indexes, with its errors put in a line."""
 
+import io
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,11 +11,14 @@ import numpy as np
 from mxl_torch.inputs import Array
 from mxl_torch.retrieval.neighbours import import_faiss
 
-_TRAINING_ROWS = 200_000
+# faiss asks for 39 training rows to each inverted list.
+_TRAINING_ROWS, _ROWS_PER_LIST = 200_000, 50
+_REFINING = "k_factor_rf=16"
+_ON_DISK = b"ilod"
 
 
 @contextmanager
-def _explained(doing: str) -> Iterator[None]:
+def explained(doing: str) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
@@ -27,50 +31,87 @@ def _explained(doing: str) -> Iterator[None]:
 def build(points: Array, factory: str) -> Any:
     """A trained and filled index."""
     faiss = import_faiss()
-    with _explained(f"build {factory!r} on {len(points):,} items of {points.shape[1]} dimensions"):
+    with explained(f"build {factory!r} on {len(points):,} items of {points.shape[1]} dimensions"):
         index = faiss.index_factory(points.shape[1], factory)
         if not index.is_trained:
-            index.train(points[np.random.default_rng(0).permutation(len(points))[:_TRAINING_ROWS]])
-        if "IDMap" in factory:
-            index.add_with_ids(points, np.arange(len(points)))
-        else:
-            index.add(points)
-        _widen(index)
+            lists = max(map(int, re.findall(r"IVF(\d+)", factory)), default=0)
+            count = max(_TRAINING_ROWS, _ROWS_PER_LIST * lists)
+            index.train(points[np.random.default_rng(0).permutation(len(points))[:count]])
+        add(index, points, np.arange(len(points)))
+    _widen(index, "nprobe=16", "efSearch=64", _REFINING)
     return index
 
 
-def _widen(index: Any) -> None:
+def _widen(index: Any, *settings: str) -> None:
     """Search more widely than faiss's very narrow defaults."""
     space = import_faiss().ParameterSpace()
-    for setting in ("nprobe=16", "efSearch=64"):
+    for setting in settings:
         with suppress(RuntimeError):  # this kind of index has no such parameter
             space.set_index_parameters(index, setting)
 
 
-def search(index: Any, points: Array, k: int, parameters: str) -> tuple[Array, Array]:
-    """Squared distances and rows; a row is -1 where nothing was found."""
-    with _explained(f"search with {parameters!r}" if parameters else "search"):
-        if parameters:
-            index = import_faiss().clone_index(index) if _lasting(parameters) else index
-            import_faiss().ParameterSpace().set_index_parameters(index, parameters)
-        try:
-            squares, rows = index.search(points, k)
-        finally:
-            if parameters:
-                _widen(index)
-    return squares, rows
+def _core(index: Any) -> Any:
+    """The index behind any transforms."""
+    faiss = import_faiss()
+    index = faiss.downcast_index(index)
+    return _core(index.index) if isinstance(index, faiss.IndexPreTransform) else index
 
 
-def _lasting(parameters: str) -> bool:
-    """Whether these set something that `_widen` would not set back."""
-    return not set(re.findall(r"(\w+)=", parameters)) <= {"nprobe", "efSearch"}
+def add(index: Any, points: Array, keys: Array) -> None:
+    """Add points under these numbers. For most kinds, they have to count on from ``ntotal``."""
+    faiss = import_faiss()
+    with explained("add to this kind of index"):
+        if isinstance(_core(index), faiss.IndexIVF | faiss.IndexIDMap):
+            index.add_with_ids(points, keys)
+        else:
+            index.add(points)
+
+
+def remove(index: Any, keys: Array) -> None:
+    """Remove items if the others keep their numbers then, as they do in plain inverted lists."""
+    faiss = import_faiss()
+    plain = faiss.IndexIVFFlat, faiss.IndexIVFPQ, faiss.IndexIVFScalarQuantizer
+    if type(_core(index)) in plain:
+        with explained("remove from this index"):
+            index.remove_ids(keys)
+
+
+def rebuilt(index: Any, keys: Array) -> Any:
+    """A new index of just these items, numbered from 0; or None if it lacks their exact points."""
+    faiss = import_faiss()
+    if not isinstance(_core(index), faiss.IndexFlat | faiss.IndexHNSWFlat | faiss.IndexRefineFlat):
+        return None
+    fresh = from_bytes(to_bytes(index))
+    fresh.reset()
+    if len(keys):
+        # Behind any transforms, since a round trip through those would change the points
+        _core(fresh).add(_core(index).reconstruct_batch(keys))
+        fresh.ntotal = len(keys)
+    return fresh
 
 
 def to_bytes(index: Any) -> Array:
-    with _explained("save this kind of index"):
+    with explained("save this kind of index"):
         return import_faiss().serialize_index(index)
 
 
 def from_bytes(saved: Array) -> Any:
-    with _explained("read the index"):
-        return import_faiss().deserialize_index(saved)
+    """The index, unless it would make faiss open another file."""
+    faiss, stream, refused = import_faiss(), io.BytesIO(saved.data), []
+
+    def read(size: int) -> bytes:
+        # Each part starts with four letters, which are read by themselves.
+        if (block := stream.read(size)) == _ON_DISK:
+            refused.append(block)
+        return b"" if refused else block
+
+    try:
+        with explained("read the index"):
+            index = faiss.read_index(faiss.PyCallbackIOReader(read))
+    except ValueError as error:
+        if refused:
+            raise ValueError("the index keeps its lists in another file, and is refused") from error
+        raise
+    if isinstance(core := _core(index), faiss.IndexRefine) and core.k_factor == 1:
+        _widen(index, _REFINING)  # faiss's default, under which refining changes nothing
+    return index

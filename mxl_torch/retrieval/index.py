@@ -1,20 +1,25 @@
 """A searchable gallery in the learned space, which is saved as one file."""
 
-import json
-from dataclasses import dataclass
+from collections.abc import Iterable, Sized
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from mxl_torch.inputs import Array, as_signatures, as_text, check_count, pieces
+from mxl_torch.bits import warn_of_bits
+from mxl_torch.frames import feature_names
+from mxl_torch.inputs import Array, Rows, as_signatures, as_text, check_count
+from mxl_torch.locks import SharedLock
 from mxl_torch.retrieval import approximate
-from mxl_torch.retrieval.neighbours import check_backend, nearest
+from mxl_torch.retrieval.catalogue import Catalogue
+from mxl_torch.retrieval.neighbours import check_backend
 from mxl_torch.retrieval.projection import Projection, checked_rows
 from mxl_torch.retrieval.stages import Affine
+from mxl_torch.retrieval.stores import Approximate, Exact, Store
 from mxl_torch.storage import PathLike, check_pickle, read_container, write_container
 
-FORMAT_VERSION, PICKLE_VERSION = 2, 2
+FORMAT_VERSION, PICKLE_VERSION = 3, 3
 
 
 class Neighbours(NamedTuple):
@@ -27,7 +32,7 @@ class Neighbours(NamedTuple):
         ids: The items' ids, as text.
         labels: Their classes, as text.
         distances: The learned distances, not squared.
-        rows: The items' row numbers in the gallery.
+        rows: The items' places in `Index.ids`, which are their rows until any is removed.
     """
 
     ids: Array
@@ -40,9 +45,9 @@ class Neighbours(NamedTuple):
 class Index:
     """A gallery under a metric. Make one with `build` or `load`.
 
+    Any number of threads may search it, also while another adds or removes items.
+
     Attributes:
-        ids: ``(n,)`` names of the items.
-        labels: ``(n,)`` classes, empty for an item that has none.
         factory: ``"Flat"``, or the faiss factory string.
         source: How the signatures were made, so that queries can be made in the same way.
 
@@ -53,12 +58,22 @@ class Index:
         ([['a', 'b']], [[0.0, 5.0]])
     """
 
-    ids: Array
-    labels: Array
     factory: str
     source: dict[str, Any]
     _projection: Projection
-    _items: Any  # the projected signatures if exact, or else a faiss index
+    _store: Store
+    _catalogue: Catalogue
+    _lock: SharedLock = field(default_factory=SharedLock)
+
+    @property
+    def ids(self) -> Array:
+        """``(n,)`` names of the items."""
+        return self._catalogue.ids
+
+    @property
+    def labels(self) -> Array:
+        """``(n,)`` classes, empty for an item that has none."""
+        return self._catalogue.labels
 
     @classmethod
     def build(
@@ -90,18 +105,61 @@ class Index:
         """
         if metric is None:
             array = as_signatures(signatures)
-            centre = torch.tensor(np.median(array[:1000], 0), dtype=torch.float64)
-            projection = Projection((Affine(centre),))
+            warn_of_bits(array)
+            projection = plain_projection(array, centred="L2norm" not in factory)
         else:
-            array = checked_rows(signatures, metric.dim, "metric")
+            array = checked_rows(signatures, metric.dim, "metric", metric.source)
             projection, source = metric._projection, metric.source or source
-        ids = as_text(np.arange(len(array)) if ids is None else ids, len(array), "ids")
-        labels = (
-            np.full(len(array), "") if labels is None else as_text(labels, len(array), blanks=True)
-        )
-        points = _searchable(array, projection)
-        items = points if factory == "Flat" else approximate.build(points, factory)
-        return cls(ids, labels, factory, source or {}, projection, items)
+        if not source and (columns := feature_names(signatures, array.shape[1])):
+            source = {"columns": columns}
+        catalogue = Catalogue.of(len(array), ids, labels)
+        points = searchable(array, projection)
+        store: Store = Exact(points)
+        if factory != "Flat":
+            store = Approximate(approximate.build(points, factory), np.arange(len(points)))
+        return cls(factory, source or {}, projection, store, catalogue)
+
+    def add(self, signatures: Any, ids: Any = None, labels: Any = None) -> None:
+        """Add items, in place. After an error, the index is as it was.
+
+        Args:
+            signatures: ``(n, d)`` or ``(d,)``, as the metric takes them.
+            ids: ``(n,)`` names; by default, the next numbers that no item has had.
+            labels: ``(n,)`` classes.
+
+        Raises:
+            ValueError: An id is given twice or is in the index already, or the signatures are not
+                finite or do not fit.
+        """
+        array = checked_rows(signatures, self._projection.dim, "index", self.source)
+        points = searchable(array, self._projection)
+        with self._lock.writing():
+            catalogue = self._catalogue.extended(len(points), _listed(ids), _listed(labels))
+            self._store.add(points)
+            vars(self)["_catalogue"] = catalogue
+
+    def remove(self, ids: Any) -> None:
+        """Remove items, in place. After an error, the index is as it was.
+
+        Args:
+            ids: Their names, or one name.
+
+        Raises:
+            ValueError: An id is given twice, or is not in the index.
+        """
+        ids = _listed(ids)
+        names = as_text(ids, len(ids), "ids")
+        with self._lock.writing():
+            kept, catalogue = self._catalogue.without(names)
+            self._store.keep(kept)
+            vars(self)["_catalogue"] = catalogue
+
+    def _note_files(self, files: Array | None) -> None:
+        """Keep the image files of the last items, for a page to show."""
+        if files is not None:
+            known = self._catalogue.files
+            earlier = (np.full(len(self), "") if known is None else known)[: len(self) - len(files)]
+            vars(self)["_catalogue"] = replace(self._catalogue, files=np.r_[earlier, files])
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -128,29 +186,18 @@ class Index:
                 parameters do not suit its kind.
         """
         check_backend(backend)
-        k = min(check_count("k", k), len(self))
-        points = _searchable(checked_rows(queries, self._projection.dim, "index"), self._projection)
-        if self.factory != "Flat":
-            _check_faiss_allowed(self.factory, backend)
-            squares, rows = approximate.search(self._items, points, k, parameters)
-        elif parameters:
-            raise ValueError(f"an exact index takes no search parameters, got {parameters!r}")
-        else:
-            squares, rows = self._exact(points, k, backend)
-        found = rows >= 0
-        ids, labels = (np.where(found, text[rows.clip(0)], "") for text in (self.ids, self.labels))
-        return Neighbours(ids, labels, np.where(found, np.sqrt(squares.clip(0)), np.inf), rows)
-
-    def _exact(self, points: Array, k: int, backend: str) -> tuple[Array, Array]:
-        """Measure the candidates again by differences, which keeps small distances accurate."""
-        squares, rows = nearest(points, self._items, min(k + 4, len(self)), backend)
-        for piece in pieces(len(rows), rows.shape[1] * points.shape[1], 2**18):
-            gaps = self._items[rows[piece].clip(0)] - points[piece, None]
-            squares[piece] = np.where(
-                rows[piece] >= 0, np.einsum("qkd,qkd->qk", gaps, gaps), np.inf
-            )
-        order = np.lexsort((rows, squares))[:, :k]
-        return np.take_along_axis(squares, order, 1), np.take_along_axis(rows, order, 1)
+        _check_faiss_allowed(self.factory, backend)
+        queries = checked_rows(queries, self._projection.dim, "index", self.source)
+        points = searchable(queries, self._projection)
+        with self._lock.reading():
+            catalogue, k = self._catalogue, min(check_count("k", k), len(self))
+            squares, rows = np.empty((len(points), 0)), np.empty((len(points), 0), np.int64)
+            if k:
+                squares, rows = self._store.search(points, k, backend, parameters)
+        found, names = rows >= 0, (catalogue.ids, catalogue.labels)
+        ids, labels = (np.where(found, text[rows.clip(0)], "") for text in names)
+        distances = np.where(found, np.sqrt(squares.clip(0)), np.inf).astype(np.float32)
+        return Neighbours(ids, labels, distances, rows)
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file with the metric's map, the items, their ids and labels.
@@ -158,7 +205,10 @@ class Index:
         Raises:
             OSError: The file cannot be written. One that is there stays whole.
         """
-        write_container(path, "index", self._projection.format_version, *self._contents())
+        arrays, header = self._contents()
+        # Earlier readers would take faiss's numbers for rows, and bring removed items back.
+        version = FORMAT_VERSION if "keys" in arrays else self._projection.format_version
+        write_container(path, "index", version, arrays, header)
 
     @classmethod
     def load(cls, path: PathLike, *, backend: str = "faiss") -> "Index":
@@ -175,39 +225,63 @@ class Index:
             OSError: The file cannot be read.
             ValueError: It is damaged, is no index, or is from a newer release.
         """
-        return cls._restored(*read_container(path, "index", FORMAT_VERSION), backend)
+        contents = read_container(path, "index", FORMAT_VERSION)
+        try:
+            return cls._restored(*contents, backend)
+        except (LookupError, TypeError) as error:
+            raise ValueError(f"{path}: damaged; a part is missing or of the wrong kind") from error
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from error
 
     def _contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
-        items = self._items if self.factory == "Flat" else approximate.to_bytes(self._items)
-        # The header of a safetensors file is limited in size, so the names go in an array.
-        names = json.dumps([self.ids.tolist(), self.labels.tolist()]).encode()
         arrays, header = self._projection.contents()
-        arrays |= {"items": items, "names": np.frombuffer(names, np.uint8)}
+        with self._lock.reading():
+            arrays |= self._store.arrays() | self._catalogue.arrays()
+            header |= {"next_number": self._catalogue.next_number}
         return arrays, header | {"factory": self.factory, "source": self.source}
 
     @classmethod
     def _restored(cls, arrays: dict[str, Array], header: dict[str, Any], backend: str) -> "Index":
-        ids, labels = map(np.array, json.loads(arrays["names"].tobytes()))
         factory, items = header["factory"], arrays["items"]
-        if factory != "Flat":
-            _check_faiss_allowed(factory, backend)
-            items = approximate.from_bytes(items)
+        _check_faiss_allowed(factory, backend)
+        catalogue = Catalogue.restored(arrays, header.get("next_number", 0))
         projection = Projection.restored(arrays, header)
-        return cls(ids, labels, factory, header["source"], projection, items)
+        store = (
+            Exact(items) if factory == "Flat" else Approximate.restored(items, arrays.get("keys"))
+        )
+        if not store.holds(len(catalogue.ids), projection.rank):
+            raise ValueError("damaged; its items do not fit its names or its metric")
+        return cls(factory, header["source"], projection, store, catalogue)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": PICKLE_VERSION, "contents": self._contents()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if check_pickle(state.get("version", 1), "Index", PICKLE_VERSION) == 1:
-            affine = Affine(state.pop("_mean"), state.pop("_components"))
-            vars(self).update(state, _projection=Projection((affine,)))
+            items, ids = state["_items"], state["ids"]
+            restored = Index(
+                state["factory"],
+                state["source"],
+                Projection((Affine(state["_mean"], state["_components"]),)),
+                Exact(items)
+                if state["factory"] == "Flat"
+                else Approximate(items, np.arange(len(ids))),
+                Catalogue(ids, state["labels"]),
+            )
         else:
             arrays, header = state["contents"]
-            vars(self).update(vars(self._restored(arrays, header, "faiss")))
+            restored = self._restored(arrays, header, "faiss")
+        vars(self).update(vars(restored))
 
 
-def _searchable(signatures: Array, projection: Projection) -> Array:
+def plain_projection(signatures: Rows, centred: bool = True) -> Projection:
+    """Euclidean distance. Centring saves digits, but would change the angles."""
+    centre = np.median(signatures[:1000].astype(np.float64), 0) * centred
+    return Projection((Affine(torch.from_numpy(centre)),))
+
+
+def searchable(signatures: Rows, projection: Projection) -> Array:
+    """Single-precision points whose squares stay within range."""
     points = projection.apply(signatures, torch.float32)
     if not max(points.max(), -points.min()) < 1e15:
         raise ValueError(
@@ -216,8 +290,16 @@ def _searchable(signatures: Array, projection: Projection) -> Array:
     return points
 
 
+def _listed(values: Any) -> Any:
+    """One id or label as a list of one, and a set or generator as a list."""
+    if isinstance(values, str | bytes | int) or getattr(values, "ndim", 1) == 0:
+        return [values]
+    is_sequence = isinstance(values, Sized) and hasattr(values, "__getitem__")
+    return list(values) if isinstance(values, Iterable) and not is_sequence else values
+
+
 def _check_faiss_allowed(factory: str, backend: str) -> None:
-    if backend != "faiss":
+    if factory != "Flat" and backend != "faiss":
         raise ValueError(
             f"a {factory!r} index needs faiss; only an exact one works with the torch backend"
         )

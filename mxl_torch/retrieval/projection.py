@@ -7,16 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mxl_torch.inputs import Array, as_signatures, pieces
+from mxl_torch.bits import how_to_unpack
+from mxl_torch.frames import in_order
+from mxl_torch.inputs import Array, Rows, as_signatures, pieces
 from mxl_torch.retrieval.stages import STAGES, Affine, Gaussians, Unit
 
 
-def checked_rows(signatures: Any, width: int, owner: str) -> Array:
-    """``(n, width)`` signatures; a single one becomes one row."""
-    array = as_signatures(signatures, single=True)
+def checked_rows(
+    signatures: Any, width: int, owner: str, source: dict[str, Any] | None = None
+) -> Rows:
+    """``(n, width)`` signatures, in the order of any columns in the owner's ``source``.
+
+    A single signature becomes one row.
+    """
+    array = as_signatures(in_order(signatures, (source or {}).get("columns")), single=True)
     if array.shape[1] != width:
+        packed = 8 * array.shape[1] == width and array.dtype.kind in "iu"
         raise ValueError(
             f"the signatures have {array.shape[1]:,} dimensions, but the {owner} is for {width:,}"
+            + f"; if they are packed bits, {how_to_unpack()}" * packed
         )
     return array
 
@@ -69,6 +78,12 @@ class Projection:
         """The oldest version of a file that can hold it. Readers of 1 apply a single matrix."""
         return 1 if self.form == "linear" else 2
 
+    def equals(self, other: "Projection") -> bool:
+        """Whether both have the same stages, to the last digit."""
+        (ours, header), (theirs, their_header) = self.contents(), other.contents()
+        same = header == their_header and ours.keys() == theirs.keys()
+        return same and all(np.array_equal(ours[name], theirs[name]) for name in ours)
+
     def module(
         self, dtype: torch.dtype, device: torch.device | str = "cpu", exact_means: bool = False
     ) -> Stages:
@@ -84,7 +99,7 @@ class Projection:
             )
         )
 
-    def apply(self, signatures: Array, dtype: torch.dtype) -> Array:
+    def apply(self, signatures: Rows, dtype: torch.dtype) -> Array:
         """``(n, rank)`` points for checked signatures, a piece at a time."""
         module = self.module(dtype, exact_means=True)
         result = torch.empty(len(signatures), self.rank, dtype=dtype, device="cpu")
@@ -112,6 +127,6 @@ class Projection:
         stages = []
         for number, kind in enumerate(header.get("stages", ["affine"])):
             own = (name.partition(".")[2] for name in arrays if name.startswith(f"{number}."))
-            buffers = {name: torch.tensor(arrays[f"{number}.{name}"]) for name in own}
+            buffers = {name: torch.tensor(arrays[f"{number}.{name}"], device="cpu") for name in own}
             stages.append(STAGES[kind](**buffers))
         return cls(tuple(stages))

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from mxl_torch.inputs import Array, pieces
+from mxl_torch.inputs import Array, Rows, pieces
 from mxl_torch.retrieval.neighbours import nearest
 from mxl_torch.retrieval.relevance import Answers
 
@@ -36,20 +36,23 @@ class Gallery:
     In the methods, ``asking`` holds the queries' row numbers, by which ``answers`` knows them.
     """
 
-    def __init__(self, signatures: Array, answers: Answers) -> None:
+    def __init__(self, signatures: Rows, answers: Answers) -> None:
         self.size, self.answers = len(signatures), answers
         probe = signatures[:: max(1, len(signatures) // 256)].astype(np.float64)
         # An actual value of each column and a power of two keep integer data exact.
         self._centre = np.sort(probe, axis=0)[len(probe) // 2]
-        reach = np.abs(np.stack([signatures.min(0), signatures.max(0)]) - self._centre).max()
+        blocks = (signatures[piece] for piece in pieces(*signatures.shape))
+        reach = max(np.abs([rows.min(0), rows.max(0)] - self._centre).max() for rows in blocks)
         self._scale = 2.0 ** -float(np.frexp(reach)[1])
         self._items = self._place(signatures)
         self._products = torch.empty(0, dtype=torch.float64, device="cpu")
 
-    def _place(self, signatures: Array) -> Array:
+    def _place(self, signatures: Rows) -> Array:
         """Rows ``[x, |x|^2, 1]``, with which one matrix product gives squared distances."""
         placed = np.ones((len(signatures), signatures.shape[1] + 2))
-        points = np.subtract(signatures, self._centre, out=placed[:, :-2])
+        points = placed[:, :-2]
+        for piece in pieces(*signatures.shape):
+            np.subtract(signatures[piece], self._centre, out=points[piece])
         points *= self._scale
         placed[:, -2] = np.einsum("ij,ij->i", points, points)
         return placed

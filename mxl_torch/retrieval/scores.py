@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from mxl_torch.inputs import Array, as_gallery, as_signatures, check_count, pieces
+from mxl_torch.frames import feature_names, in_order
+from mxl_torch.inputs import Array, Rows, as_gallery, as_signatures, check_count, pieces
 from mxl_torch.processes import Team
 from mxl_torch.retrieval.answers import as_answers
 from mxl_torch.retrieval.formulas import NDCG_DEPTH, graded_scores, score_keys
@@ -59,7 +60,7 @@ def evaluate(
     """Score retrieval by Euclidean distance. For a learned metric, ``transform`` the rows first.
 
     Args:
-        signatures: ``(n, d)`` queries, as an array or tensor.
+        signatures: ``(n, d)`` queries, in any form that `fit` takes.
         labels: ``(n,)`` classes of any type. An item is relevant to a query of its class. For tags,
             give a list for each row or a multi-hot array; one shared tag makes an item relevant.
         gallery: ``(m, d)`` items to search. Without it, each query searches the other queries.
@@ -97,7 +98,9 @@ def evaluate(
     check_backend(backend)
     ks = [check_count("each of ks", k) for k in ks]
     queries = as_signatures(signatures)
-    gallery = None if gallery is None else as_gallery(gallery, queries)
+    if gallery is not None:
+        columns = feature_names(signatures, queries.shape[1])
+        gallery = as_gallery(in_order(gallery, columns, "gallery"), queries)
     answers = as_answers(
         len(queries),
         None if gallery is None else len(gallery),
@@ -122,8 +125,8 @@ def evaluate(
 
 
 def score_queries(
-    queries: Array,
-    gallery: Array | None,
+    queries: Rows,
+    gallery: Rows | None,
     answers: Answers,
     *,
     ks: Sequence[int] = (1,),
@@ -156,7 +159,7 @@ def score_queries(
 
 def _score_rows(
     gallery: Gallery,
-    queries: Array,
+    queries: Rows,
     rows: Array,
     relevant: Array,
     ks: Sequence[int],

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from mxl_torch.bits import warn_of_bits
 from mxl_torch.inputs import Array, Rows, pieces
 from mxl_torch.retrieval.relevance import Answers
 
@@ -32,8 +33,9 @@ def warn_of_zeros(rows: Array, name: str, consequence: str) -> None:
         )
 
 
-def warn_of_suspects(queries: Array, gallery: Array | None, answers: Answers) -> None:
+def warn_of_suspects(queries: Rows, gallery: Rows | None, answers: Answers) -> None:
     """Say what would make the scores of this search misleading."""
+    warn_of_bits(queries)
     effect = "Such a row can be every query's nearest, which lowers the scores."
     warn_of_zeros(zero_rows(queries), "signatures", effect)
     if gallery is None:
@@ -50,7 +52,7 @@ def warn_of_suspects(queries: Array, gallery: Array | None, answers: Answers) ->
         )
 
 
-def _twins(queries: Array, gallery: Array) -> tuple[Array, Array]:
+def _twins(queries: Rows, gallery: Rows) -> tuple[Array, Array]:
     """The rows of queries and of items that are equal, but for what a transform can round.
 
     Such rows are neighbours along any line, so only those are compared.
@@ -59,7 +61,7 @@ def _twins(queries: Array, gallery: Array) -> tuple[Array, Array]:
     centre = np.median(gallery[:: 1 + len(gallery) // 256].astype(np.float64), axis=0)
     line = np.random.default_rng(0).normal(size=width)
 
-    def along(rows: Array) -> Array:
+    def along(rows: Rows) -> Array:
         return np.concatenate([(rows[piece] - centre) @ line for piece in pieces(*rows.shape)])
 
     order = (places := along(gallery)).argsort()

@@ -13,7 +13,8 @@ from mxl_torch import evaluate, load
 QUICK = "--set steps=10 --holdout none"
 
 
-def test_the_demo_gains_fifteen_points_and_keeps_the_first_hit(mxl):
+def test_the_demo_gains_fifteen_points_and_keeps_the_first_hit(mxl, monkeypatch):
+    monkeypatch.setitem(sys.modules, "faiss", None)  # on macOS it can crash beside torch
     scores = json.loads(mxl("demo --json").stdout)
     assert scores["learned"]["map@r"] >= scores["euclidean"]["map@r"] + 0.15
     assert scores["learned"]["recall@1"] >= scores["euclidean"]["recall@1"]
@@ -130,7 +131,7 @@ def test_formulas_and_escapes_in_names_stay_text(mxl):
         ({"signatures": np.eye(3), "labels": [0, 0, 0]}, "only one class"),
         ({"signatures": np.eye(3), "labels": [0, 1, 2]}, "no class has two items"),
         ({"signatures": np.eye(3)}, "has no labels"),
-        ({"features": np.eye(3)}, "no array named 'signatures'"),
+        ({"one": np.eye(3), "two": np.eye(3)}, "could be any of 'one'"),
         (b"PK\x03\x04 cut short", "damaged"),
         (b"", "empty"),
         (None, "no such file"),

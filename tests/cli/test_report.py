@@ -1,11 +1,17 @@
 import json
+import shutil
 from html.parser import HTMLParser
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from references import blobs, two_kinds
+from scipy.spatial.distance import cdist
 
-from mxl_torch.cli.report import gain_intervals
+from mxl_torch import load, metric
+from mxl_torch.cli.comparison import Comparison
+from mxl_torch.cli.report import _chosen, gain_intervals
 
 HOSTILE = '"><img src=x onerror=a()>{{ 7*7 }}$\\frac$'
 
@@ -47,3 +53,70 @@ def test_the_interval_matches_the_normal_one_for_many_queries():
     gains = np.random.default_rng(0).normal(0.2, 1, (2500, 1))
     low, high = gain_intervals(gains)[:, 0]
     assert [low, high] == pytest.approx(gains.mean() + np.array([-1.96, 1.96]) / 50, abs=0.005)
+
+
+def test_the_pages_of_a_search_and_of_duplicates_show_pictures_and_keep_names(mxl, photos):
+    shutil.copy(photos / "cat/00.png", photos / "dog" / f"{HOSTILE}.png")
+    mxl("index photos/cat")
+    mxl("index photos/dog/00.png --add")
+    mxl("index --remove 01.png")
+    mxl("search index.safetensors photos/eel/00.png -k 99 --report s.html")
+    assert len(Page("s.html").sources) == 1 + 12
+    mxl("duplicates photos --max-distance 0 --report d.html")
+    page = Page("d.html")
+    assert f"dog/{HOSTILE}.png" in page.text
+    assert {source.partition(";")[0] for source in page.sources} == {"data:image/jpeg"}
+
+
+def test_the_sample_queries_are_typical_gains_and_losses():
+    gains = np.array([0.9, -0.5, 0.1, 0, 0.3, -0.1, 0.2, 0.4, -0.2])
+    scores = {"euclidean": 0 * gains, "learned": gains}
+    comparison = SimpleNamespace(
+        headline="map@r",
+        baseline="euclidean",
+        metric=True,
+        scores={name: SimpleNamespace(columns={"map@r": own}) for name, own in scores.items()},
+    )
+    chosen, how = _chosen(comparison)
+    assert gains[[*chosen]].tolist() == [0.3, 0.4, 0.2, -0.2, -0.5]
+    assert "rose for 5 of the 9 queries, and fell for 3" in how
+
+
+def proved(mxl, monkeypatch, line):
+    """What `fit --report` printed, the rows that it learned from, and those that it scored."""
+    seen, fit, of = [], metric.fit, Comparison.of
+    monkeypatch.setattr(metric, "fit", lambda x, *a, **k: seen.append(x) or fit(x, *a, **k))
+    monkeypatch.setattr(
+        Comparison, "of", lambda q, *a, **k: seen.append(q.signatures) or of(q, *a, **k)
+    )
+    result = json.loads(mxl(f"fit {line} --set steps=20 --report r.html --json").stdout)
+    assert f"{100 * result['scores']['learned']['recall@1']:.1f}" in Page("r.html").text
+    assert cdist(*seen).min() > 0
+    return result, *seen
+
+
+def test_fit_keeps_rows_back_for_its_report_and_copies_do_not_leak(mxl, monkeypatch):
+    rows, labels = blobs()
+    np.savez("x", signatures=np.r_[rows, rows], labels=np.r_[labels, labels])
+    _, learned, scored = proved(mxl, monkeypatch, "x.npz")
+    assert len(learned) + len(scored) == len(rows)
+    assert len(scored) == pytest.approx(len(rows) / 4, rel=0.2)
+
+
+def test_fit_reports_on_a_test_split_and_then_learns_from_all_the_rest(mxl, monkeypatch):
+    rows, labels = blobs()
+    np.savez("x", signatures=rows, labels=labels, splits=["train", "train", "dev"] * 40)
+    result, learned, scored = proved(mxl, monkeypatch, "x.npz")
+    assert (len(learned), len(scored)) == (80, 40)
+    assert result["scores"]["learned"]["queries"] == 40
+
+
+def test_fit_reports_on_queries_that_it_kept_back(mxl, monkeypatch):
+    queries, items = two_kinds(200)
+    np.savez("q", signatures=np.r_[queries, -queries], splits=["train"] * 200 + ["test"] * 200)
+    np.save("g", items[::-1])
+    Path("qrels").write_text("".join(f"{row} 0 {199 - row} 1\n" for row in range(200)))
+    result, _, scored = proved(mxl, monkeypatch, "q.npz --gallery g.npy --relevant qrels")
+    points = map(load("metric.safetensors").transform, (scored, items))
+    hits = cdist(*points).argmin(1) == cdist(scored, queries).argmin(1)
+    assert result["scores"]["learned"]["recall@1"] == hits.mean() > 0.2

@@ -51,7 +51,7 @@ class Checkpoint:
             saved.append((run, {}))
         for key, array in arrays.items():
             number, _, name = key.partition("/")
-            saved[int(number)][1][name] = torch.tensor(array)
+            saved[int(number)][1][name] = torch.tensor(array, device="cpu")
         return saved
 
     def follow(self, part: str, run: Run) -> None:

@@ -8,18 +8,27 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mxl_torch.inputs import Array, Rows, Stack, pieces
+from mxl_torch.bits import warn_of_bits
+from mxl_torch.inputs import Array, Rows, pieces
 from mxl_torch.metric.fitting.copies import exact_copies, near_copies
-from mxl_torch.metric.fitting.part import Part
+from mxl_torch.metric.fitting.part import Part, Sides
 from mxl_torch.metric.fitting.settings import Request
-from mxl_torch.metric.supervision.chains import chains
 from mxl_torch.metric.supervision.interface import Points, Supervision
+from mxl_torch.retrieval.components import chains
 from mxl_torch.retrieval.suspects import warn_of_zeros, zero_rows
 
 _SKETCH_WIDTH = 256
 
 
 def cleaned(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:
+    """`without_copies`, and as a search if its matches turn out to join two kinds of rows."""
+    whole, found = without_copies(whole, request)
+    points = _centred(whole.signatures, whole.supervision.rows, balanced=False)
+    search = whole.team.lead(lambda: whole.supervision.as_search(points, request.seed))
+    return replace(whole, supervision=search or whole.supervision), found
+
+
+def without_copies(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:
     """The part without rows of zeros and without copies, and how many of each it had."""
     supervision, originals = whole.supervision, np.arange(len(whole.signatures))
     zeros = np.intersect1d(zero_rows(whole.signatures), supervision.scope)
@@ -38,13 +47,12 @@ def cleaned(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:
         elif any(counts.values()):
             found["only_copies"] = True
     name = whole.name if supervision is whole.supervision else "distinct"
-    points = _centred(whole.signatures, supervision.rows, balanced=False)
-    search = whole.team.lead(lambda: supervision.as_search(points, request.seed))
-    return replace(whole, name=name, supervision=search or supervision), found
+    return replace(whole, name=name, supervision=supervision), found
 
 
 def _warn(signatures: Rows, zeros: Array) -> None:
-    first = len(signatures.first if isinstance(signatures, Stack) else signatures)
+    warn_of_bits(signatures)
+    first = len(signatures.parts[0] if isinstance(signatures, Sides) else signatures)
     warn_of_zeros(zeros[zeros < first], "signatures", "Such rows are left out.")
     warn_of_zeros(zeros[zeros >= first] - first, "gallery", "Such rows are left out.")
 

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from mxl_torch.inputs import Array, Rows, pieces
 from mxl_torch.metric.overlap import row_hashes
-from mxl_torch.metric.supervision.chains import chains
+from mxl_torch.metric.supervision.chains import ties
 from mxl_torch.metric.supervision.interface import Points, Supervision
+from mxl_torch.retrieval.components import chains
 
 _BLOCK, _ONE_BLOCK, _CUTS = 1024, 3072, 6
 _FEW_FEATURES = 256
@@ -27,9 +28,8 @@ _NARROW_GAP = 0.8
 
 def exact_copies(signatures: Rows, hashes: Array, rows: Array) -> Array | None:
     """Pairs of a row and an earlier one that equals it; None if values so few must coincide."""
-    _, first, codes = np.unique(hashes[rows], return_index=True, return_inverse=True)
-    pairs = np.c_[rows, rows[first[codes]]][first[codes] != np.arange(len(rows))]
-    if not len(pairs):
+    pairs = ties(hashes[rows], rows)
+    if not len(pairs := pairs[pairs[:, 0] != pairs[:, 1]]):
         return pairs
     if signatures.shape[1] <= _FEW_FEATURES:
         sample = signatures[rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:20_000])]]

@@ -15,6 +15,11 @@ from mxl_torch.metric.fitting.space import Basis, Frame, Scatter, is_wide, sampl
 from mxl_torch.metric.overlap import row_hashes
 from mxl_torch.metric.supervision.interface import Batch, Points, Supervision
 from mxl_torch.processes import Team
+from mxl_torch.stack import Stack
+
+
+class Sides(Stack):
+    """The queries' signatures, and then the gallery's."""
 
 
 @dataclass(eq=False)
@@ -103,6 +108,6 @@ class Part:
         """The directions that a run learns in. Without whitening, they are the frame's own."""
         view, whitening = settings.view, settings.whitening
         if whitening is None:
-            axes = torch.eye(self.frame(view).width, dtype=torch.float32)
+            axes = torch.eye(self.frame(view).width, dtype=torch.float32, device="cpu")
             return Basis(axes, axes.diagonal())
         return self.scatter(view).basis(whitening)

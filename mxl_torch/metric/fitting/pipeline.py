@@ -12,23 +12,27 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from mxl_torch.inputs import Stack, as_device, as_gallery, as_signatures
+from mxl_torch.frames import feature_names, in_order
+from mxl_torch.inputs import as_device, as_gallery, as_signatures
 from mxl_torch.metric import overlap
+from mxl_torch.metric.fitting.calibration import calibrated
 from mxl_torch.metric.fitting.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.cleaning import cleaned
 from mxl_torch.metric.fitting.contest import contest
 from mxl_torch.metric.fitting.forms import checked_request, requests_by_form
 from mxl_torch.metric.fitting.model import Model
-from mxl_torch.metric.fitting.part import Part
+from mxl_torch.metric.fitting.part import Part, Sides
 from mxl_torch.metric.fitting.plain import PLAIN
 from mxl_torch.metric.fitting.scoring import Judge
 from mxl_torch.metric.fitting.selection import untuned
 from mxl_torch.metric.fitting.settings import Request, described
 from mxl_torch.metric.fitting.trainer import Trainer, training_mode
+from mxl_torch.metric.fitting.training import Run
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.summary import summary
 from mxl_torch.metric.supervision import as_supervision
 from mxl_torch.processes import Team
+from mxl_torch.retrieval.projection import Projection
 from mxl_torch.storage import PathLike
 
 
@@ -62,7 +66,8 @@ def fit(
     ``metric.info["gain"]`` is False.
 
     Args:
-        signatures: ``(n, d)`` array, tensor or memory map.
+        signatures: ``(n, d)`` array, tensor, memory map, sparse matrix, data frame, or column of
+            vectors. Later frames are matched to a frame's columns by name.
         labels: ``(n,)`` classes of any type. For tags, give a list for each row or a multi-hot
             array; rows match if they share a tag.
         form: ``"linear"`` is one matrix, and has to beat Euclidean distance. ``"cosine"`` measures
@@ -109,10 +114,14 @@ def fit(
         True
     """
     request = checked_request(form=form, target=target, rank=rank, seed=seed, **overrides)
-    team, signatures = Team.of(distributed), as_signatures(signatures)
+    team, given, signatures = Team.of(distributed), signatures, as_signatures(signatures)
+    columns = feature_names(given, signatures.shape[1])
+    source = source or ({"columns": columns} if columns else {})
     # With seeds of their own, the processes would train on each other's held-out rows.
     request = replace(request, seed=team.agree(request.seed))
-    gallery = None if gallery is None else as_gallery(gallery, signatures)
+    gallery = (
+        None if gallery is None else as_gallery(in_order(gallery, columns, "gallery"), signatures)
+    )
     supervision = as_supervision(
         len(signatures),
         groups,
@@ -124,7 +133,7 @@ def fit(
         dissimilar=dissimilar,
         triplets=triplets,
     )
-    rows = signatures if gallery is None else Stack(signatures, gallery)
+    rows = signatures if gallery is None else Sides([signatures, gallery])
     whole = Part("all", rows, supervision, request.seed, team)
     identity = _identity(whole) | described(vars(request))
     saved = (
@@ -138,7 +147,7 @@ def fit(
         metric, _ = learn(whole, request, Trainer(as_device(device), bar, saved))
     learned_from = supervision.scope if gallery is None else supervision.rows
     sketch = overlap.sketch(whole.hashes[learned_from[learned_from < len(signatures)]])
-    metric = Metric._of(metric._projection, metric.info, source or {}, sketch)
+    metric = metric._with(source=source, _sketch=sketch)
     if saved:
         saved.offer(force=True)
     if shown:
@@ -158,7 +167,7 @@ def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
     info |= {"gain": None, "held_out": None}
     simplest = next(iter(requests_by_form(request).values()))
     choice, fallback = untuned(simplest, whole), "euclidean"
-    part, run = whole, None
+    runs: list[Run] = []
 
     # 2. Hold some of the supervision out.
     judge = Judge(whole, request)
@@ -167,23 +176,35 @@ def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
         verdict = contest(request, judge, trainer)
         choice, fallback = verdict.outcome.choice, verdict.fallback
         info |= {"gain": verdict.outcome.gained, "held_out": verdict.report}
-        # With a tenth or less held out, training again on all rows would add little.
-        if judge.parts[0].supervision.size >= 0.9 * whole.supervision.size:
-            part, run = judge.parts[0], verdict.outcome.runs[0]
+        runs = verdict.outcome.runs
     chosen = requests_by_form(request)[choice.settings.form]
     info["settings"] = described(vars(chosen) | choice.values())
+
+    def result(run: Run, part: Part) -> tuple[Model, Projection]:
+        model = Model(run, part.scatter(choice.settings.view).total, choice.blend, request.rank)
+        return model, model.train(trainer, part, choice.steps)
 
     # 4. Without a gain, fall back on a plain distance.
     if info["gain"] is False:
         model, projection = None, PLAIN[fallback](whole, request)
+        by_fold = [projection] * len(judge.folds)
     # 5. Otherwise, train with those settings on all the supervision.
     else:
-        if run is None:
+        by_fold = [result(*fold)[1] for fold in zip(runs, judge.parts, strict=True)]
+        # With a tenth or less held out, training again on all rows would add little.
+        if runs and judge.parts[0].supervision.size >= 0.9 * whole.supervision.size:
+            model, projection = result(runs[0], judge.parts[0])
+            by_fold[0] = projection
+        else:
             trainer.stage("learning from all rows", choice.steps)
-            run = trainer.start(whole, choice.settings)
-        model = Model(run, part.scatter(choice.settings.view).total, choice.blend, request.rank)
-        projection = model.train(trainer, part, choice.steps)
-    return Metric._of(projection, info | {"form": projection.form, "rank": projection.rank}), model
+            model, projection = result(trainer.start(whole, choice.settings), whole)
+
+    # 6. Find the distances within which few of the held-out non-matches fall.
+    thresholds = None
+    if judge.folds:
+        thresholds = whole.team.lead(lambda: calibrated(whole, judge.folds, by_fold, projection))
+    info |= {"form": projection.form, "rank": projection.rank}
+    return Metric._of(projection, info=info, _thresholds=thresholds), model
 
 
 def _identity(whole: Part) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def cosine(part: Part, request: Request) -> Projection:
     """Cosine distance; given a rank, on the axes that keep most of the unit vectors' length."""
     width = part.signatures.shape[1]
     if not request.rank:
-        return Projection((Affine(torch.zeros(width, dtype=torch.float64)), Unit()))
+        return Projection((Affine(torch.from_numpy(np.zeros(width))), Unit()))
     sample = Unit()(torch.from_numpy(part.sample(sample_limit(width) // 2).astype(np.float64)))
     axes = principal_axes(sample, request.rank + 16, np.random.default_rng(part.seed))
     reduced = sample @ axes

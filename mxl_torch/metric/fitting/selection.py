@@ -18,7 +18,6 @@ from mxl_torch.metric.fitting.settings import Choice, Request, Settings, View
 from mxl_torch.metric.fitting.trainer import Trainer
 from mxl_torch.metric.fitting.training import Run
 from mxl_torch.metric.supervision.interface import Scores
-from mxl_torch.metric.supervision.links import Links
 
 STEPS = (6, 12, 25, 50, 100, 200, 400)
 UNTUNED_STEPS, _LITTLE_DATA = 100, 1000
@@ -71,7 +70,7 @@ def untuned(request: Request, whole: Part) -> Choice:
     rules = form.step_rules(request, whole.supervision.size, len(whole.supervision.rows))
     defaults, blends = _defaults(request, whole), form.blends(request)
     rule, steps, blend = rules[0], UNTUNED_STEPS, blends[0]
-    if isinstance(whole.supervision, Links):
+    if whole.supervision.searching:
         # A search mostly works already, and is easily spoilt. Unchecked, it gets a light touch.
         rule, steps = min(rules, key=lambda rule: rule["lr"]), _LIGHT_STEPS
         blend = max(share for share in blends if share <= _LIGHT_BLEND)

@@ -18,7 +18,6 @@ from mxl_torch.metric.fitting.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.supervision.classes import Classes
 from mxl_torch.processes import Team
-from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.suspects import warn_of_zeros, zero_rows
 
 _MEMORY = 20_000
@@ -46,8 +45,8 @@ class Stream:
 
     @classmethod
     def start(cls, request: Request, width: int) -> "Stream":
-        first = torch.eye(request.rank, width, dtype=torch.float64) if request.rank else None
-        metric = Metric(torch.zeros(width, dtype=torch.float64), first)
+        first = torch.from_numpy(np.eye(request.rank, width)) if request.rank else None
+        metric = Metric(torch.from_numpy(np.zeros(width)), first)
         sample = np.empty((0, width), np.float32), np.empty(0, str), np.empty(0)
         return cls(request, metric, np.random.default_rng(request.seed), *sample)
 
@@ -72,23 +71,22 @@ class Stream:
         )
         if whole.supervision.usable:
             sketch = overlap.sketch(np.union1d(self.metric._sketch, whole.hashes))
-            projection, info = self._learn(whole, len(signatures))
-            self.metric = Metric._of(projection, info, {}, sketch)
+            self.metric = self._learn(whole, len(signatures))._with(_sketch=sketch)
         return self.metric
 
-    def _learn(self, whole: Part, new: int) -> tuple[Projection, dict[str, Any]]:
+    def _learn(self, whole: Part, new: int) -> Metric:
         trainer, info = Trainer(torch.device("cpu"), tqdm(disable=True)), self.metric.info
         if self.seen >= 2 * self.tuned_at:
             metric, self.model = learn(whole, self.request, trainer)
             self.tuned_at = self.seen
-            return metric._projection, metric.info
+            return metric
         if not self.model:
-            return self.metric._projection, info
+            return self.metric
         if info.get("copies") or info.get("near_copies") or "gallery" in (info["held_out"] or {}):
             whole, _ = cleaned(whole, self.request)
         self.model.run.results.clear()
         until = self.model.run.steps + 1 + new // _ROWS_PER_STEP
-        return self.model.train(trainer, whole, until), info | {"rows": self.seen}
+        return Metric._of(self.model.train(trainer, whole, until), info=info | {"rows": self.seen})
 
     def state(self) -> dict[str, Any]:
         """All that `restored` needs, without any of this package's internal classes."""

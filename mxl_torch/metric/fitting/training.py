@@ -91,7 +91,9 @@ class Run:
         state = {"directions": self.directions, "matrix": matrix.detach(), "average": self.average}
         state |= {f"result.{steps}": result for steps, result in self.results.items()}
         inner = self.optimizer.state.get(matrix, {})
-        return state | {f"optimizer.{key}": torch.as_tensor(value) for key, value in inner.items()}
+        return state | {
+            f"optimizer.{key}": torch.as_tensor(value, device="cpu") for key, value in inner.items()
+        }
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Take up a saved run, in its own directions: an eigenvector's sign varies by machine."""

@@ -6,19 +6,10 @@ import numpy as np
 
 from mxl_torch.inputs import Array
 from mxl_torch.metric.supervision.interface import FOLDS, are_many_and_small
+from mxl_torch.retrieval.components import chains
 
 # A set with more than this share of the rows cannot be held out, and says little of its members.
 MOST = 0.6
-
-
-def chains(pairs: Array, count: int) -> Array:
-    """For each row, the first of the rows that a chain of pairs joins it to."""
-    roots = np.arange(count)
-    while ((ends := roots[pairs])[:, 0] != ends[:, 1]).any():
-        np.minimum.at(roots, ends.max(1), ends.min(1))
-        while (roots[roots] != roots).any():
-            roots = roots[roots]
-    return roots
 
 
 def ties(codes: Array, rows: Array | None = None) -> Array:
@@ -32,6 +23,12 @@ def families(pairs: Array, count: int) -> Array:
     """The chains, unless one takes in most rows. Then, as with clicks, it means little."""
     roots = chains(pairs, count)
     return roots if np.bincount(roots).max() <= MOST * count else np.arange(count)
+
+
+def sampled_pairs(pairs: Array, limit: int, seed: int) -> tuple[Array, Array]:
+    """`Supervision.similar_rows` for pairs."""
+    chosen = np.random.default_rng(seed).permutation(len(pairs))[: limit // 2]
+    return pairs[chosen].ravel(), np.arange(len(chosen)).repeat(2)
 
 
 def summed_marks(rows: Array, values: Array, count: int) -> Array:

@@ -50,7 +50,7 @@ class MatchedBatch:
 class Classes:
     """Rows with class numbers, and perhaps group numbers. A place is a position among the rows."""
 
-    complete = True
+    complete, searching = True, False
 
     def __init__(self, rows: Array, codes: Array, groups: Array | None = None) -> None:
         self.rows = self.scope = rows
@@ -66,6 +66,13 @@ class Classes:
     @property
     def usable(self) -> bool:
         return self.sets > 0 and len(self._sizes) > 1
+
+    @property
+    def pools(self) -> tuple[Array, Array]:
+        return self.rows, self.rows
+
+    def may_match(self, left: Array, right: Array) -> Array:
+        return self.relevance.matches(self.rows.searchsorted(left), self.rows.searchsorted(right))
 
     def facts(self) -> dict[str, int]:
         return {"classes": len(self._sizes), "rows": self.size}
@@ -165,6 +172,8 @@ class HeldOutClasses:
         order = np.argsort(relevant == 0, kind="stable")  # queries first, mere distractors last
         places = np.r_[held[order], fillers]
         self.rows, self._held = classes.rows[places], len(held)
+        self.units = self.rows if draws is None else draws[places]
+        self.pools = (own.rows, own.rows)
         self._relevant, own = relevant[relevant > 0], classes.part(places)
         queries = np.arange(len(self._relevant))
         self._draws = None if draws is None else draws[places[queries]]

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_torch.inputs import Array
-from mxl_torch.metric.supervision.chains import MOST, chains, ties
+from mxl_torch.metric.supervision.chains import MOST, ties
 from mxl_torch.metric.supervision.interface import FOLDS, are_many_and_small, fold_count
+from mxl_torch.retrieval.components import chains
 
 
 class Folding(NamedTuple):

@@ -99,6 +99,8 @@ class HeldOut(Protocol):
     """Supervision that is kept from training, to score a metric with."""
 
     rows: Array
+    units: Array  # for each of those, a number that it shares with the rows held out with it
+    pools: tuple[Array, Array]  # those that search, and those that they search
     names: tuple[str, str]  # of the two `Scores`, as users see them
 
     def distances(self, points: Tensor, limit: int) -> Tensor:
@@ -139,10 +141,18 @@ class Supervision(Protocol):
     size: int  # in rows, pairs or triplets
     sets: int  # of mutually similar rows
     complete: bool  # whether it says of any two rows if they match
+    searching: bool  # whether queries search other rows than themselves
 
     @property
     def usable(self) -> bool:
         """Whether there is a match, and something to tell it from."""
+
+    @property
+    def pools(self) -> tuple[Array, Array]:
+        """The rows that search, and those that they search. One array, if these are the same."""
+
+    def may_match(self, left: Array, right: Array) -> Array:
+        """``(len(left), len(right))``: the pairs of these rows that match, or are likely to."""
 
     def facts(self) -> dict[str, int]:
         """What to tell the user of it, as keys of ``info``."""

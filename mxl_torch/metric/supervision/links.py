@@ -59,7 +59,7 @@ class Links:
     both_ways: bool = False
     teacher: Teacher | None = None
     related: tuple[Relevance, ...] = ()
-    complete = False
+    complete, searching = False, True
 
     def __post_init__(self) -> None:
         self.rows, self.size = np.unique(self.pairs), len(self.pairs)
@@ -107,6 +107,13 @@ class Links:
             self.size > 0 and len(self.sides[1]) > 1 and (not self.teacher or self.teacher.usable)
         )
 
+    @property
+    def pools(self) -> tuple[Array, Array]:
+        return np.unique(self.pairs[:, 0]), self.sides[1]
+
+    def may_match(self, left: Array, right: Array) -> Array:
+        return self.searches[0].spared(left, right)
+
     def facts(self) -> dict[str, int]:
         return {"queries": self.sets, "unmatched_queries": len(self.sides[0]) - self.sets}
 
@@ -131,10 +138,10 @@ class Links:
     def searches(self) -> list[Search]:
         """The queries' search, and perhaps that of the other side."""
         there = Search(self.pairs, self.grades, self.sides[1], self.related)
-        back = Search(
-            *distinct_pairs(self.pairs[:, ::-1], self.grades), self.sides[0], self.related
-        )
-        return [there, back][: 1 + self.both_ways]
+        if not self.both_ways:
+            return [there]
+        turned = distinct_pairs(self.pairs[:, ::-1], self.grades)
+        return [there, Search(*turned, self.sides[0], self.related)]
 
     def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
         kind = "items" if (self.kind, holdout) == ("classes", "items") else self.kind
@@ -164,8 +171,7 @@ class Links:
         return replace(self, pairs=self.pairs[kept], grades=self.grades[kept], teacher=teacher)
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
-        chosen = np.random.default_rng(seed).permutation(self.size)[: limit // 2]
-        return self.pairs[chosen].ravel(), np.arange(len(chosen)).repeat(2)
+        return chains.sampled_pairs(self.pairs, limit, seed)
 
     def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
         if self.teacher:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mxl_torch.inputs import Array, to_numpy
 from mxl_torch.metric.comparisons import Comparisons
-from mxl_torch.metric.supervision.chains import chain_marks, families, row_folds
+from mxl_torch.metric.supervision.chains import chain_marks, families, row_folds, sampled_pairs
 from mxl_torch.metric.supervision.columns import oriented, sides_of
 from mxl_torch.metric.supervision.interface import (
     FOLDS,
@@ -23,7 +23,7 @@ from mxl_torch.metric.supervision.interface import (
 )
 from mxl_torch.metric.supervision.links import Links
 from mxl_torch.metric.supervision.mining import is_findable
-from mxl_torch.retrieval.relevance import SameClass
+from mxl_torch.retrieval.relevance import Listed, SameClass
 
 # How many dissimilar pairs a similar pair is compared with at a time.
 _NEGATIVES = 16
@@ -85,7 +85,7 @@ class Constraints:
     directed: Array
     groups: Array | None = None
     pool: Array | None = None
-    complete = False
+    complete = searching = False
 
     def __post_init__(self) -> None:
         if self.dissimilar is not None and not len(self.dissimilar):
@@ -130,6 +130,15 @@ class Constraints:
     @property
     def usable(self) -> bool:
         return self.size > 0 and len(np.unique(self.families[self.scope])) > 2 - self._has_negatives
+
+    @property
+    def pools(self) -> tuple[Array, Array]:
+        return self.rows, self.rows
+
+    def may_match(self, left: Array, right: Array) -> Array:
+        near = self.cases[:, :2]
+        listed = Listed(self.count, self.count, np.r_[near, near[:, ::-1]]).matches(left, right)
+        return listed | SameClass(families(near, self.count)).matches(left, right)
 
     def facts(self) -> dict[str, int]:
         return {}
@@ -266,8 +275,7 @@ class Constraints:
         return train, self._with(self.cases[held], far, pool)
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
-        chosen = np.random.default_rng(seed).permutation(self.size)[: limit // 2]
-        return self.cases[chosen, :2].ravel(), np.arange(len(chosen)).repeat(2)
+        return sampled_pairs(self.cases[:, :2], limit, seed)
 
     def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
         def batch(number: int) -> Batch:
@@ -289,6 +297,8 @@ class HeldOutConstraints:
     def __init__(self, constraints: Constraints, rng: np.random.Generator) -> None:
         drawn = PairedBatch.of(*constraints.draw(rng.permutation(constraints.size), rng))
         self.rows, self._pairs = drawn.rows, drawn.pairs
+        paired = np.unique(constraints.cases[:, :2])
+        self.units, self.pools = constraints.families[self.rows], (paired, paired)
 
     def distances(self, points: Tensor, limit: int) -> Tensor:
         columns = self._pairs[:limit].unbind(1)

@@ -102,6 +102,7 @@ class HeldOutSearch:
         self._searches = [_Marked(search) for search in searches]
         every = [rows for search in self._searches for rows in (search.queries, search.items)]
         self.rows = np.unique(np.concatenate(every))
+        self.units, self.pools = units[self.rows], (every[0], every[1])
 
     def distances(self, points: Tensor, limit: int) -> Tensor:
         count = min(limit // len(self._searches), max(len(own.queries) for own in self._searches))

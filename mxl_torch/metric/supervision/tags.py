@@ -8,9 +8,10 @@ from typing import Self
 import numpy as np
 
 from mxl_torch.inputs import Array
-from mxl_torch.metric.supervision.chains import MOST, chains, summed_marks, ties
+from mxl_torch.metric.supervision.chains import MOST, summed_marks, ties
 from mxl_torch.metric.supervision.classes import Classes
 from mxl_torch.metric.supervision.interface import Batch, Points, Split
+from mxl_torch.retrieval.components import chains
 from mxl_torch.retrieval.relevance import Answers, Lists, Relevance, SharedTag
 
 # How many rows of one tag a batch takes at a time.

@@ -10,7 +10,6 @@ from mxl_torch.metric.fitting.forms.interface import DEFAULT_LOSSES, Option, Rou
 from mxl_torch.metric.fitting.settings import Request, Settings
 from mxl_torch.metric.mahalanobis import Mahalanobis
 from mxl_torch.metric.supervision.interface import Supervision
-from mxl_torch.metric.supervision.links import Links
 from mxl_torch.retrieval.stages import Unit
 
 # As they come, as embeddings whose length means nothing, and as a table with mixed units.
@@ -41,7 +40,7 @@ class CosineForm:
         if not request.precondition:
             return [Round(SCALINGS[:1])]
         scalings = Round(SCALINGS)
-        if isinstance(supervision, Links):
+        if supervision.searching:
             # Queries and items often differ in length, which costs more once trained than before.
             scalings = Round([SCALINGS[1], *SCALINGS[::2]], margin=0.01)
         # Before training, more whitening looks better than it is. MXL adds what is needed of it,

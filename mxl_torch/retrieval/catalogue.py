@@ -1,0 +1,88 @@
+"""What an index knows of its items besides their points."""
+
+import json
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mxl_torch.inputs import Array, as_text
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """The id, the label and perhaps the image file of each item.
+
+    ``next_number`` is above every id that was a number and has been removed.
+    """
+
+    ids: Array
+    labels: Array
+    files: Array | None = None
+    next_number: int = 0
+
+    @classmethod
+    def of(cls, count: int, ids: Any, labels: Any, first: int = 0) -> "Catalogue":
+        """For so many items. Without ids, they are numbered from ``first``."""
+        if ids is None:
+            ids = np.array([str(number) for number in range(first, first + count)])
+        return cls(
+            as_text(ids, count, "ids"),
+            np.full(count, "") if labels is None else as_text(labels, count, blanks=True),
+        )
+
+    def extended(self, count: int, ids: Any, labels: Any) -> "Catalogue":
+        """With so many more items, whose ids must be new."""
+        first = max(self.next_number, _after(self.ids)) if ids is None else 0
+        new = self.of(count, ids, labels, first)
+        if taken := check_distinct(new.ids).intersection(self.ids.tolist()):
+            more = f", and so are {len(taken) - 1:,} more" * (len(taken) > 1)
+            raise ValueError(f"the id {min(taken)!r} is in the index already{more}")
+        files = None if self.files is None else np.r_[self.files, np.full(count, "")]
+        ids, labels = np.r_[self.ids, new.ids], np.r_[self.labels, new.labels]
+        return Catalogue(ids, labels, files, self.next_number)
+
+    def without(self, ids: Array) -> tuple[Array, "Catalogue"]:
+        """Which rows are left without these items, and their catalogue."""
+        gone, own = check_distinct(ids), self.ids.tolist()
+        if unknown := gone.difference(own):
+            example = f"; ids look like {own[0]!r}" if own else ""
+            raise ValueError(f"no item has the id {min(unknown)!r}{example}")
+        kept = np.fromiter((name not in gone for name in own), bool, len(own))
+        files = None if self.files is None else self.files[kept]
+        number = max(self.next_number, _after(ids))
+        return kept, Catalogue(self.ids[kept], self.labels[kept], files, number)
+
+    def arrays(self) -> dict[str, Array]:
+        """What a file keeps of it. The header of a safetensors file is too limited in size."""
+        lists = {"names": [self.ids.tolist(), self.labels.tolist()]}
+        lists |= {} if self.files is None else {"files": self.files.tolist()}
+        return {
+            key: np.frombuffer(json.dumps(own).encode(), np.uint8) for key, own in lists.items()
+        }
+
+    @classmethod
+    def restored(cls, arrays: dict[str, Array], next_number: int) -> "Catalogue":
+        ids, labels = (np.array(own, str) for own in json.loads(arrays["names"].tobytes()))
+        files = np.array(json.loads(arrays["files"].tobytes()), str) if "files" in arrays else None
+        if (
+            ids.ndim != 1
+            or labels.shape != ids.shape
+            or (files is not None and files.shape != ids.shape)
+        ):
+            raise ValueError("damaged; its lists of names differ in length")
+        return cls(ids, labels, files, int(next_number))
+
+
+def check_distinct(ids: Array) -> set[str]:
+    """The ids as a set, unless one is there twice."""
+    if len(distinct := set(ids.tolist())) < len(ids):
+        raise ValueError(f"the id {Counter(ids.tolist()).most_common(1)[0][0]!r} is given twice")
+    return distinct
+
+
+def _after(ids: Array) -> int:
+    """The first number above all those that are among the ids."""
+    numbers = (int(name) for name in ids.tolist() if name.isdecimal() and len(name) < 100)
+    return 1 + max(numbers, default=-1)
