@@ -1,9 +1,10 @@
 """Sharing work between the processes of ``torch.distributed``."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from torch import Tensor
 # group exists then. That group's threads would outlive destroy_process_group, and now and then
 # abort the process as it exits.
 if dist.is_available():
-    import torch.distributed.nn  # noqa: F401
+    import torch.distributed.nn
 
 _Value = TypeVar("_Value")
 
@@ -52,6 +53,28 @@ class Team:
         values: list[Any] = [None] * self.size
         dist.all_gather_object(values, value)
         return values
+
+    def in_turns(
+        self, shapes: Sequence[tuple[int, ...]], work: Callable[[int], Tensor]
+    ) -> Iterator[Tensor]:
+        """For the leader, ``work(0)``, ``work(1)`` and so on, which the processes do in turns.
+
+        The results are in single precision, with these shapes. The others do their part at once,
+        each result as the leader takes the one before, and get none.
+        """
+
+        def result(number: int) -> Tensor:
+            if number % self.size == 0:
+                return work(number)
+            received = torch.empty(shapes[number], dtype=torch.float32, device="cpu")
+            dist.recv(received, number % self.size)
+            return received
+
+        if self.leads:
+            return map(result, range(len(shapes)))
+        for number in range(self.rank, len(shapes), self.size):
+            dist.send(work(number), 0)
+        return iter(())
 
     def agree(self, value: _Value) -> _Value:
         """The leader's ``value``, so that rounding on unlike machines cannot split a decision."""

@@ -47,6 +47,8 @@ class Stack:
         if isinstance(index, tuple):
             rows = self[index[0]]
             return rows[(*[slice(None)] * (rows.ndim - 1), *index[1:])]
+        if isinstance(index, slice) and index.step is None and self._order is None:
+            return self._run(*index.indices(len(self))[:2])
         numbers = self._numbers(index)
         flat = numbers.ravel()
         taken = np.empty((len(flat), self.shape[1]), self.dtype)
@@ -56,6 +58,17 @@ class Stack:
             places = order[edges[part] : edges[part + 1]]
             taken[places] = self._convert(self.parts[part][flat[places] - self._starts[part]])
         return taken.reshape(*numbers.shape, self.shape[1])
+
+    def _run(self, start: int, stop: int) -> NDArray[Any]:
+        """Consecutive rows, which need no sorting into parts."""
+        taken = np.empty((max(0, stop - start), self.shape[1]), self.dtype)
+        edges = self._starts.clip(start, stop)
+        for part in np.flatnonzero(np.diff(edges)):
+            low, high = edges[part : part + 2].tolist()
+            offset = int(self._starts[part])
+            own = self.parts[part][low - offset : high - offset]
+            taken[low - start : high - start] = self._convert(own)
+        return taken
 
     def only(self, index: Any) -> "Stack":
         """Some of the rows, still unread."""

@@ -1,6 +1,6 @@
 """The same queries scored under Euclidean, cosine and learned distance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,12 +10,15 @@ from mxl_torch.data import Dataset
 from mxl_torch.inputs import Array, Rows, pieces
 from mxl_torch.metric import Metric
 from mxl_torch.metric.summary import score_name
+from mxl_torch.progress import portion
 from mxl_torch.retrieval.answers import as_answers
 from mxl_torch.retrieval.projection import checked_rows
+from mxl_torch.retrieval.ranking import HELD
 from mxl_torch.retrieval.relevance import Answers
 from mxl_torch.retrieval.scores import QueryScores, score_queries
 from mxl_torch.retrieval.suspects import warn_of_suspects
 from mxl_torch.retrieval.verification import PairSample, found_at, share_within
+from mxl_torch.stack import Stack
 
 _RATES = (1e-2, 1e-3, 1e-4)
 CURVE = (1, 2, 3, 5, 10, 20, 50, 100)
@@ -24,12 +27,18 @@ CURVE = (1, 2, 3, 5, 10, 20, 50, 100)
 def unit_rows(signatures: Rows) -> Array:
     """Rows whose Euclidean order is the cosine's. A zero row is at a right angle to all others."""
     result = np.empty((len(signatures), signatures.shape[1] + 1))
-    for piece in pieces(*signatures.shape):
-        rows = signatures[piece].astype(float)
-        largest = np.abs(rows).max(1, keepdims=True)
-        rows = np.c_[rows / np.where(largest, largest, 1), largest == 0]
-        result[piece] = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    for piece in pieces(len(signatures), signatures.shape[1], 2**17):
+        rows, own = result[piece], signatures[piece].astype(float)
+        largest = np.abs(own).max(1, keepdims=True)
+        np.divide(own, np.where(largest, largest, 1), out=rows[:, :-1])
+        rows[:, -1:] = largest == 0
+        rows /= np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
     return result
+
+
+def _placed(rows: Rows, place: Callable[[Array], Array]) -> Rows:
+    """The rows in a space. Many are put there only as they are taken."""
+    return Stack([rows], place) if rows.shape[0] * rows.shape[1] > HELD else place(rows[:])
 
 
 @dataclass(frozen=True)
@@ -59,14 +68,13 @@ class Comparison:
         relevant: Array | None = None,
         unlabelled: str | None = None,
         backend: str = "faiss",
-        progress: bool = False,
         **options: Any,
     ) -> "Comparison":
         """Score the queries, with ``curve`` at the depths of a Recall@k plot too.
 
         The metric's thresholds are tried at ``rates``; by default, at the usual ones that it has.
         """
-        spaces: dict[str, Any] = {"euclidean": lambda rows: rows, "cosine": unit_rows}
+        spaces: dict[str, Any] = {"euclidean": np.asarray, "cosine": unit_rows}
         if metric:
             checked_rows(queries.signatures[:1], metric.dim, "metric")
             spaces["learned"] = metric.transform
@@ -84,16 +92,17 @@ class Comparison:
         warn_of_suspects(queries.signatures, items, answers)
         depths = sorted({*ks, *CURVE * curve})
         scores = {}
-        for name, place in spaces.items():
-            scores[name] = score_queries(
-                place(queries.signatures),
-                None if items is None else place(items),
-                answers,
-                ks=depths,
-                backend=backend,
-                title=name if progress else None,
-                **options,
-            )
+        for number, (name, place) in enumerate(spaces.items()):
+            with portion(1 / (len(spaces) - number)):
+                scores[name] = score_queries(
+                    _placed(queries.signatures, place),
+                    None if items is None else _placed(items, place),
+                    answers,
+                    ks=depths,
+                    backend=backend,
+                    title=name,
+                    **options,
+                )
         # One file of queries often serves both training and testing, and the pairs tell which.
         asked = queries.signatures if relevant is None else queries.signatures[answers.answerable()]
         seen = metric is not None and metric.training_overlap(asked) > 0.3

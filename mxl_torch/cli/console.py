@@ -16,10 +16,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mxl_torch.arguments import as_flags
+from mxl_torch.progress import aside, portion, showing
 
 if TYPE_CHECKING:
-    from tqdm import tqdm
-
     from mxl_torch.data import Dataset
 
 _KINDS = "csv faiss h5 html json md npy npz onnx parquet pdf pkl png pt pth safetensors"
@@ -47,13 +46,8 @@ class Console:
     def note(self, text: str) -> None:
         """A remark on standard error."""
         if self.progress:
-            click.echo(text, err=True)
-
-    def bar(self, title: str, rows: int) -> "tqdm[Any]":
-        """A progress bar over so many rows, which shows only if they take a while."""
-        from tqdm import tqdm
-
-        return tqdm(None, title, rows, leave=False, unit="row", disable=not self.progress, delay=1)
+            with aside():
+                click.echo(text, err=True)
 
     def result(self, value: dict[str, Any], text: str) -> None:
         """The command's one result on standard output."""
@@ -61,14 +55,21 @@ class Console:
             # A pipe on Windows has a legacy code page, which lacks most scripts.
             encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
             text = text.encode(encoding, "backslashreplace").decode(encoding)
-            click.echo(json.dumps(value, allow_nan=False) if self.as_json else text)
+            with aside():
+                click.echo(json.dumps(value, allow_nan=False) if self.as_json else text)
 
-    def read(self, path: Path, reading: dict[str, Any], **fixed: Any) -> "Dataset":
-        """Read data with the user's options. ``fixed`` has the command's defaults."""
+    def read(
+        self, path: Path, reading: dict[str, Any], share: float = 0.6, **fixed: Any
+    ) -> "Dataset":
+        """Read data with the user's options. ``fixed`` has the command's defaults.
+
+        Encoding any images fills a ``share`` of what is left of the progress bar.
+        """
         from mxl_torch.data import read
 
         given = {name: value for name, value in reading.items() if value is not None}
-        with contextlib.redirect_stdout(sys.stderr):  # torch's downloader and users' encoders print
+        # torch's downloader and users' encoders print.
+        with contextlib.redirect_stdout(sys.stderr), portion(share):
             dataset = read(
                 path, **fixed | given, progress=self.progress, distributed=self.distributed
             )
@@ -151,7 +152,8 @@ def command(name: str, shared: bool = False) -> Callable[[Callable[..., None]], 
 def _guarded(console: Console, function: Callable[..., None], arguments: dict[str, Any]) -> None:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if console.leads:
-            click.echo(f"Warning: {visible(str(message))}", err=True)
+            with aside():
+                click.echo(f"Warning: {visible(str(message))}", err=True)
 
     try:
         with as_flags(), warnings.catch_warnings(), contextlib.ExitStack() as stack:
@@ -159,6 +161,7 @@ def _guarded(console: Console, function: Callable[..., None], arguments: dict[st
             warnings.filterwarnings("default", module="mxl_torch")
             if console.distributed:
                 stack.enter_context(_process_group(arguments.get("device", "cpu")))
+            stack.enter_context(showing(console.progress))
             function(console, **arguments)
     except KeyboardInterrupt:
         console.note("Interrupted. No file was left half written.")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, command
+from mxl_torch.progress import portion
 
 _NEXT = """\
 Open {report} to see the neighbours before and after.
@@ -44,7 +45,10 @@ def demo(console: Console, output: Path, seed: int, backend: str) -> None:
         f"{title}: learning from the pixels of {len(train):,} images, "
         f"testing on {len(test):,} others."
     )
-    metric = fit(train.signatures, train.labels, form="best", seed=seed, progress=console.progress)
+    with portion(0.9):
+        metric = fit(
+            train.signatures, train.labels, form="best", seed=seed, progress=console.progress
+        )
     metric.save(output / "metric.safetensors")
     comparison = Comparison.of(
         test, None, metric, (1, 5, 10), curve=True, rates=(), backend=backend

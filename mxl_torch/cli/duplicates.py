@@ -62,8 +62,7 @@ def duplicates(
         if metric:
             checked_rows(rows[:1], metric.dim, "metric")
         points = searchable(rows, metric._projection if metric else plain_projection(rows))
-    with console.bar("comparing", len(points)) as bar:
-        graph = Graph.of(points, backend, bar.update)
+    graph = Graph.of(points, backend)
     found, reach = groups(graph, max_distance, labels)
     doubted = [] if labels is None else suspects(graph, labels, found)
     if (

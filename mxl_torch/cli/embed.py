@@ -37,7 +37,8 @@ def embed(
     if console.leads:
         check_output(output, data, *options.files(reading))
     cache = output.with_name(f".{output.name}.partial")
-    dataset = console.read(data, reading, like=metric_path and load(metric_path), cache=cache)
+    like = metric_path and load(metric_path)
+    dataset = console.read(data, reading, 1.0, like=like, cache=cache)
     if console.leads:
         save(dataset, output)
         shutil.rmtree(cache, ignore_errors=True)

@@ -91,7 +91,6 @@ def evaluate(
             sample=sample,
             seed=seed,
             backend=backend,
-            progress=console.progress,
             team=Team.of(console.distributed),
         )
     if comparison.on_training_data:

@@ -8,6 +8,7 @@ import click
 
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming
+from mxl_torch.progress import portion
 
 
 def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, Any]:
@@ -158,7 +159,7 @@ def fit(
                 )
     if items is not None:
         settings |= {"gallery": items.signatures, "relevant": pairs}
-    with naming(data):
+    with naming(data), portion(0.8 if report else 1):
         metric = learning.fit(
             dataset.signatures,
             dataset.labels if labelled else None,

@@ -103,7 +103,8 @@ def _read(
     parts: list[Dataset] = []
     for path in data:
         own = like if getattr(like, "source", None) or not parts else parts[0]
-        parts.append(console.read(path, reading, like=own, default_splits=["gallery", "all"]))
+        share, splits = 0.9 / (len(data) - len(parts)), ["gallery", "all"]
+        parts.append(console.read(path, reading, share, like=own, default_splits=splits))
         # Row numbers in one file would clash with those in another, so the index gives them out.
         if parts[-1]._numbered and (adding or len(data) > 1):
             parts[-1] = replace(parts[-1], ids=None)

@@ -39,7 +39,7 @@ def thumbnail(picture: Image.Image) -> str:
 def _of_file(file: str) -> str | None:
     try:
         with quietly():
-            return thumbnail(load_image(file))
+            return thumbnail(load_image(file, 256))
     except ValueError:  # signatures can outlive their images; the page then shows names alone
         return None
 

@@ -102,7 +102,6 @@ class Proof:
                 unlabelled=unlabelled,
                 sample=_MOST_QUERIES,
                 backend=backend,
-                progress=console.progress,
                 team=Team.of(console.distributed),
             )
         if comparison.on_training_data:

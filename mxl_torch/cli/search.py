@@ -7,6 +7,7 @@ import click
 
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming, visible
+from mxl_torch.progress import portion
 
 _SHOWN = 100  # queries on a page
 
@@ -47,10 +48,13 @@ def search(
     if output:
         check_results_name(output)
     gallery, results, shown = Index.load(index_path, backend=backend), [], list[Any]()
-    for path in queries:
-        dataset = console.read(path, reading, like=gallery, default_splits=["query", "all"])
-        with naming(path):
-            found = gallery.search(dataset.signatures, k, backend=backend, parameters=parameters)
+    for number, path in enumerate(queries):
+        with portion(1 / (len(queries) - number)):
+            dataset = console.read(path, reading, like=gallery, default_splits=["query", "all"])
+            with naming(path):
+                found = gallery.search(
+                    dataset.signatures, k, backend=backend, parameters=parameters
+                )
         kept = found.rows >= 0
         kept &= max_distance is None or found.distances <= max_distance
         prefix = f"{path}:" * ((dataset.ids is None or dataset._numbered) and len(queries) > 1)

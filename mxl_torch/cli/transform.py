@@ -8,9 +8,10 @@ import click
 
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming
+from mxl_torch.progress import Task
 
 
-@command("transform")
+@command("transform", shared=True)
 @options.data
 @click.option(
     "-m", "--metric", "metric_path", type=options.PATH, required=True, help="A file from `mxl fit`."
@@ -29,26 +30,38 @@ def transform(
     from mxl_torch import load
     from mxl_torch.data.vectors import ids_file, writer_of
     from mxl_torch.inputs import Array, pieces
+    from mxl_torch.processes import Team
     from mxl_torch.retrieval.projection import checked_rows
 
     write, ids = writer_of(output), ids_file(output)
-    for path in filter(None, (output, ids)):
+    for path in filter(None, (output, ids) if console.leads else ()):
         check_output(path, data, metric_path, *options.files(reading))
     metric = load(metric_path)
-    dataset = console.read(data, reading, like=metric)
+    dataset = console.read(data, reading, 0.95, like=metric)
     with naming(data):
         checked_rows(dataset.signatures[:1], metric.dim, "metric")
 
-    def blocks() -> Iterator[tuple[slice, Array]]:
-        with console.bar("transforming", len(dataset)) as bar:
-            for piece in pieces(len(dataset), max(metric.dim, metric.rank)):
-                points = metric._projection.apply(dataset.signatures[piece], torch.float32)
-                if not torch.from_numpy(points).isfinite().all():
-                    raise ValueError(f"{data}: the vectors are too large for single precision")
-                yield piece, points
-                bar.update(len(points))
+    team = Team.of(console.distributed)
+    if len(set(team.gather(dataset.signatures.shape))) > 1:
+        raise ValueError("the processes were given different data; each needs all of it")
+    runs = list(pieces(len(dataset), max(metric.dim, metric.rank)))
+    found = team.in_turns(
+        [(run.stop - run.start, metric.rank) for run in runs],
+        lambda n: torch.from_numpy(
+            metric._projection.apply(dataset.signatures[runs[n]], torch.float32)
+        ),
+    )
 
-    write(output, dataset, metric.rank, blocks())
+    def blocks() -> Iterator[tuple[slice, Array]]:
+        task = Task("transforming", len(dataset), "rows")
+        for run, points in zip(runs, found, strict=True):
+            if not points.isfinite().all():
+                raise ValueError(f"{data}: the vectors are too large for single precision")
+            yield run, points.numpy()
+            task.advance(len(points))
+
+    if console.leads:
+        write(output, dataset, metric.rank, blocks())
     console.result(
         {"output": str(output), "ids": ids and str(ids), "rows": len(dataset), "rank": metric.rank},
         f"Wrote {output}: {len(dataset):,} vectors of {metric.rank:,} dimensions"

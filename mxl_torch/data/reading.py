@@ -12,6 +12,7 @@ import torch
 from mxl_torch.arguments import argument
 from mxl_torch.bits import unpacked
 from mxl_torch.data.dataset import Dataset, LackingError
+from mxl_torch.data.images import reduction
 from mxl_torch.data.images.embedding import embed
 from mxl_torch.data.images.encoders import check_same_encoder, make_encoder
 from mxl_torch.data.lists import with_ids, with_labels
@@ -120,6 +121,10 @@ def read(
     if not dataset.signatures.shape[1]:
         made = make_encoder(encoder, weights, image_size, expected.get("encoder"))
         check_same_encoder(made.record, expected.get("encoder"))
+        if like is None:
+            made = reduction.suited_to(made, np.asarray(dataset.files).tolist())
+        else:
+            made = reduction.as_recorded(made, expected.get("encoder") or {})
         dataset = embed(
             dataset,
             made,

@@ -2,18 +2,21 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from mxl_torch.inputs import Array
+from mxl_torch.progress import Task
 from mxl_torch.retrieval.neighbours import import_faiss
 
 # faiss asks for 39 training rows to each inverted list.
 _TRAINING_ROWS, _ROWS_PER_LIST = 200_000, 50
 _REFINING = "k_factor_rf=16"
+# These graphs are built once, and take no items later.
+_ALL_AT_ONCE = re.compile("NSG|NNDescent")
 _ON_DISK = b"ilod"
 
 
@@ -28,16 +31,26 @@ def explained(doing: str) -> Iterator[None]:
         raise ValueError(f"faiss cannot {doing}: {reason}") from error
 
 
-def build(points: Array, factory: str) -> Any:
-    """A trained and filled index."""
-    faiss = import_faiss()
-    with explained(f"build {factory!r} on {len(points):,} items of {points.shape[1]} dimensions"):
-        index = faiss.index_factory(points.shape[1], factory)
+def build(
+    shape: tuple[int, int],
+    factory: str,
+    points_of: Callable[[Array], Array],
+    blocks: Iterable[tuple[slice, Array]],
+) -> Any:
+    """An index that is trained on the points of some rows, and filled from the blocks."""
+    faiss, (count, width) = import_faiss(), shape
+    with explained(f"build {factory!r} on {count:,} items of {width} dimensions"):
+        index = faiss.index_factory(width, factory)
         if not index.is_trained:
             lists = max(map(int, re.findall(r"IVF(\d+)", factory)), default=0)
-            count = max(_TRAINING_ROWS, _ROWS_PER_LIST * lists)
-            index.train(points[np.random.default_rng(0).permutation(len(points))[:count]])
-        add(index, points, np.arange(len(points)))
+            enough = max(_TRAINING_ROWS, _ROWS_PER_LIST * lists)
+            task = Task("training the index", 1, share=0.3, slow=count >= enough)
+            index.train(points_of(np.random.default_rng(0).permutation(count)[:enough]))
+            task.advance()
+        if _ALL_AT_ONCE.search(factory):
+            blocks = [(slice(0, count), points_of(np.arange(count)))]
+        for piece, points in blocks:
+            add(index, points, np.arange(piece.start, piece.stop))
     _widen(index, "nprobe=16", "efSearch=64", _REFINING)
     return index
 

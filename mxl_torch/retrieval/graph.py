@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mxl_torch.inputs import Array, pieces
+from mxl_torch.progress import Task
 from mxl_torch.retrieval import exact
 from mxl_torch.retrieval.neighbours import import_faiss
 
@@ -37,17 +38,16 @@ class Graph:
     search: Search
 
     @classmethod
-    def of(cls, points: Array, backend: str, advance: Callable[[int], object]) -> "Graph":
-        """``advance`` is told of each number of rows that is done."""
+    def of(cls, points: Array, backend: str) -> "Graph":
         first, places = _distinct(points)
-        advance(len(points) - len(first))
+        task = Task("comparing", len(first), "rows")
         points = points if len(first) == len(points) else points[first]
         search, order = _searcher(points, backend)
         k = min(_NEIGHBOURS, len(points) - 1)
         distances, neighbours = np.empty((len(points), k)), np.empty((len(points), k), np.int64)
         for piece in pieces(len(points), 1, 8192):
             distances[order[piece]], neighbours[order[piece]] = search(order[piece], k)
-            advance(piece.stop - piece.start)
+            task.advance(piece.stop - piece.start)
         return cls(points, places, distances, neighbours, search)
 
 

@@ -1,6 +1,6 @@
 """A searchable gallery in the learned space, which is saved as one file."""
 
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,17 +9,21 @@ import torch
 
 from mxl_torch.bits import warn_of_bits
 from mxl_torch.frames import feature_names
-from mxl_torch.inputs import Array, Rows, as_signatures, as_text, check_count
+from mxl_torch.inputs import Array, Rows, as_signatures, as_text, check_count, pieces
 from mxl_torch.locks import SharedLock
+from mxl_torch.progress import Task
 from mxl_torch.retrieval import approximate
 from mxl_torch.retrieval.catalogue import Catalogue
 from mxl_torch.retrieval.neighbours import check_backend
 from mxl_torch.retrieval.projection import Projection, checked_rows
 from mxl_torch.retrieval.stages import Affine
 from mxl_torch.retrieval.stores import Approximate, Exact, Store
+from mxl_torch.stack import Stack
 from mxl_torch.storage import PathLike, check_pickle, read_container, write_container
 
 FORMAT_VERSION, PICKLE_VERSION = 3, 3
+# How many rows are added, and how many searched for, between two moves of a progress bar
+_ITEMS, _QUERIES = 2**16, 2**12
 
 
 class Neighbours(NamedTuple):
@@ -113,11 +117,9 @@ class Index:
         if not source and (columns := feature_names(signatures, array.shape[1])):
             source = {"columns": columns}
         catalogue = Catalogue.of(len(array), ids, labels)
-        points = searchable(array, projection)
-        store: Store = Exact(points)
-        if factory != "Flat":
-            store = Approximate(approximate.build(points, factory), np.arange(len(points)))
-        return cls(factory, source or {}, projection, store, catalogue)
+        return cls(
+            factory, source or {}, projection, _stored(array, projection, factory), catalogue
+        )
 
     def add(self, signatures: Any, ids: Any = None, labels: Any = None) -> None:
         """Add items, in place. After an error, the index is as it was.
@@ -191,9 +193,13 @@ class Index:
         points = searchable(queries, self._projection)
         with self._lock.reading():
             catalogue, k = self._catalogue, min(check_count("k", k), len(self))
-            squares, rows = np.empty((len(points), 0)), np.empty((len(points), 0), np.int64)
-            if k:
-                squares, rows = self._store.search(points, k, backend, parameters)
+            squares, rows = np.empty((len(points), k)), np.empty((len(points), k), np.int64)
+            task = Task("searching", len(points), "queries")
+            for piece in pieces(len(points) if k else 0, 1, _QUERIES):
+                squares[piece], rows[piece] = self._store.search(
+                    points[piece], k, backend, parameters
+                )
+                task.advance(piece.stop - piece.start)
         found, names = rows >= 0, (catalogue.ids, catalogue.labels)
         ids, labels = (np.where(found, text[rows.clip(0)], "") for text in names)
         distances = np.where(found, np.sqrt(squares.clip(0)), np.inf).astype(np.float32)
@@ -288,6 +294,30 @@ def searchable(signatures: Rows, projection: Projection) -> Array:
             "the signatures are too large to search in single precision; scale them down"
         )
     return points
+
+
+def _stored(signatures: Rows, projection: Projection, factory: str) -> Store:
+    """The signatures' points, made a piece at a time. A compressed index never has them all."""
+    count, width = len(signatures), projection.rank
+
+    def blocks() -> Iterator[tuple[slice, Array]]:
+        task = Task("indexing", count, "rows", 0.95)
+        for piece in pieces(count, max(256, projection.dim, width), 256 * _ITEMS):
+            yield piece, searchable(signatures[piece], projection)
+            task.advance(piece.stop - piece.start)
+
+    if factory == "Flat":
+        points = np.empty((count, width), np.float32)
+        for piece, block in blocks():
+            points[piece] = block
+        return Exact(points)
+    index = approximate.build(
+        (count, width),
+        factory,
+        lambda rows: searchable(Stack([signatures], order=rows), projection),
+        blocks(),
+    )
+    return Approximate(index, np.arange(count))
 
 
 def _listed(values: Any) -> Any:

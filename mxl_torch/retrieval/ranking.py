@@ -5,6 +5,7 @@ key whose lowest bit says "relevant". Sorting the keys ranks the items and carri
 along, which is several times faster than an argsort.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,8 @@ LEFT_OUT = np.iinfo(np.int32).max - 1
 _FLOOR = 1e-6
 # Candidates fetched beyond the depth, so that a few near-ties at its edge need no second pass.
 SPARE = 8
+# A gallery of more values than this is not copied for a few queries, but read again for each block.
+HELD, _FEW_QUERIES = 2**24, 2000
 
 
 def pack(distances: Array, relevant: Array) -> Array:
@@ -33,19 +36,25 @@ def pack(distances: Array, relevant: Array) -> Array:
 class Gallery:
     """Signatures, centred and scaled so that a common offset or unit costs no digits.
 
-    In the methods, ``asking`` holds the queries' row numbers, by which ``answers`` knows them.
+    It is made for so many ``queries``. In the methods, ``asking`` holds their row numbers, by which
+    ``answers`` knows them.
     """
 
-    def __init__(self, signatures: Rows, answers: Answers) -> None:
-        self.size, self.answers = len(signatures), answers
+    def __init__(self, signatures: Rows, answers: Answers, queries: int) -> None:
+        self.size, self.answers, self._signatures = len(signatures), answers, signatures
         probe = signatures[:: max(1, len(signatures) // 256)].astype(np.float64)
         # An actual value of each column and a power of two keep integer data exact.
         self._centre = np.sort(probe, axis=0)[len(probe) // 2]
-        blocks = (signatures[piece] for piece in pieces(*signatures.shape))
+        blocks = (signatures[piece] for piece in pieces(self.size, signatures.shape[1], 2**20))
         reach = max(np.abs([rows.min(0), rows.max(0)] - self._centre).max() for rows in blocks)
         self._scale = 2.0 ** -float(np.frexp(reach)[1])
-        self._items = self._place(signatures)
-        self._products = torch.empty(0, dtype=torch.float64, device="cpu")
+        held = self.size * signatures.shape[1] <= HELD or queries > _FEW_QUERIES
+        self._held = self._place(signatures) if held else None
+        self._distances = torch.empty(0, dtype=torch.float32, device="cpu")
+
+    def _items(self, rows: Array | slice) -> Array:
+        """Some of the gallery's rows, placed."""
+        return self._place(self._signatures[rows]) if self._held is None else self._held[rows]
 
     def _place(self, signatures: Rows) -> Array:
         """Rows ``[x, |x|^2, 1]``, with which one matrix product gives squared distances."""
@@ -59,18 +68,29 @@ class Gallery:
 
     @cached_property
     def _single(self) -> Array:
-        return self._items[:, :-2].astype(np.float32, order="C")
+        return self._items(slice(None))[:, :-2].astype(np.float32, order="C")
+
+    def _singles(self) -> Iterator[tuple[int, Array]]:
+        """The gallery's points in single precision, as blocks with their first row numbers."""
+        if self._held is not None:
+            yield 0, self._single
+            return
+        for piece in pieces(*self._signatures.shape):
+            yield piece.start, self._items(piece)[:, :-2].astype(np.float32, order="C")
 
     def distances(self, queries: Array) -> Array:
         """``(queries, gallery)`` squared distances, in a buffer that the next call overwrites."""
         placed = self._place(queries)
-        placed = np.c_[-2 * placed[:, :-2], placed[:, -1], (1 + _FLOOR) * placed[:, -2]]
-        if len(self._products) < len(queries):
-            self._products = self._products.new_empty(len(queries), self.size)
-        products = self._products[: len(queries)]
-        return torch.mm(
-            torch.from_numpy(placed), torch.from_numpy(self._items).T, out=products
-        ).numpy()
+        left = torch.from_numpy(
+            np.c_[-2 * placed[:, :-2], placed[:, -1], (1 + _FLOOR) * placed[:, -2]]
+        )
+        if len(self._distances) < len(queries):
+            self._distances = self._distances.new_empty(len(queries), self.size)
+        distances = self._distances[: len(queries)]
+        # The products are rounded while they are still in the cache.
+        for piece in pieces(self.size, max(left.shape), 2**19):
+            distances[:, piece] = left @ torch.from_numpy(self._items(piece)).T
+        return distances.numpy()
 
     def keys(self, distances: Array, asking: Array, items: Array | None = None) -> Array:
         """The unsorted keys of rows of `distances`, or of distances to each query's ``items``."""
@@ -87,15 +107,27 @@ class Gallery:
         """
         placed = self._place(queries)
         points, norms = placed[:, :-2], placed[:, -2]
-        rough, rows = nearest(points.astype(np.float32), self._single, depth + SPARE, "faiss")
+        rough, rows = self._candidates(points.astype(np.float32), depth + SPARE)
         complete = (rows >= 0).all(1)
         rows = rows.clip(0)
         distances = np.empty(rows.shape)
         for piece in pieces(len(rows), rows.shape[1] * points.shape[1], 2**17):
-            gaps = self._items[rows[piece], :-2] - points[piece, None]
+            items = self._items(rows[piece].ravel())[:, :-2].reshape(*rows[piece].shape, -1)
+            gaps = items - points[piece, None]
             distances[piece] = np.einsum("qkd,qkd->qk", gaps, gaps) + _FLOOR * norms[piece, None]
         keys = self.keys(distances, asking, rows)
         keys.sort(axis=1)
         edge = keys[:, depth - 1].view(np.float32)
         rounding = 1e-6 * (4 + points.shape[1] ** 0.5) * (norms + edge)
-        return keys, complete & (rough[:, -1] > edge + rounding)
+        return keys, complete & (rough.max(1) > edge + rounding)
+
+    def _candidates(self, points: Array, count: int) -> tuple[Array, Array]:
+        """The squared distances and rows of the nearest items, in any order."""
+        squares, rows = np.empty((len(points), 0), np.float32), np.empty((len(points), 0), np.int64)
+        for first, block in self._singles():
+            near, found = nearest(points, block, min(count, len(block)), "faiss")
+            squares, rows = np.c_[squares, near], np.c_[rows, found + first * (found >= 0)]
+            if rows.shape[1] > count:
+                kept = squares.argpartition(count - 1)[:, :count]
+                squares, rows = (np.take_along_axis(own, kept, 1) for own in (squares, rows))
+        return squares, rows

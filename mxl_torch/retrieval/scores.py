@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from mxl_torch.frames import feature_names, in_order
 from mxl_torch.inputs import Array, Rows, as_gallery, as_signatures, check_count, pieces
 from mxl_torch.processes import Team
+from mxl_torch.progress import Task
 from mxl_torch.retrieval.answers import as_answers
 from mxl_torch.retrieval.formulas import NDCG_DEPTH, graded_scores, score_keys
 from mxl_torch.retrieval.neighbours import check_backend
@@ -134,11 +134,10 @@ def score_queries(
     seed: int = 0,
     backend: str = "faiss",
     team: Team | None = None,
-    title: str | None = None,
+    title: str = "scoring",
 ) -> QueryScores:
-    """`evaluate` for checked input, query by query. With a ``title``, a long run shows a bar."""
+    """`evaluate` for checked input, query by query. ``title`` is for any progress bar."""
     team = team or Team()
-    searched = Gallery(queries if gallery is None else gallery, answers)
     rows = answers.answerable()
     skipped = len(queries) - len(rows)
     if sampled := sample is not None and sample < len(rows):
@@ -148,8 +147,9 @@ def score_queries(
     relevant[rows] = answers.counts(rows)
     # In order of depth, so that one large class does not make every block deep.
     mine = rows[np.argsort(-relevant[rows], kind="stable")][team.rank :: team.size]
-    with tqdm(None, title, len(mine), leave=False, unit="query", disable=not title, delay=2) as bar:
-        scored = _score_rows(searched, queries, mine, relevant, ks, backend, bar.update)
+    task = Task(title, len(mine), "queries")
+    searched = Gallery(queries if gallery is None else gallery, answers, len(mine))
+    scored = _score_rows(searched, queries, mine, relevant, ks, backend, task.advance)
     table = np.concatenate(team.gather(np.c_[mine, scored]))
     names = [*(f"recall@{k}" for k in ks), "r_precision", "map@r"]
     names += [f"ndcg@{NDCG_DEPTH}", "mrr"] * isinstance(answers.relevance, Listed)
@@ -193,7 +193,7 @@ def _score_rows(
 
     deep = np.flatnonzero(whole)
     with ThreadPoolExecutor(threads) as pool:
-        for piece in pieces(len(deep), size, min(max(2**23, 128 * size), 2**25)):
+        for piece in pieces(len(deep), size, min(max(2**23, 128 * size), 2**26)):
             places = deep[piece]
             distances = gallery.distances(queries[rows[places]])
             parts = pieces(len(places), size, 2**19)

@@ -9,7 +9,7 @@ from mxl_torch.retrieval.mislabels import suspects
 
 
 def graph_of(points):
-    return graph.Graph.of(np.asarray(points, np.float32), "faiss", lambda _: None)
+    return graph.Graph.of(np.asarray(points, np.float32), "faiss")
 
 
 def as_sets(found):

@@ -64,8 +64,18 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def load_image(path: str | Path) -> Image.Image:
-    """An upright 8-bit RGB image, on white where it is transparent."""
+def jpeg_side(path: str | Path) -> int:
+    """The short side of a JPEG, from its header; 0 for anything else."""
+    with suppress(Exception), Image.open(path, formats=["JPEG"]) as image:
+        return min(image.size)
+    return 0
+
+
+def load_image(path: str | Path, side: int | None = None) -> Image.Image:
+    """An upright 8-bit RGB image, on white where it is transparent.
+
+    Given ``side``, a JPEG is halved up to three times, while both its sides stay at least that.
+    """
     path = Path(path)
     try:
         with path.open("rb") as file:
@@ -82,7 +92,7 @@ def load_image(path: str | Path) -> Image.Image:
         except ImportError as error:
             raise ValueError(error) from error
     try:
-        return _salvaged(path)
+        return _salvaged(path, side)
     except Image.DecompressionBombError as error:
         raise ValueError(
             f"{path}: the image is above the limit of {MAX_PIXELS:,} pixels, "
@@ -95,10 +105,10 @@ def load_image(path: str | Path) -> Image.Image:
         raise ValueError(f"{path}: damaged image ({cause})") from error
 
 
-def _salvaged(path: Path) -> Image.Image:
+def _salvaged(path: Path, side: int | None) -> Image.Image:
     """The image; where Pillow refuses it, the pixels without whatever else is in the file."""
     try:
-        return _upright(*_decoded(path))
+        return _upright(*_decoded(path, side))
     except (Image.DecompressionBombError, MemoryError):
         raise
     except Exception:
@@ -108,19 +118,23 @@ def _salvaged(path: Path) -> Image.Image:
         if pixels.startswith(b"\xff\xd8") and not pixels.endswith(b"\xff\xd9"):
             # If only the end mark is missing, then what comes before that mark changes nothing.
             ends = (_decoded(io.BytesIO(pixels + end + b"\xff\xd9"))[0] for end in _FILLERS)
-            if (image := next(ends)).tobytes() != next(ends).tobytes():
+            if next(ends).tobytes() != next(ends).tobytes():
                 raise
-        else:
-            image, _ = _decoded(io.BytesIO(pixels))
+            pixels += b"\xff\xd9"
+        image, _ = _decoded(io.BytesIO(pixels), side)
         image.info = {"exif": exif}
         return _upright(image, _turn(image))
 
 
-def _decoded(file: Path | io.BytesIO) -> tuple[Image.Image, Image.Transpose | None]:
+def _decoded(
+    file: Path | io.BytesIO, side: int | None = None
+) -> tuple[Image.Image, Image.Transpose | None]:
     Image.init()
     with Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
         if image.width * image.height > MAX_PIXELS or max(image.size) > MAX_SIDE:
             raise Image.DecompressionBombError
+        if side and image.format in ("JPEG", "MPO"):
+            image.draft(None, (side, side))
         image.load()
         return _as_rgb(image), _turn(image)
 

@@ -13,15 +13,16 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from tqdm import tqdm
 
 from mxl_torch.arguments import argument
 from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images import reduction
 from mxl_torch.data.images.decoding import load_image, quietly
 from mxl_torch.data.images.models.interface import Encoder
 from mxl_torch.data.images.running import Runner, evaluating
 from mxl_torch.inputs import Array
 from mxl_torch.processes import Team
+from mxl_torch.progress import Task, showing
 from mxl_torch.storage import read_container, write_container
 
 FORMAT_VERSION = 1
@@ -52,14 +53,9 @@ def embed(
         ThreadPoolExecutor(max(2, torch.get_num_threads())) as pool,
         quietly(),
         evaluating(encoder.network, device) as run,
-        tqdm(
-            total=total,
-            desc="encoding",
-            unit="image",
-            disable=not (progress and team.leads),
-            leave=False,
-        ) as bar,
+        showing(progress and team.leads),
     ):
+        task = Task("encoding", total, "images", slow=True)
         identity = _identity(encoder, run) if cache else ""
         for start in starts:
             chunk = files[start : start + _CHUNK]
@@ -86,7 +82,7 @@ def embed(
                     f"{argument('skip_damaged', True)} leaves such files out"
                 )
             done[start] = signatures, faults
-            bar.update(len(chunk))
+            task.advance(len(chunk))
 
     chunks = [
         chunk
@@ -134,7 +130,7 @@ def _encode(
 ) -> _Chunk:
     def prepare(file: str, box: _Box) -> Tensor | str:
         try:
-            image = _cropped(load_image(file), box, file)
+            image = _loaded(file, box, encoder.record.get(reduction.KEY))
         except ValueError as error:
             return str(error)
         return torch.as_tensor(encoder.prepare(image))
@@ -151,9 +147,10 @@ def _encode(
     return signatures, faults
 
 
-def _cropped(image: Image.Image, box: _Box, file: str) -> Image.Image:
+def _loaded(file: str, box: _Box, side: int | None) -> Image.Image:
     if box is None or np.isnan(box).any():
-        return image
+        return load_image(file, side)
+    image = load_image(file)  # a box can be small, and is measured in the full image
     left, top, right, bottom = np.clip(box, 0, image.size * 2).astype(int).tolist()
     if left >= right or top >= bottom:
         raise ValueError(f"{file}: its box is empty, or outside the image")

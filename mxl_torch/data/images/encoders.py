@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from mxl_torch.arguments import argument
+from mxl_torch.data.images import reduction
 from mxl_torch.data.images.models import (
     onnx_models,
     own,
@@ -110,7 +111,16 @@ def _library_model(name: str, weights: PathLike | None, size: int | None) -> Enc
 
 def check_same_encoder(found: dict[str, Any] | None, expected: dict[str, Any] | None) -> None:
     """Refuse signatures that are known to come from another encoder than those they will meet."""
-    if not found or not expected or found | {"weights": ""} == expected | {"weights": ""}:
+    if not found or not expected:
+        return
+    aside = dict.fromkeys(["weights", reduction.KEY])
+    if found | aside == expected | aside:
+        if reduction.KEY in found.keys() - expected.keys():
+            warnings.warn(
+                "these signatures are of JPEGs decoded at a reduced size, and those that they meet "
+                "are not, so they differ slightly; give the images themselves to avoid this",
+                stacklevel=2,
+            )
         return
     message = f"the signatures come from {_described(found)}, but must match {_described(expected)}"
     if not (found.get("custom") and expected.get("custom") and found["size"] == expected["size"]):

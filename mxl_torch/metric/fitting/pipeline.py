@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from mxl_torch.frames import feature_names, in_order
 from mxl_torch.inputs import as_device, as_gallery, as_signatures
@@ -32,6 +31,7 @@ from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.summary import summary
 from mxl_torch.metric.supervision import as_supervision
 from mxl_torch.processes import Team
+from mxl_torch.progress import aside, showing
 from mxl_torch.retrieval.projection import Projection
 from mxl_torch.storage import PathLike
 
@@ -143,15 +143,16 @@ def fit(
     )
 
     shown = progress and team.leads
-    with tqdm(unit="step", disable=not shown, leave=False, mininterval=0.25) as bar:
-        metric, _ = learn(whole, request, Trainer(as_device(device), bar, saved))
+    with showing(shown):
+        metric, _ = learn(whole, request, Trainer(as_device(device), saved))
     learned_from = supervision.scope if gallery is None else supervision.rows
     sketch = overlap.sketch(whole.hashes[learned_from[learned_from < len(signatures)]])
     metric = metric._with(source=source, _sketch=sketch)
     if saved:
         saved.offer(force=True)
     if shown:
-        tqdm.write(summary(metric), file=sys.stderr)
+        with aside():
+            print(summary(metric), file=sys.stderr)
     return metric
 
 
@@ -160,6 +161,7 @@ def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
     """The metric, and unless it is a plain distance, the model that can train on."""
     request.check_fits(given.signatures.shape[1])
     # 1. Leave out rows of zeros and copies, and see whether the matches join two kinds of rows.
+    trainer.stage("checking the data", 0, 0.03)
     whole, found = cleaned(given, request)
     info: dict[str, Any] = {"rows": len(given.signatures), **given.supervision.facts(), **found}
     if given.supervision.complete:
@@ -196,7 +198,7 @@ def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
             model, projection = result(runs[0], judge.parts[0])
             by_fold[0] = projection
         else:
-            trainer.stage("learning from all rows", choice.steps)
+            trainer.stage("learning from all rows", choice.steps, 0.95)
             model, projection = result(trainer.start(whole, choice.settings), whole)
 
     # 6. Find the distances within which few of the held-out non-matches fall.

@@ -143,7 +143,9 @@ class Search:
         return Outcome(Choice(settings, steps, blend), runs, scores, gained)
 
     def _stage(self, name: str, steps: int = 0) -> None:
-        self.trainer.stage(f"{self.request.form}: {name}", steps)
+        # What follows is not known yet, so a stage takes more of the bar the longer it is.
+        share = 0.5 * steps / (steps + 200) if steps else 0.08
+        self.trainer.stage(f"{self.request.form}: {name}", steps, share)
 
     def _value(self, settings: Settings, mappings: PerFold) -> float:
         """The quick gain, in the direction of search that gains least."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from mxl_torch.inputs import Array, class_codes
 from mxl_torch.metric import overlap
@@ -75,7 +74,7 @@ class Stream:
         return self.metric
 
     def _learn(self, whole: Part, new: int) -> Metric:
-        trainer, info = Trainer(torch.device("cpu"), tqdm(disable=True)), self.metric.info
+        trainer, info = Trainer(torch.device("cpu")), self.metric.info
         if self.seen >= 2 * self.tuned_at:
             metric, self.model = learn(whole, self.request, trainer)
             self.tuned_at = self.seen

@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from mxl_torch.metric.fitting.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.fitting.training import Run
+from mxl_torch.progress import Task
 
 
 @contextmanager
@@ -22,11 +20,10 @@ def training_mode() -> Iterator[None]:
         yield
 
 
-@dataclass(frozen=True)
 class Trainer:
-    device: torch.device
-    bar: "tqdm[Any]"
-    checkpoint: Checkpoint | None = None
+    def __init__(self, device: torch.device, checkpoint: Checkpoint | None = None) -> None:
+        self.device, self.checkpoint = device, checkpoint
+        self._task, self._steps = Task("fitting", 0, share=0), 0
 
     def start(self, part: Part, settings: Settings) -> Run:
         """A run on a part: new, or as the checkpoint left it."""
@@ -34,18 +31,20 @@ class Trainer:
         run = Run(frame, part.team.agree(directions), settings, self.device)
         if self.checkpoint:
             self.checkpoint.follow(part.name, run)
-            self.bar.update(run.steps)
+            self._task.advance(run.steps)
         return run
 
     def train(self, run: Run, part: Part, until: int) -> Tensor:
         """The run's map of its frame's points after so many steps."""
         for _ in run.advance(part, until):
-            self.bar.update()
+            self._task.advance()
             if self.checkpoint:
                 self.checkpoint.offer()
         return run.mapping(until)
 
-    def stage(self, name: str, steps: int = 0) -> None:
-        """Name what happens next, and add the most steps that it can take to the bar."""
-        self.bar.total = (self.bar.total or 0) + steps
-        self.bar.set_description(name)
+    def stage(self, name: str, steps: int, share: float) -> None:
+        """Name what happens next. Its steps, or its end, fill a share of the rest of the bar."""
+        if not self._steps:
+            self._task.advance()
+        self._steps = steps
+        self._task = Task(name, steps or 1, "steps" if steps else "", share, slow=True)

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 from fits import X, Y, fit
-from tqdm import tqdm
 
 from mxl_torch.metric.fitting import pipeline
 from mxl_torch.metric.fitting.checkpoint import Checkpoint
@@ -45,7 +44,7 @@ def test_runs_that_differ_in_any_setting_are_kept_apart(tmp_path):
     def follow(saved, **values):
         request = Request(**values)
         part = Part("all", X, as_supervision(len(Y), labels=Y), 0, Team())
-        trainer = Trainer(torch.device("cpu"), tqdm(disable=True), saved)
+        trainer = Trainer(torch.device("cpu"), saved)
         return trainer, part, trainer.start(part, untuned(request, part).settings)
 
     trainer, part, run = follow(checkpoint())
