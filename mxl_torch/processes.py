@@ -8,12 +8,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-# torch imports this on first use of an optimizer, and its default arguments keep whichever process
-# group exists then. That group's threads would outlive destroy_process_group, and now and then
-# abort the process as it exits.
-if dist.is_available():
-    import torch.distributed.nn
-
 _Value = TypeVar("_Value")
 
 

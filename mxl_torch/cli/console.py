@@ -108,7 +108,9 @@ def _process_group(device: str) -> Iterator[None]:
     import torch
     import torch.distributed as dist
 
-    import mxl_torch.processes  # noqa: F401 (it must come before the group, and says why)
+    # torch imports this with an optimizer, and its default arguments keep whichever group exists
+    # then. That group's threads would outlive its end, and now and then abort the process.
+    import torch.distributed.nn
 
     if device == "cuda" and torch.cuda.is_available():
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
