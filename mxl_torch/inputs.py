@@ -150,6 +150,11 @@ def as_text(values: Any, rows: int, name: str = "labels", blanks: bool = False) 
     check_length(len(array), rows, name)
     if array.dtype == object:
         text = np.array([cell_text(value) for value in array], str)
+    elif array.dtype.kind in "iu":
+        ends = array.min(initial=0), array.max(initial=0)
+        text = array.astype(f"U{max(len(str(end)) for end in ends)}")
+    elif array.dtype.kind == "U" and np.ascontiguousarray(array).view("u4").max(initial=0) < 128:
+        text = array.astype(f"U{np.char.str_len(array).max(initial=1)}")
     else:
         distinct, inverse = np.unique(array, return_inverse=True)
         text = np.array([cell_text(value) for value in distinct.tolist()], str)[inverse]

@@ -7,6 +7,7 @@ from fits import X, Y, fit
 
 from mxl_torch import evaluate, triplet_loss
 from mxl_torch.data import ClassBalancedSampler
+from mxl_torch.inputs import as_text
 from mxl_torch.labels import as_labels, flat_labels
 from mxl_torch.metric.summary import summary
 
@@ -111,3 +112,19 @@ def test_unlabelled_rows_change_nothing_in_a_fit(form):
     np.testing.assert_array_equal(metric.transform(X), fit(X, Y, form=form, steps=6).transform(X))
     assert "120 rows in 4 classes.\nRows without a label, left out: 180." in summary(metric)
     assert metric.training_overlap(x[y < 0]) == 0
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.array([7, -120, 0], np.int8),
+        np.array([2**64 - 1, 3, 3], np.uint64),
+        np.array(["b", "x", "a c", "x", "long", "x"], "U40")[::2],
+        np.array(["e\u0301", "b", "c"]),
+        np.array(["a", "bb", "c"], ">U2"),
+    ],
+)
+def test_an_array_gives_the_text_of_its_cells(values):
+    text = as_text(values, 3)
+    np.testing.assert_array_equal(text, as_text(values.tolist(), 3), strict=True)
+    assert not np.shares_memory(text, values)

@@ -1,13 +1,13 @@
-"""Up to a million signatures, 4,096 dimensions, and two processes, on generated classes."""
+"""Up to ten million signatures, 4,096 dimensions, and two processes, on generated classes."""
 
 import contextlib
 import io
 import json
 import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,7 @@ from experiments.benchmarks.trial import watched
 from mxl_torch import Index, fit, load
 from mxl_torch.cli import main as mxl
 
-SIZES = (100_000, 1_000_000)
+SIZES, SHARD = (100_000, 1_000_000), 250_000
 
 
 def generate(folder: Path, rows: int, width: int = 128, classes: int = 1000) -> list[str]:
@@ -57,33 +57,61 @@ def command(*arguments: Any) -> tuple[float, float, Any]:
         return pool.submit(_command, list(map(str, arguments))).result()
 
 
-def commands(folder: Path) -> None:
+def widths(folder: Path) -> None:
     rows = []
-
-    def add(name: str, outcome: Callable[[Any], str], *arguments: Any) -> None:
-        seconds, megabytes, result = command(*arguments)
-        rows.append([name, duration(seconds), f"{megabytes:,.0f} MB", outcome(result)])
-
-    def fitted(result: Any) -> str:
-        before, after = (
-            100 * result["held_out"][side]["map@r"] for side in ("euclidean", "learned")
-        )
-        return f"held-out MAP@R {before:.1f} to {after:.1f}, {result['settings']['steps']} steps"
-
-    def sampled(result: Any) -> str:
-        learned = result["learned"]
-        return f"learned MAP@R {100 * learned['map@r']:.1f} ± {100 * learned['map@r_margin']:.1f}"
-
-    metric = folder / "metric"
     for width in (128, 512, 2048, 4096):
         data = generate(folder, 20_000, width, 50)
-        add(f"`fit`, 20,000 x {width:,}", fitted, "fit", *data, "-o", metric)
-    for size in SIZES:
-        add(f"`fit`, {size:,} x 128", fitted, "fit", *generate(folder, size), "-o", metric)
-    for size in SIZES:
-        line = ["eval", *generate(folder, size), "-m", metric, "--sample", 1000]
-        add(f"`eval --sample 1000`, {size:,} x 128", sampled, *line)
-    publish("scale", ["Command", "Time", "Peak memory", "Result"], rows)
+        seconds, megabytes, result = command("fit", *data, "-o", folder / "metric")
+        scores = (result["held_out"][side]["map@r"] for side in ("euclidean", "learned"))
+        gain = " to ".join(f"{100 * score:.1f}" for score in scores)
+        rows.append([f"{width:,}", duration(seconds), f"{megabytes:,.0f} MB", gain])
+    publish("widths", ["Dimensions", "Time", "Peak memory", "Held-out MAP@R"], rows)
+
+
+def sampled(folder: Path) -> None:
+    """Three distances, on a gallery of 512 MB."""
+    data, metric, rows = generate(folder, 1_000_000), folder / "metric", []
+    command("fit", *data, "-o", metric)
+    for queries in (200, 1000):
+        seconds, megabytes, _ = command("eval", *data, "-m", metric, "--sample", queries)
+        costs = [duration(seconds), f"{megabytes:,.0f} MB", f"{megabytes / 512:.2f}x"]
+        rows.append([f"`eval --sample {queries}`", *costs])
+    publish("sampled", ["Command", "Time", "Peak memory", "Of the gallery's size"], rows)
+
+
+def sharded(folder: Path, rows: int) -> Path:
+    """The same classes as a folder of shards, with files of labels and of ids like item-0000042."""
+    signatures, _, labels = generate(folder, rows)
+    arrays = {"part": np.load(signatures, mmap_mode="r"), "labels": np.load(labels)}
+    (shards := folder / f"shards-{rows}").mkdir()
+    for number, start in enumerate(range(0, rows, SHARD)):
+        for name, array in arrays.items():
+            np.save(shards / f"{name}-{number}.npy", array[start : start + SHARD])
+        ids = [f"item-{row:07}" for row in range(start, start + SHARD)]
+        np.save(shards / f"ids-{number}.npy", ids)
+    np.save(folder / "queries.npy", arrays["part"][:1000])
+    return shards
+
+
+def shards(folder: Path) -> None:
+    metric, index, queries = folder / "metric", folder / "index", folder / "queries.npy"
+    cells: dict[str, list[str]] = {}
+    for size in (1_000_000, 10_000_000):
+        data = sharded(folder, size)
+        lines = {
+            "fit": [data, "-o", metric],
+            "transform": [data, "-m", metric, "-o", data / "vectors.npy"],
+            "index": [data, "-m", metric, "-o", index, "--factory", "IVF1024,PQ32"],
+            "search": [index, queries],
+        }
+        for name in ("fit", "index", "search", "transform"):
+            seconds, megabytes, result = command(name, *lines[name])
+            cells.setdefault(name, []).extend([duration(seconds), f"{megabytes:,.0f} MB"])
+            if name == "fit":
+                print(size, "rows:", result["held_out"]["learned"])
+        shutil.rmtree(data)
+    header = ["Command", "A million rows", "Peak memory", "Ten million", "Peak memory"]
+    publish("shards", header, [[f"`{name}`", *cells[name]] for name in lines])
 
 
 def two_classes(folder: Path) -> None:
@@ -134,4 +162,4 @@ def processes(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, commands, indexes, processes, two_classes)
+    run_parts(__doc__, widths, shards, sampled, indexes, processes, two_classes)

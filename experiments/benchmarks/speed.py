@@ -2,19 +2,28 @@
 
 import argparse
 import itertools
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
 from pytorch_metric_learning.distances import LpDistance
 from pytorch_metric_learning.losses import TripletMarginLoss
 from pytorch_metric_learning.utils.accuracy_calculator import AccuracyCalculator
+from torch.utils.data import DataLoader
+from torchvision import transforms
+from torchvision.datasets import ImageFolder
 
-from experiments.benchmarks import methods
-from experiments.benchmarks.bench import duration, load, publish, race, timed
+from experiments.benchmarks import heads, methods
+from experiments.benchmarks.bench import duration, load, publish, race
 from experiments.benchmarks.numpy_network import LoopedNetwork
 from mxl_torch import MXL, Mahalanobis, evaluate, triplet_loss
+from mxl_torch.data import read
 from mxl_torch.games import CellularNetwork, play
 from mxl_torch.psd import mirror_map
 
@@ -50,20 +59,75 @@ def scores() -> Rows:
 
 
 def fitting() -> Rows:
-    fashion, cnn = load("fashion", "train"), load("fashion-cnn", "train")
-
-    def seeded(method: Callable[..., object], data: tuple) -> Callable[[], object]:
+    def seeded(
+        method: Callable[..., object], *data: object, **options: str
+    ) -> Callable[[], object]:
         seeds = itertools.count()
-        return lambda: method(*data, next(seeds))
+        return lambda: method(*data, next(seeds), **options)
 
     # torch's optimizers import much on first use.
-    methods.ours(fashion[0][:100], fashion[1][:100], 0)
-    runs = [(methods.ours, fashion), (methods.linear_layer, fashion), (methods.ours, cnn)]
-    ours, layer, wide = race([seeded(*run) for run in runs], 3)
-    nca = timed(seeded(methods.nca, fashion))[0]
-    yield "`fit` on fashion", "a linear layer, 300 steps", ours, layer
-    yield "`fit` on fashion", "NCA on 5,000 rows", ours, nca
-    yield "`fit` on fashion-cnn", "`fit` on fashion", wide, ours
+    methods.ours(*(part[:100] for part in load("mnist", "train")), 0)
+    for name in ("emoji", "kanji", "fashion", "mnist"):
+        data, forms = load(name, "train"), ("linear", "cosine", "best")
+        works = [seeded(methods.ours, *data, form=form) for form in forms]
+        *ours, theirs = race([*works, seeded(heads.head, *data, kind="mlp")], 3)
+        for form, own in zip(forms, ours, strict=True):
+            yield f"`fit`, {form}, on {name}", "the MLP head", own, theirs
+
+
+def photos() -> Rows:
+    """Both sides do ImageNet's usual preprocessing, and then only average the pixels."""
+    steps = [transforms.Resize(256), transforms.CenterCrop(224), transforms.ToTensor()]
+    network = torch.nn.Sequential(torch.nn.AdaptiveAvgPool2d(8), torch.nn.Flatten())
+    network.preprocess = prepare = transforms.Compose(steps)
+    with tempfile.TemporaryDirectory() as folder:
+        write_photos(Path(folder), 128)
+
+        def theirs() -> np.ndarray:
+            loader = DataLoader(ImageFolder(folder, prepare), 16, num_workers=2)
+            return torch.cat([network(batch) for batch, _ in loader]).numpy()
+
+        def ours() -> np.ndarray:
+            return read(folder, encoder=network, progress=False).signatures
+
+        np.testing.assert_allclose(ours(), theirs(), atol=0.005)
+        times = race([ours, theirs], 3)
+    yield "Reading 128 JPEGs of 12 megapixels for 224 px", "`ImageFolder`, two workers", *times
+
+
+def write_photos(folder: Path, count: int) -> None:
+    """4,000 x 3,000 pixels with detail at every scale, in files of a camera's size."""
+    rng, pixels = np.random.default_rng(0), np.zeros((3000, 4000, 3))
+    for shrink, strength in ((500, 40), (50, 20), (8, 10), (2, 4)):
+        noise = rng.normal(128, strength, (3000 // shrink, 4000 // shrink, 3)).clip(0, 255)
+        pixels += np.asarray(Image.fromarray(noise.astype(np.uint8)).resize((4000, 3000))) - 128.0
+    image = (pixels + 128).clip(0, 255).astype(np.uint8)
+    for number in range(count):
+        (path := folder / f"{number % 2}" / f"{number:03}.jpg").parent.mkdir(exist_ok=True)
+        Image.fromarray(np.roll(image, 31 * number, 1)).save(path, quality=92)
+
+
+def commands() -> Rows:
+    """Whole processes, on 1,500 rows of 64 dimensions."""
+    x, y = load("mnist", "test")
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/data.npz", signatures=x, labels=y)
+        np.save(f"{folder}/query.npy", x[:1])
+
+        def python(*line: str) -> Callable[[], object]:
+            command = [sys.executable, *line]
+            return partial(subprocess.run, command, cwd=folder, check=True, capture_output=True)
+
+        def mxl(line: str) -> Callable[[], object]:
+            return python("-m", "mxl_torch", *line.split())
+
+        mxl("fit data.npz")()
+        mxl("index data.npz --metric metric.safetensors")()
+        scoring = mxl("eval data.npz --metric metric.safetensors --sample 20")
+        works = [scoring, mxl("search index.safetensors query.npy"), python("-c", "import torch")]
+        scored, searched, imported = race(works, 11)
+    yield "`mxl eval --sample 20`, start to end", "importing torch", scored, imported
+    yield "One `mxl search`, start to end", "importing torch", searched, imported
 
 
 def stepper(size: int, span: float, skew: int) -> tuple[Callable[[], None], torch.Tensor]:
@@ -122,7 +186,8 @@ def ratio(ours: float, theirs: float) -> str:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (loss, scores, fitting, step, many, network)}
+    every = fitting, photos, commands, scores, loss, step, many, network
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     torch.manual_seed(0)

@@ -26,7 +26,7 @@ class Catalogue:
     def of(cls, count: int, ids: Any, labels: Any, first: int = 0) -> "Catalogue":
         """For so many items. Without ids, they are numbered from ``first``."""
         if ids is None:
-            ids = np.array([str(number) for number in range(first, first + count)])
+            ids = np.arange(first, first + count, dtype=np.int64 if first < 2**62 else object)
         return cls(
             as_text(ids, count, "ids"),
             np.full(count, "") if labels is None else as_text(labels, count, blanks=True),

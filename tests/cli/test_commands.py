@@ -208,3 +208,22 @@ def test_every_command_takes_a_nonlinear_metric(mxl, form, draw):
 
 def test_an_unknown_form_is_refused_before_the_data_is_read(mxl):
     assert "form must be one of linear" in mxl("fit missing.npz --form deep", fails=True).stderr
+
+
+def test_scoring_and_searching_do_without_the_optimizers_imports(mxl, arrays):
+    mxl("fit train.npz --holdout none --set steps=1")
+    mxl("index train.npz -m metric.safetensors")
+    for line in ("eval test.npz -m metric.safetensors", "search index.safetensors test.npz"):
+        command = [sys.executable, "-X", "importtime", "-m", "mxl_torch", *line.split()]
+        imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        assert "torch.nn" in imports
+        assert "torch._dynamo" not in imports
+
+
+def test_a_large_gallery_is_placed_as_it_is_read_and_scores_the_same(mxl, arrays, monkeypatch):
+    mxl("fit train.npz --holdout none --set steps=5")
+    line = "eval test.npz -m metric.safetensors --sample 50 --json"
+    held = json.loads(mxl(line).stdout)
+    for module in ("cli.comparison", "retrieval.ranking"):
+        monkeypatch.setattr(f"mxl_torch.{module}.HELD", 0)
+    assert json.loads(mxl(line).stdout) == held

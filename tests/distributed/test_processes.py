@@ -127,6 +127,18 @@ def test_the_commands_speak_and_write_once_under_torchrun(mxl, photos):
     assert shared == {name: pytest.approx(scores, abs=1e-3) for name, scores in alone.items()}
 
 
+def test_transform_shares_out_its_rows_and_keeps_their_order(mxl, arrays):
+    mxl("fit train.npz --holdout none --set steps=1")
+    metric = load("metric.safetensors")
+    rows = np.random.default_rng(0).normal(size=(10 * 2**20 // metric.dim, metric.dim))
+    Path("shards").mkdir()
+    for number, part in enumerate(np.array_split(rows.astype(np.float32), 7)):
+        np.save(f"shards/part-{number}.npy", part)
+    line = "transform shards -m metric.safetensors -o vectors.npy"
+    assert torchrun("-m", "mxl_torch", *line.split()).stdout.count("Wrote") == 1
+    np.testing.assert_allclose(np.load("vectors.npy"), metric.transform(rows), atol=1e-4)
+
+
 def test_a_command_frees_its_process_group(mxl, arrays):
     """Threads of a group that is still alive now and then abort the process as it exits."""
     script = str(Path(__file__).with_name("freed.py"))

@@ -102,3 +102,13 @@ def test_lists_in_another_file_are_refused(tmp_path):
 def test_parts_that_do_not_fit_are_refused(tmp_path, changes):
     with pytest.raises(ValueError, match=r"index: (damaged|faiss cannot read)"):
         Index.load(tampered(tmp_path / "index", **changes))
+
+
+@pytest.mark.parametrize("factory", ["Flat", "IVF16,PQ4x4", "SQ8"])
+def test_building_and_searching_in_pieces_changes_nothing(monkeypatch, factory):
+    whole = Index.build(POINTS, factory=factory).search(QUERIES)
+    monkeypatch.setattr("mxl_torch.retrieval.index._ITEMS", 300)
+    monkeypatch.setattr("mxl_torch.retrieval.index._QUERIES", 7)
+    found = Index.build(POINTS, factory=factory).search(QUERIES)
+    assert_array_equal(found.rows, whole.rows)
+    np.testing.assert_allclose(found.distances, whole.distances, rtol=1e-5)

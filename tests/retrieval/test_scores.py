@@ -7,6 +7,7 @@ import torch
 from references import blobs
 
 from mxl_torch import evaluate
+from mxl_torch.inputs import pieces
 from mxl_torch.retrieval import ranking
 
 SCORES = ["recall@1", "recall@2", "r_precision", "map@r"]
@@ -143,3 +144,15 @@ def test_a_sample_of_queries_is_seeded_and_covers_the_full_score(fashion):
 def test_bad_input_is_named(signatures, labels, options, message):
     with pytest.raises(ValueError, match=message):
         evaluate(signatures, list(labels), **options)
+
+
+@pytest.mark.parametrize("classes", [3, 600])
+def test_a_gallery_that_is_read_in_blocks_scores_as_one_that_is_held(monkeypatch, classes):
+    rng = np.random.default_rng(0)
+    labels = np.arange(3000) % classes
+    rows = 1e3 + rng.normal(size=(classes, 8))[labels] + rng.normal(0, 0.7, (3000, 8))
+    held = scores(rows, labels, sample=100)
+    monkeypatch.setattr(ranking, "HELD", 0)
+    monkeypatch.setattr(ranking, "pieces", lambda count, width, _=0: pieces(count, 1, 700))
+    assert 0.05 < held[-1] < 0.9
+    assert scores(rows, labels, sample=100) == pytest.approx(held)
