@@ -17,7 +17,7 @@ from mxl_torch.metric.fitting.training import Run
 from mxl_torch.processes import Team
 from mxl_torch.storage import check_writable, read_container, write_container
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Version 1 names a run by a JSON list of these, since nothing else differs within such a fit.
 _VERSION_1_NAME = ("part", "standardize", "shrinkage", "max_trace", "lr")
 # A run's part and settings, and its state.
@@ -29,13 +29,14 @@ class Checkpoint:
 
     def __init__(self, path: Path, every: float, identity: dict[str, Any], team: Team) -> None:
         self.path, self.every, self.identity, self.team = path, every, identity, team
-        self._waiting = team.lead(self._read)
+        # Before version 3, wide signatures were reduced without discriminants. Such a fit goes on so.
+        self._waiting, self.discriminants = team.lead(self._read)
         self._followed: list[tuple[dict[str, Any], Run]] = []
         self._written = time.monotonic()
 
-    def _read(self) -> list[_Saved]:
+    def _read(self) -> tuple[list[_Saved], bool]:
         if not check_writable(self.path).exists():
-            return []
+            return [], True
         arrays, header = read_container(self.path, "checkpoint", FORMAT_VERSION)
         identity = {"form": "linear"} | header["identity"]  # version 1 has no other form
         for name, value in self.identity.items():
@@ -52,7 +53,7 @@ class Checkpoint:
         for key, array in arrays.items():
             number, _, name = key.partition("/")
             saved[int(number)][1][name] = torch.tensor(array, device="cpu")
-        return saved
+        return saved, header.get("discriminants", False)
 
     def follow(self, part: str, run: Run) -> None:
         """Save a new run on the named part from now on, and restore it if the file has it."""
@@ -73,6 +74,7 @@ class Checkpoint:
             for number, (_, state) in enumerate(runs)
             for key, tensor in state.items()
         }
-        header = {"identity": self.identity, "runs": [name for name, _ in runs]}
+        header: dict[str, Any] = {"identity": self.identity, "runs": [name for name, _ in runs]}
+        header["discriminants"] = self.discriminants
         write_container(self.path, "checkpoint", FORMAT_VERSION, arrays, header)
         self._written = time.monotonic()

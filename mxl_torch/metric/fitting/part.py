@@ -32,13 +32,14 @@ class Part:
     seed: int
     team: Team
     whole: "Part | None" = None
+    discriminants: bool = True  # whether a reduced frame has them
     _frames: dict[View, Frame] = field(default_factory=dict, init=False)
     _scatters: dict[View, Scatter] = field(default_factory=dict, init=False)
     _batches: dict[object, Callable[[int], Batch]] = field(default_factory=dict, init=False)
 
     def fold(self, name: str, supervision: Supervision) -> "Part":
         """The part that has only some of this one's supervision."""
-        return Part(name, self.signatures, supervision, self.seed, self.team, whole=self)
+        return Part(name, self.signatures, supervision, self.seed, self.team, self, self.discriminants)
 
     def points(self, frame: Frame, rows: Array) -> Tensor:
         """Any rows of the signatures, in a frame."""
@@ -86,7 +87,7 @@ class Part:
             return frame  # it spans every row
         # Only each group's sum is held, so twice the usual number of rows will fit.
         similar = self.supervision.similar_rows(2 * sample_limit(len(frame.mean)), self.seed)
-        return frame.separating(self.signatures, *similar, self.seed)
+        return frame.separating(self.signatures, *similar, self.seed, self.discriminants)
 
     def _lifted_frame(self, view: View, settings: Lift) -> Frame:
         inner = replace(view, lift=None)

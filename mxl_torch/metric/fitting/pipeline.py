@@ -141,6 +141,7 @@ def fit(
         if checkpoint is None
         else Checkpoint(Path(checkpoint), checkpoint_every, identity, team)
     )
+    whole.discriminants = saved.discriminants if saved else True
 
     shown = progress and team.leads
     with showing(shown):

@@ -4,6 +4,7 @@ A `Frame` removes the data's offset and units. `Scatter` then whitens the differ
 similar rows, after which one step size and a few trace bounds serve any data.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from mxl_torch.inputs import Array, Rows, pieces
 from mxl_torch.metric.fitting.settings import View, Whitening
@@ -20,8 +21,9 @@ from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Affine, Unit
 
 # Wider signatures are first reduced, since every later step takes time cubic in the width: to so
-# many principal components of the rows, and so many more of their groups' means.
+# many principal components of the rows, so many of their groups' means, and a discriminant for each.
 MAX_WIDTH, _REDUCED, _BETWEEN = 2048, 1024, 256
+_SOLVING_STEPS = 6
 
 
 def sample_limit(width: int) -> int:
@@ -74,19 +76,34 @@ class Frame:
         axes = principal_axes(torch.from_numpy(sample).float(), _REDUCED, rng)
         return cls(mean, scale, axes, before)
 
-    def separating(self, signatures: Rows, rows: Array, groups: Array, seed: int) -> "Frame":
+    def separating(
+        self, signatures: Rows, rows: Array, groups: Array, seed: int, discriminants: bool
+    ) -> "Frame":
         """This reduced frame, with the directions added in which groups of similar rows differ.
 
-        Principal components alone would lose those where their variance is small.
+        Principal components alone would lose those where their variance is small. The groups' means
+        are noisy, and the ``discriminants`` correct them by how the rows vary within groups.
         """
         assert self.axes is not None
         codes, sizes = _numbered(groups)
         unreduced, sums = replace(self, axes=None), self.axes.new_zeros(len(sizes), len(self.mean))
-        for piece in pieces(len(rows), len(self.mean), 2**22):
-            sums.index_add_(0, codes[piece], unreduced.points(signatures, rows[piece]))
+
+        def blocks() -> Iterator[tuple[Tensor, Tensor]]:
+            for piece in pieces(len(rows), len(self.mean), 2**22):
+                yield codes[piece], unreduced.points(signatures, rows[piece])
+
+        for own, points in blocks():
+            sums.index_add_(0, own, points)
         sums /= sizes[:, None].sqrt()
-        added = principal_axes(sums, _BETWEEN, np.random.default_rng(seed))
-        return replace(self, axes=torch.linalg.qr(torch.cat([self.axes, added], 1)).Q)
+
+        def within(axes: Tensor) -> Tensor:
+            total = sum(points.T @ (points @ axes) for _, points in blocks())
+            return total - sums.T @ (sums @ axes)
+
+        added = [principal_axes(sums, _BETWEEN, np.random.default_rng(seed))]
+        if discriminants:
+            added.append(_solved(within, added[0], self.axes))
+        return replace(self, axes=torch.linalg.qr(torch.cat([self.axes, *added], 1)).Q)
 
     @property
     def width(self) -> int:
@@ -128,6 +145,27 @@ class Frame:
     def restored(cls, state: dict[str, Any]) -> "Frame":
         before = state.get("before") and Projection.restored(*state["before"])
         return cls(state["mean"], state["scale"], state["axes"], before)
+
+
+def _solved(product: Callable[[Tensor], Tensor], targets: Tensor, known: Tensor) -> Tensor:
+    """Roughly what a covariance's ``product`` maps to the targets, apart from the ``known`` axes.
+
+    These are conjugate gradients. Without the principal axes, a few steps of them are enough.
+    """
+
+    def apart(columns: Tensor) -> Tensor:
+        return columns - known @ (known.T @ columns)
+
+    solution, residual = torch.zeros_like(targets), apart(targets)
+    direction, squares = residual, residual.square().sum(0)
+    for _ in range(_SOLVING_STEPS):
+        image = apart(product(direction))
+        curvature = (direction * image).sum(0)
+        length = (squares / curvature).where(curvature > 1e-20, 0)
+        solution, residual = solution + length * direction, residual - length * image
+        before, squares = squares, residual.square().sum(0)
+        direction = residual + squares / before.clamp_min(1e-30) * direction
+    return normalize(solution, dim=0)
 
 
 def _numbered(groups: Array) -> tuple[Tensor, Tensor]:
