@@ -58,9 +58,14 @@ class Cosine(Mahalanobis):
             ``(B, C)`` distances, from 0 to ``2 / temperature``.
         """
         with torch.autocast(batch.device.type, enabled=False):
-            left, mapped = self._unit(batch)
-            right = left if other is None or other is batch else self._unit(other)[0]
-            return self._distance((mapped @ right.to(left.dtype).T).real)
+            if other is None or other is batch:
+                # Scaling the products, and not the rows, saves the backward pass a matrix product.
+                rows, matrix = self._operands(batch)
+                products = (rows.conj() @ matrix @ rows.T).real
+                scale = _inverse_lengths(products.diagonal())
+                return self._distance(products * scale * scale[:, None])
+            mapped = self._unit(batch)[1]
+            return self._distance((mapped @ self._unit(other)[0].to(mapped.dtype).T).real)
 
     def pairwise_distance(self, batch: Tensor, other: Tensor) -> Tensor:
         """The ``(B,)`` distances between the corresponding rows of two ``(B, dim)`` batches."""
@@ -71,9 +76,12 @@ class Cosine(Mahalanobis):
         """Each row ``x`` scaled so that ``x^H M x`` is 1, and its ``x^H M``."""
         rows, matrix = self._operands(batch)
         mapped = rows.conj() @ matrix
-        squares = (mapped * rows).real.sum(1, keepdim=True)
-        scale = squares.masked_fill(squares <= 0, torch.inf).rsqrt()
+        scale = _inverse_lengths((mapped * rows).real.sum(1, keepdim=True))
         return rows * scale, mapped * scale
 
     def _distance(self, similarity: Tensor) -> Tensor:
         return ((1 - similarity) / self.temperature).clamp_min(0)
+
+
+def _inverse_lengths(squares: Tensor) -> Tensor:
+    return squares.masked_fill(squares <= 0, torch.inf).rsqrt()

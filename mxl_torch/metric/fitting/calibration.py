@@ -96,8 +96,8 @@ def _supported(distances: Array, units: Array) -> Thresholds:
         if 1.5 * count < rate * len(ordered):
             break
         limit = float(ordered[count - 1] + ordered[count]) / 2
-        if not (within := distances <= limit).all():
-            distances, units = distances[within], units[:, within]
+        within = np.flatnonzero(distances <= limit)
+        distances, units = distances.take(within), units.take(within, 1)
         counts = np.bincount(units.ravel(), minlength=len(totals))
         if np.linalg.norm(counts - count / len(ordered) * totals) > _ERROR * count:
             break

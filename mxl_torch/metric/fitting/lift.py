@@ -7,7 +7,7 @@ from torch.linalg import solve_triangular
 
 from mxl_torch.inputs import Array, pieces
 from mxl_torch.metric.fitting.settings import Lift, Whitening
-from mxl_torch.metric.fitting.space import Frame, Scatter, leading
+from mxl_torch.metric.fitting.space import Frame, Scatter, gram, leading
 from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Gaussians, Unit
 
@@ -54,7 +54,7 @@ class LiftedScatter(Scatter):
         total, sums = centre.new_zeros(width, width), centre.new_zeros(len(sizes), width)
         for piece in pieces(count, width, 2**22):
             block = points[piece] - centre
-            total.addmm_(block.T, block)
+            total += gram(block)
             sums.index_add_(0, codes[piece], block)
         within = total - sums.T @ (sums / sizes[:, None])
         return total / count, within / max(1, count - len(sizes))

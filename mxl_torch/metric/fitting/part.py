@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mxl_torch.inputs import Array, Rows
+from mxl_torch.inputs import Array, Rows, pieces
 from mxl_torch.metric.fitting import lift
 from mxl_torch.metric.fitting.settings import Lift, Settings, View
 from mxl_torch.metric.fitting.space import Basis, Frame, Scatter, is_wide, sample_limit
@@ -16,6 +16,8 @@ from mxl_torch.metric.overlap import row_hashes
 from mxl_torch.metric.supervision.interface import Batch, Points, Supervision
 from mxl_torch.processes import Team
 from mxl_torch.stack import Stack
+
+_FEW_ROWS = 2**14
 
 
 class Sides(Stack):
@@ -35,6 +37,7 @@ class Part:
     discriminants: bool = True  # whether a reduced frame has them
     _frames: dict[View, Frame] = field(default_factory=dict, init=False)
     _scatters: dict[View, Scatter] = field(default_factory=dict, init=False)
+    _placed: dict[Tensor, Tensor] = field(default_factory=dict, init=False)
     _batches: dict[object, Callable[[int], Batch]] = field(default_factory=dict, init=False)
 
     def fold(self, name: str, supervision: Supervision) -> "Part":
@@ -44,6 +47,20 @@ class Part:
     def points(self, frame: Frame, rows: Array) -> Tensor:
         """Any rows of the signatures, in a frame."""
         return frame.points(self.signatures, rows)
+
+    def placed(self, frame: Frame, directions: Tensor) -> Points:
+        """The points of any rows along some directions of a frame.
+
+        Training meets few rows many times, so those are all placed once.
+        """
+        if len(self.signatures) > _FEW_ROWS or len(self.signatures) * directions.shape[1] > 2**23:
+            return lambda rows: self.points(frame, rows) @ directions
+        if directions not in self._placed:
+            every = np.arange(len(self.signatures))
+            blocks = (self.points(frame, every[own]) for own in pieces(len(every), frame.width))
+            self._placed[directions] = torch.cat([block @ directions for block in blocks])
+        points = self._placed[directions]
+        return lambda rows: points.index_select(0, torch.as_tensor(rows, device="cpu"))
 
     @cached_property
     def hashes(self) -> Array:

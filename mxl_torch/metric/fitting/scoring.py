@@ -1,7 +1,9 @@
 """Scoring candidates on held-out data, and the test for a gain."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,6 +59,13 @@ class Judge:
     def parts(self) -> list[Part]:
         """Each fold's training side."""
         return [fold.train for fold in self.folds]
+
+    @cached_property
+    def of_first_fold(self) -> "Judge":
+        """The judge that has only the first of these folds."""
+        judge = copy.copy(self)
+        judge.folds, judge._points = self.folds[:1], {}
+        return judge
 
     def distances(
         self, view: View, mappings: PerFold | None, ending: Ending = (), limit: int = _ALL

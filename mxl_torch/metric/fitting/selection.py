@@ -6,8 +6,10 @@
 4. How much plain distance to blend in, which guards the first hit and limits overfitting.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+
+from torch import Tensor
 
 from mxl_torch.metric.fitting.blending import blended, parity
 from mxl_torch.metric.fitting.forms import FORMS
@@ -21,6 +23,9 @@ from mxl_torch.metric.supervision.interface import Scores
 
 STEPS = (6, 12, 25, 50, 100, 200, 400)
 UNTUNED_STEPS, _LITTLE_DATA = 100, 1000
+# From this size on, one fold can tell that a candidate is out of the running: behind by so much.
+_MUCH_DATA, _FAR_BEHIND = 2000, 0.005
+_LEAST_GAIN = 0.001  # for which to train on
 _LIGHT_STEPS, _LIGHT_BLEND = 25, 0.35
 # A blend is charged, at this price, for the Recall@1 that it loses beyond this slack.
 _FIRST_HIT_PRICE, _FIRST_HIT_SLACK = 1.5, 0.005
@@ -100,6 +105,7 @@ class Search:
 
     def choose_preconditioning(self) -> None:
         self._stage("preconditioning")
+        first = self.judge.parts[0]
 
         def value(candidate: Settings) -> float:
             if candidate not in self._promise:
@@ -109,21 +115,41 @@ class Search:
         for options, margin in self._form.preconditionings(
             self.request, self.judge.whole.supervision
         ):
-            self._settings, *others = self.request.candidates(self._settings.values(), options)
-            if others and value(rival := max(others, key=value)) > value(self._settings) + margin:
-                self._settings = rival
+            candidates = self.request.candidates(self._settings.values(), options)
+            kept = self._contenders(candidates, lambda own: first.basis(own).stand_in(), margin)
+            self._settings = candidates[0]
+            if len(candidates) > 1:
+                lead = {self._settings: margin}
+                self._settings = max(kept, key=lambda own: value(own) + lead.get(own, 0))
 
     def choose_step_rule(self) -> None:
-        trials = {
-            candidate: [self.trainer.start(part, candidate) for part in self.judge.parts]
-            for candidate in self.request.candidates(self._settings.values(), self._rules)
-        }
-        if len(trials) == 1:
-            self._settings, self._runs = trials.popitem()
-            return
-        self._stage("step rule", self._trial_steps * len(trials) * len(self.judge.folds))
-        self._settings = max(trials, key=lambda rule: self._value(rule, self._trial(trials[rule])))
-        self._runs = trials[self._settings]
+        rules, parts = self.request.candidates(self._settings.values(), self._rules), self.judge.parts
+        if len(rules) > 1:
+            self._stage("step rule", self._trial_steps * len(rules) * len(parts))
+        trials = {rule: [self.trainer.start(parts[0], rule)] for rule in rules}
+        rules = self._contenders(rules, lambda rule: self._trial(trials[rule])[0])
+        for rule in rules:
+            trials[rule] += [self.trainer.start(part, rule) for part in parts[1:]]
+        if len(rules) > 1:
+            rules = [max(rules, key=lambda rule: self._value(rule, self._trial(trials[rule])))]
+        self._settings, self._runs = rules[0], trials[rules[0]]
+
+    def _contenders(
+        self, candidates: list[Settings], mapping: Callable[[Settings], Tensor], margin: float = 0
+    ) -> list[Settings]:
+        """Those that are not far behind on the first fold. The first has a start of ``margin``."""
+        single = len(candidates) == 1 or len(self.judge.folds) == 1
+        if single or self._size < _MUCH_DATA or self.judge.whole.supervision.searching:
+            return candidates
+        judge = self.judge.of_first_fold
+        scores = [judge.quick(own.view, [mapping(own)], self._form.ending) for own in candidates]
+        return [
+            candidate
+            for place, (candidate, own) in enumerate(zip(candidates, scores, strict=True))
+            if not any(
+                judge.is_ahead(other, own, _FAR_BEHIND + margin * (place == 0)) for other in scores
+            )
+        ]
 
     def untrained_scores(self) -> Scores:
         """Quick scores of the most promising stand-in, whether or not it was chosen."""
@@ -166,8 +192,8 @@ class Search:
         return [part.basis(settings).stand_in() for part in self.judge.parts]
 
     def _train(self, runs: list[Run], steps: int) -> PerFold:
-        """Each fold's mapping after so many steps."""
-        pairs = zip(runs, self.judge.parts, strict=True)
+        """The mapping of each fold that has a run, after so many steps."""
+        pairs = zip(runs, self.judge.parts, strict=False)
         return [self.trainer.train(run, part, steps) for run, part in pairs]
 
     def _trial(self, runs: list[Run]) -> PerFold:
@@ -185,7 +211,12 @@ class Search:
             values[steps] = self._value(settings, self._train(runs, steps))
             *earlier, latest = values.values()
             best = max(values.values())
-            stalled = len(earlier) > 1 and latest < earlier[-2] + 0.001
+            stalled = len(earlier) > 1 and latest < earlier[-2] + _LEAST_GAIN
+            # On much data, one doubling tells. Several folds all pay for the next, as does the run
+            # on all rows that follows them.
+            if self._size >= _MUCH_DATA and steps >= UNTUNED_STEPS and earlier:
+                paying = len(runs) + (len(runs) > 1)
+                stalled |= latest < earlier[-1] + paying * _LEAST_GAIN
             if latest < best - 3 * noise or (stalled and not patient):
                 break
         return max(steps for steps, value in values.items() if value > best - noise)

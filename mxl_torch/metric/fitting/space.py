@@ -115,8 +115,11 @@ class Frame:
         for piece in pieces(len(rows), max(len(self.mean), signatures.shape[1]), 2**19):
             block = signatures[rows[piece]]
             if self.before:
-                block = self._before(torch.from_numpy(block.astype(np.float64))).numpy()
-            moved = torch.from_numpy((block - self.mean) * self.scale).float()
+                made = self._before(torch.from_numpy(block.astype(np.float64)))
+                moved = made.sub_(made.new_tensor(self.mean)).mul_(made.new_tensor(self.scale))
+            else:
+                moved = torch.from_numpy(block - self.mean).mul_(torch.from_numpy(self.scale))
+            moved = moved.float()
             points[piece] = moved if self.axes is None else moved @ self.axes
         return points
 
@@ -168,6 +171,16 @@ def _solved(product: Callable[[Tensor], Tensor], targets: Tensor, known: Tensor)
     return normalize(solution, dim=0)
 
 
+def gram(rows: Tensor) -> Tensor:
+    """``rows.T @ rows``. Only the strips on and above the diagonal are computed."""
+    width = rows.shape[1]
+    result = rows.new_empty(width, width)
+    for strip in pieces(width, 1, 256):
+        result[strip, strip.start :] = rows[:, strip].T @ rows[:, strip.start :]
+        result[strip.stop :, strip] = result[strip, strip.stop :].T
+    return result
+
+
 def _numbered(groups: Array) -> tuple[Tensor, Tensor]:
     """Each row's group as a number from 0, and each group's size."""
     _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
@@ -208,10 +221,11 @@ class Scatter:
 
     def _covariances(self, points: Tensor, codes: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
         points = points - points.mean(0)
-        total = points.T @ points / len(points)
         means = points.new_zeros(len(sizes), points.shape[1]).index_add_(0, codes, points)
-        points -= (means / sizes[:, None])[codes]
-        return total, points.T @ points / max(1, len(points) - len(sizes))
+        means /= sizes[:, None]
+        within = gram(points.sub_(means[codes]))
+        total = gram(means * sizes[:, None].sqrt()).add_(within)
+        return total / len(points), within / max(1, len(points) - len(sizes))
 
     def basis(self, whitening: Whitening) -> Basis:
         """Whiten the shrunk within-group covariance, and keep the widest directions.

@@ -48,10 +48,8 @@ class Run:
             return
         matrix, team = self.distance.matrix, part.team
         ending = nn.Sequential(*FORMS[self.settings.form].ending)
-        frame, directions = self.frame, self.directions
-        batches = part.batches(
-            self.settings, lambda rows: ending(part.points(frame, rows) @ directions)
-        )
+        placed = part.placed(self.frame, self.directions)
+        batches = part.batches(self.settings, lambda rows: ending(placed(rows)))
         while self.steps < until:
             loss = self._loss(part, batches, self.steps * team.size + team.rank)
             matrix.grad = torch.autograd.grad(loss, matrix)[0].contiguous()
@@ -70,7 +68,7 @@ class Run:
 
     def _loss(self, part: Part, batches: Callable[[int], Batch], number: int) -> Tensor:
         settings, batch = self.settings, batches(number)
-        points = part.points(self.frame, batch.rows) @ self.directions
+        points = part.placed(self.frame, self.directions)(batch.rows)
         distances = self.distance(points.to(self.average.device))
         if settings.loss in _LOSSES:
             function, most = _LOSSES[settings.loss]
