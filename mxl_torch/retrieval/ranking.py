@@ -50,7 +50,6 @@ class Gallery:
         self._scale = 2.0 ** -float(np.frexp(reach)[1])
         held = self.size * signatures.shape[1] <= HELD or queries > _FEW_QUERIES
         self._held = self._place(signatures) if held else None
-        self._distances = torch.empty(0, dtype=torch.float32, device="cpu")
 
     def _items(self, rows: Array | slice) -> Array:
         """Some of the gallery's rows, placed."""
@@ -79,14 +78,12 @@ class Gallery:
             yield piece.start, self._items(piece)[:, :-2].astype(np.float32, order="C")
 
     def distances(self, queries: Array) -> Array:
-        """``(queries, gallery)`` squared distances, in a buffer that the next call overwrites."""
+        """``(queries, gallery)`` squared distances."""
         placed = self._place(queries)
         left = torch.from_numpy(
             np.c_[-2 * placed[:, :-2], placed[:, -1], (1 + _FLOOR) * placed[:, -2]]
         )
-        if len(self._distances) < len(queries):
-            self._distances = self._distances.new_empty(len(queries), self.size)
-        distances = self._distances[: len(queries)]
+        distances = torch.empty(len(queries), self.size, dtype=torch.float32, device="cpu")
         # The products are rounded while they are still in the cache.
         for piece in pieces(self.size, max(left.shape), 2**19):
             distances[:, piece] = left @ torch.from_numpy(self._items(piece)).T

@@ -1,7 +1,6 @@
 """`evaluate`: retrieval scores, a block of queries at a time."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,10 +17,12 @@ from mxl_torch.retrieval.neighbours import check_backend
 from mxl_torch.retrieval.ranking import LEFT_OUT, SPARE, Gallery
 from mxl_torch.retrieval.relevance import Answers, Listed
 from mxl_torch.retrieval.suspects import warn_of_suspects
+from mxl_torch.threads import workers
 
 # faiss keeps a heap for each query, which is slower than sorting whole rows once the ranking is
 # deeper than about this share of the gallery.
 _SHORTLIST_SHARE = 1 / 100
+_DISTANCES = 2**26  # the most that are held at a time
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,7 @@ def _score_rows(
     advance: Callable[[int], object],
 ) -> Array:
     """The scores of these rows of the queries, which come in order of falling depth."""
-    size, answers, threads = gallery.size, gallery.answers, torch.get_num_threads()
+    size, answers = gallery.size, gallery.answers
     depths = np.minimum(np.maximum(relevant[rows], max(ks, default=1)), size - answers.itself)
     listed = answers.relevance if isinstance(answers.relevance, Listed) else None
     table = np.empty((len(rows), len(ks) + (4 if listed else 2)))
@@ -191,13 +192,17 @@ def _score_rows(
         depth = depths[places[0]]
         table[places, : len(ks) + 2] = score_keys(keys, relevant[rows[places]], ks, depth)
 
+    def rank(places: Array) -> int:
+        distances = gallery.distances(queries[rows[places]])
+        for part in pieces(len(places), size, 2**19):
+            score(places[part], distances[part])
+        return len(places)
+
+    # Each block of queries takes a pass over the gallery, so it should not be too small.
     deep = np.flatnonzero(whole)
-    with ThreadPoolExecutor(threads) as pool:
-        for piece in pieces(len(deep), size, min(max(2**23, 128 * size), 2**26)):
-            places = deep[piece]
-            distances = gallery.distances(queries[rows[places]])
-            parts = pieces(len(places), size, 2**19)
-            for job in [pool.submit(score, places[part], distances[part]) for part in parts]:
-                job.result()
-            advance(len(places))
+    count = max(1, min(torch.get_num_threads(), _DISTANCES // (16 * size), len(deep) * size >> 19))
+    blocks = pieces(len(deep), size, min(max(2**21, 128 * size), _DISTANCES // count))
+    with workers(count) as pool:
+        for done in pool.map(rank, (deep[block] for block in blocks)):
+            advance(done)
     return table

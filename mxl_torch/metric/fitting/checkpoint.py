@@ -29,7 +29,7 @@ class Checkpoint:
 
     def __init__(self, path: Path, every: float, identity: dict[str, Any], team: Team) -> None:
         self.path, self.every, self.identity, self.team = path, every, identity, team
-        # Before version 3, wide signatures were reduced without discriminants. Such a fit goes on so.
+        # A fit from before version 3 goes on reducing wide signatures without discriminants.
         self._waiting, self.discriminants = team.lead(self._read)
         self._followed: list[tuple[dict[str, Any], Run]] = []
         self._written = time.monotonic()

@@ -42,7 +42,9 @@ class Part:
 
     def fold(self, name: str, supervision: Supervision) -> "Part":
         """The part that has only some of this one's supervision."""
-        return Part(name, self.signatures, supervision, self.seed, self.team, self, self.discriminants)
+        return Part(
+            name, self.signatures, supervision, self.seed, self.team, self, self.discriminants
+        )
 
     def points(self, frame: Frame, rows: Array) -> Tensor:
         """Any rows of the signatures, in a frame."""

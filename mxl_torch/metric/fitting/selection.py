@@ -123,7 +123,10 @@ class Search:
                 self._settings = max(kept, key=lambda own: value(own) + lead.get(own, 0))
 
     def choose_step_rule(self) -> None:
-        rules, parts = self.request.candidates(self._settings.values(), self._rules), self.judge.parts
+        rules, parts = (
+            self.request.candidates(self._settings.values(), self._rules),
+            self.judge.parts,
+        )
         if len(rules) > 1:
             self._stage("step rule", self._trial_steps * len(rules) * len(parts))
         trials = {rule: [self.trainer.start(parts[0], rule)] for rule in rules}

@@ -21,7 +21,7 @@ from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Affine, Unit
 
 # Wider signatures are first reduced, since every later step takes time cubic in the width: to so
-# many principal components of the rows, so many of their groups' means, and a discriminant for each.
+# many principal components of the rows, so many of their groups' means, and as many discriminants.
 MAX_WIDTH, _REDUCED, _BETWEEN = 2048, 1024, 256
 _SOLVING_STEPS = 6
 
