@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.inputs import Array, as_text
+from mxl_torch.inputs import Array, as_text, pieces
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,9 @@ class Catalogue:
 
     def arrays(self) -> dict[str, Array]:
         """What a file keeps of it. The header of a safetensors file is too limited in size."""
-        lists = {"names": [self.ids.tolist(), self.labels.tolist()]}
-        lists |= {} if self.files is None else {"files": self.files.tolist()}
-        return {
-            key: np.frombuffer(json.dumps(own).encode(), np.uint8) for key, own in lists.items()
-        }
+        texts = {"names": b"[%b, %b]" % (_as_json(self.ids), _as_json(self.labels))}
+        texts |= {} if self.files is None else {"files": _as_json(self.files)}
+        return {key: np.frombuffer(own, np.uint8) for key, own in texts.items()}
 
     @classmethod
     def restored(cls, arrays: dict[str, Array], next_number: int) -> "Catalogue":
@@ -73,6 +71,12 @@ class Catalogue:
         ):
             raise ValueError("damaged; its lists of names differ in length")
         return cls(ids, labels, files, int(next_number))
+
+
+def _as_json(names: Array) -> bytes:
+    """A piece at a time, since Python's strings take several times the room."""
+    lists = (json.dumps(names[piece].tolist()) for piece in pieces(len(names), 1, 2**16))
+    return b"[%b]" % b", ".join(own[1:-1].encode() for own in lists)
 
 
 def check_distinct(ids: Array) -> set[str]:

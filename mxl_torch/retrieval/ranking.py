@@ -5,7 +5,6 @@ key whose lowest bit says "relevant". Sorting the keys ranks the items and carri
 along, which is several times faster than an argsort.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -69,14 +68,6 @@ class Gallery:
     def _single(self) -> Array:
         return self._items(slice(None))[:, :-2].astype(np.float32, order="C")
 
-    def _singles(self) -> Iterator[tuple[int, Array]]:
-        """The gallery's points in single precision, as blocks with their first row numbers."""
-        if self._held is not None:
-            yield 0, self._single
-            return
-        for piece in pieces(*self._signatures.shape):
-            yield piece.start, self._items(piece)[:, :-2].astype(np.float32, order="C")
-
     def distances(self, queries: Array) -> Array:
         """``(queries, gallery)`` squared distances."""
         placed = self._place(queries)
@@ -120,11 +111,20 @@ class Gallery:
 
     def _candidates(self, points: Array, count: int) -> tuple[Array, Array]:
         """The squared distances and rows of the nearest items, in any order."""
-        squares, rows = np.empty((len(points), 0), np.float32), np.empty((len(points), 0), np.int64)
-        for first, block in self._singles():
-            near, found = nearest(points, block, min(count, len(block)), "faiss")
-            squares, rows = np.c_[squares, near], np.c_[rows, found + first * (found >= 0)]
-            if rows.shape[1] > count:
-                kept = squares.argpartition(count - 1)[:, :count]
-                squares, rows = (np.take_along_axis(own, kept, 1) for own in (squares, rows))
+        if self._held is not None:
+            return nearest(points, self._single, count, "faiss")
+        left = torch.from_numpy(np.c_[-2 * points, np.ones_like(points[:, 0]), (points**2).sum(1)])
+        squares = np.full((len(points), count), np.inf, np.float32)
+        rows = np.full(squares.shape, -1)
+        for piece in pieces(self.size, max(left.shape), 2**22):
+            block = (left @ torch.from_numpy(self._items(piece)).float().T).numpy()
+            # After the first blocks, few items are nearer than a query's farthest so far.
+            nearer = np.flatnonzero(block < squares.max(1, keepdims=True))
+            own, columns = np.divmod(nearer, block.shape[1])
+            places = count + np.arange(len(own)) - own.searchsorted(own)
+            room = (0, 0), (0, places.max(initial=count) + 1 - count)
+            squares, rows = np.pad(squares, room, constant_values=np.inf), np.pad(rows, room)
+            squares[own, places], rows[own, places] = block.ravel()[nearer], columns + piece.start
+            kept = squares.argpartition(count - 1)[:, :count]
+            squares, rows = (np.take_along_axis(both, kept, 1) for both in (squares, rows))
         return squares, rows
