@@ -15,6 +15,7 @@ from scipy.spatial.distance import pdist
 
 from mxl_torch import MXL, Index, evaluate, fit, load, storage
 from mxl_torch.data import read
+from mxl_torch.metric.fitting import space
 from mxl_torch.metric.fitting.training import Run
 
 SAVED = Path(__file__).parent / "saved" / "1"
@@ -93,6 +94,21 @@ def test_second_version_checkpoint(tmp_path, monkeypatch):
     assert steps == [5, 6, 7]
     found = resumed.transform(DATA.signatures)
     assert_allclose(pdist(found), pdist(SECOND_EXPECTED["kernel"]), atol=1e-2)
+
+
+@pytest.mark.parametrize("version", ["1", "3"])
+def test_a_checkpoint_of_wide_signatures_keeps_its_reduction(tmp_path, monkeypatch, version):
+    """It has all eight of its steps. The second fit reads the file as the first one left it."""
+    for name, value in {"MAX_WIDTH": 20, "_REDUCED": 6, "_BETWEEN": 2}.items():
+        monkeypatch.setattr(space, name, value)
+    monkeypatch.delattr(Run, "_loss")
+    labels, folder = np.arange(90) % 3, SAVED.with_name(version)
+    rows = np.sin(np.arange(90 * 30).reshape(90, 30) ** 2.0) * np.linspace(2, 1, 30)
+    rows[:, -3:] += np.eye(3)[labels]
+    checkpoint = shutil.copy(folder / "wide-checkpoint.safetensors", tmp_path)
+    for _ in range(2):
+        resumed = fit(rows, labels, checkpoint=checkpoint, **FIT)
+        assert_allclose(resumed.matrix, load(folder / "wide-metric.safetensors").matrix, atol=1e-3)
 
 
 def test_chunk():

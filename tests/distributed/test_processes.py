@@ -171,7 +171,7 @@ def test_a_fit_resumes_after_ctrl_c_and_after_a_kill(mxl, arrays):
         process.send_signal(ending)
         assert "Traceback" not in process.communicate(timeout=60)[1]
         assert process.returncode == code
-        taken.append(read_container("state", "checkpoint", 2)[0]["0/optimizer.step"])
+        taken.append(read_container("state", "checkpoint", 3)[0]["0/optimizer.step"])
     assert taken[0] < taken[1] < taken[2] < 600
     mxl(f"{line} --checkpoint state -o resumed")
     mxl(f"{line} -o unbroken")

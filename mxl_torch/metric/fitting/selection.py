@@ -95,6 +95,7 @@ class Search:
         self.request, self.judge, self.trainer, self.baseline = request, judge, trainer, baseline
         self._form, self._pace = FORMS[request.form], _PACES[request.target]
         self._size = judge.parts[0].supervision.size
+        self._ample = self._size >= _MUCH_DATA and not judge.whole.supervision.searching
         self._trial_steps = min(self._pace.trial_steps, request.steps or STEPS[-1])
         self._rules = self._form.step_rules(request, self._size, len(judge.whole.supervision.rows))
         # Until the step rule is chosen, the first one only fills in what the defaults lack.
@@ -141,8 +142,7 @@ class Search:
         self, candidates: list[Settings], mapping: Callable[[Settings], Tensor], margin: float = 0
     ) -> list[Settings]:
         """Those that are not far behind on the first fold. The first has a start of ``margin``."""
-        single = len(candidates) == 1 or len(self.judge.folds) == 1
-        if single or self._size < _MUCH_DATA or self.judge.whole.supervision.searching:
+        if len(candidates) == 1 or len(self.judge.folds) == 1 or not self._ample:
             return candidates
         judge = self.judge.of_first_fold
         scores = [judge.quick(own.view, [mapping(own)], self._form.ending) for own in candidates]
@@ -217,7 +217,7 @@ class Search:
             stalled = len(earlier) > 1 and latest < earlier[-2] + _LEAST_GAIN
             # On much data, one doubling tells. Several folds all pay for the next, as does the run
             # on all rows that follows them.
-            if self._size >= _MUCH_DATA and steps >= UNTUNED_STEPS and earlier:
+            if self._ample and steps >= UNTUNED_STEPS and earlier:
                 paying = len(runs) + (len(runs) > 1)
                 stalled |= latest < earlier[-1] + paying * _LEAST_GAIN
             if latest < best - 3 * noise or (stalled and not patient):

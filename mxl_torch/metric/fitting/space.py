@@ -150,24 +150,31 @@ class Frame:
         return cls(state["mean"], state["scale"], state["axes"], before)
 
 
-def _solved(product: Callable[[Tensor], Tensor], targets: Tensor, known: Tensor) -> Tensor:
-    """Roughly what a covariance's ``product`` maps to the targets, apart from the ``known`` axes.
+def _solved(product: Callable[[Tensor], Tensor], targets: Tensor, principal: Tensor) -> Tensor:
+    """Roughly the directions that a covariance's ``product`` maps to the targets.
 
-    These are conjugate gradients. Without the principal axes, a few steps of them are enough.
+    These are conjugate gradients. A few steps are enough once the ``principal`` axes are scaled
+    down to the variance that is usual outside them.
     """
+    outside = normalize(targets - principal @ (principal.T @ targets), dim=0)
+    usual = float((outside * product(outside)).sum(0).mean())
+    if not usual > 0:
+        return targets
+    values, turn = eigh(principal.T @ product(principal))
+    axes, excess = principal @ turn, 1 - usual / values.clamp_min(usual)
 
-    def apart(columns: Tensor) -> Tensor:
-        return columns - known @ (known.T @ columns)
+    def scaled(columns: Tensor) -> Tensor:
+        return columns - axes @ (excess[:, None] * (axes.T @ columns))
 
-    solution, residual = torch.zeros_like(targets), apart(targets)
-    direction, squares = residual, residual.square().sum(0)
+    solution, residual, direction = torch.zeros_like(targets), targets, scaled(targets)
+    size = (residual * direction).sum(0)
     for _ in range(_SOLVING_STEPS):
-        image = apart(product(direction))
-        curvature = (direction * image).sum(0)
-        length = (squares / curvature).where(curvature > 1e-20, 0)
+        # The small ridge keeps directions in which no group varies from growing without limit.
+        image = product(direction) + 1e-3 * usual * direction
+        length = size / (direction * image).sum(0).clamp_min(1e-30)
         solution, residual = solution + length * direction, residual - length * image
-        before, squares = squares, residual.square().sum(0)
-        direction = residual + squares / before.clamp_min(1e-30) * direction
+        before, size = size, (residual * (turned := scaled(residual))).sum(0)
+        direction = turned + size / before.clamp_min(1e-30) * direction
     return normalize(solution, dim=0)
 
 
