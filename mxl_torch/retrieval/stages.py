@@ -49,9 +49,9 @@ class Gaussians(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         rows = rows.to(self.landmarks.dtype)
         squares = rows.square().sum(-1, keepdim=True) + self.landmarks.square().sum(-1)
-        squares = torch.add(squares, rows @ self.landmarks.T, alpha=-2)
+        squares.add_(rows @ self.landmarks.T, alpha=-2)
         # The lower limit drops values that change nothing and would be slow denormal numbers.
-        return (squares * -self.sharpness).clamp(-40, 0).exp()
+        return squares.mul_(-self.sharpness).clamp_(-40, 0).exp_()
 
 
 # By their names in files.

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from mxl_torch.metric import comparisons
 from mxl_torch.metric.fitting.forms import FORMS
 from mxl_torch.metric.fitting.part import Part
+from mxl_torch.metric.fitting.quick_loss import quick_imprecision
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.fitting.space import Frame
 from mxl_torch.metric.supervision.interface import Batch
@@ -17,7 +18,7 @@ from mxl_torch.psd import factor
 
 # Each loss, and the most positives that it compares for an anchor. More cost time and add little.
 _LOSSES: dict[object, tuple[Callable[[comparisons.Comparisons], Tensor], int | None]] = {
-    "precision": (comparisons.imprecision, 4),
+    "precision": (quick_imprecision, 4),
     "rank": (comparisons.log_rank, 4),
     "neighbour": (comparisons.miss_chance, None),
 }
