@@ -61,7 +61,8 @@ class Checkpoint:
         self._followed.append((name, run))
         for place, (saved, _) in enumerate(self._waiting):
             if all(name.get(key) == value for key, value in saved.items()):
-                run.restore(self._waiting.pop(place)[1])
+                if run.suits(state := self._waiting.pop(place)[1]):
+                    run.restore(state)
                 break
 
     def offer(self, force: bool = False) -> None:

@@ -94,6 +94,19 @@ class Run:
             f"optimizer.{key}": torch.as_tensor(value, device="cpu") for key, value in inner.items()
         }
 
+    def suits(self, state: dict[str, Tensor]) -> bool:
+        """Whether a saved run's directions mean in this run's frame what they meant in its own.
+
+        A reduced frame's axes can hang on rounding, and so on the machine. The two sets of
+        directions then no longer give the same distances.
+        """
+        if self.frame.axes is None:
+            return True
+        own, saved = self.directions.double(), state["directions"].double()
+        if len(own) != len(saved):
+            return False
+        return bool((own @ own.T).dist(saved @ saved.T) <= 0.01 * (own @ own.T).norm())
+
     def restore(self, state: dict[str, Tensor]) -> None:
         """Take up a saved run, in its own directions: an eigenvector's sign varies by machine."""
 

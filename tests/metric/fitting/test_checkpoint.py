@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from fits import X, Y, fit
 
-from mxl_torch.metric.fitting import pipeline
+from mxl_torch.metric.fitting import pipeline, space
 from mxl_torch.metric.fitting.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.selection import untuned
@@ -62,3 +64,19 @@ def test_runs_saved_before_copies_were_left_out_are_not_scored_on_their_own_rows
         patch.setattr(pipeline, "cleaned", lambda whole, request: (whole, {}))
         fit(**given, checkpoint=tmp_path / "state")
     assert fit(**given, checkpoint=tmp_path / "state").info == fit(**given).info
+
+
+def test_a_run_saved_along_other_axes_is_trained_again(tmp_path, monkeypatch):
+    """As on a machine that rounds differently. The saved directions would there be nonsense."""
+    for name, value in {"MAX_WIDTH": 4, "_REDUCED": 3, "_BETWEEN": 1}.items():
+        monkeypatch.setattr(space, name, value)
+    options, separating = {"holdout": "none", "steps": 8}, space.Frame.separating
+    unbroken = fit(X, Y, checkpoint=tmp_path / "state", **options)
+
+    def reordered(*arguments):
+        frame = separating(*arguments)
+        return replace(frame, axes=frame.axes.flip(1))
+
+    monkeypatch.setattr(space.Frame, "separating", reordered)
+    resumed = fit(X, Y, checkpoint=tmp_path / "state", **options)
+    np.testing.assert_allclose(resumed.matrix, unbroken.matrix, atol=1e-3)
