@@ -95,7 +95,8 @@ class Search:
         self.request, self.judge, self.trainer, self.baseline = request, judge, trainer, baseline
         self._form, self._pace = FORMS[request.form], _PACES[request.target]
         self._size = judge.parts[0].supervision.size
-        self._ample = self._size >= _MUCH_DATA and not judge.whole.supervision.searching
+        # The scores of pairs, triplets and searches show too little of a gain for any short cut.
+        self._ample = self._size >= _MUCH_DATA and judge.whole.supervision.complete
         self._trial_steps = min(self._pace.trial_steps, request.steps or STEPS[-1])
         self._rules = self._form.step_rules(request, self._size, len(judge.whole.supervision.rows))
         # Until the step rule is chosen, the first one only fills in what the defaults lack.

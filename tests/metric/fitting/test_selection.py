@@ -4,6 +4,7 @@ from fits import X, Y, fit
 from torch.testing import assert_close
 
 from mxl_torch.metric.fitting import part, selection
+from mxl_torch.metric.fitting.scoring import Judge
 from mxl_torch.metric.fitting.training import Run
 
 
@@ -19,6 +20,14 @@ def test_dropping_candidates_on_one_fold_saves_steps_and_chooses_the_same(monkey
     monkeypatch.setattr(selection, "_MUCH_DATA", np.inf)
     assert quick.info == fit(rows, labels, form=form, steps=12).info
     assert taken < len(steps) - taken
+
+
+def test_triplets_get_the_whole_search_however_many_they_are(monkeypatch):
+    a, p, n = np.random.default_rng(0).integers(len(Y), size=(3, 6000))
+    triplets = np.c_[a, p, n][(a != p) & (Y[a] == Y[p]) & (Y[a] != Y[n])]
+    monkeypatch.setattr(selection, "_MUCH_DATA", 1)
+    monkeypatch.delattr(Judge, "of_first_fold")
+    assert fit(X, triplets=triplets[:300], steps=12).info["gain"]
 
 
 def test_rows_placed_once_train_as_those_placed_for_each_batch(monkeypatch):
