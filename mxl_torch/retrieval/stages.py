@@ -51,7 +51,7 @@ class Gaussians(nn.Module):
         squares = rows.square().sum(-1, keepdim=True) + self.landmarks.square().sum(-1)
         squares.add_(rows @ self.landmarks.T, alpha=-2)
         # The lower limit drops values that change nothing and would be slow denormal numbers.
-        return squares.mul_(-self.sharpness).clamp_(-40, 0).exp_()
+        return squares.mul_(-self.sharpness).clamp(-40, 0).exp_()
 
 
 # By their names in files.

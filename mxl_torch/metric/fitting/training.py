@@ -105,7 +105,8 @@ class Run:
         own, saved = self.directions.double(), state["directions"].double()
         if len(own) != len(saved):
             return False
-        return bool((own @ own.T).dist(saved @ saved.T) <= 0.01 * (own @ own.T).norm())
+        metric = own @ own.T
+        return bool(metric.dist(saved @ saved.T) <= 0.01 * metric.norm())
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Take up a saved run, in its own directions: an eigenvector's sign varies by machine."""
