@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 
 from mxl_torch import Index, evaluate, fit
-from mxl_torch.bits import warn_of_bits
+from mxl_torch._inputs.bits import warn_of_bits
 from mxl_torch.data import read
 
 RNG = np.random.default_rng(0)

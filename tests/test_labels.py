@@ -6,9 +6,9 @@ import torch
 from fits import X, Y, fit
 
 from mxl_torch import evaluate, triplet_loss
+from mxl_torch._inputs.arrays import as_text
+from mxl_torch._inputs.labels import as_labels, flat_labels
 from mxl_torch.data import ClassBalancedSampler
-from mxl_torch.inputs import as_text
-from mxl_torch.labels import as_labels, flat_labels
 from mxl_torch.metric.summary import summary
 
 TAGS = [[2, 0], [1], [], [0, 2, 2]]

@@ -13,7 +13,8 @@ import torch
 from numpy.testing import assert_array_equal
 from references import blobs
 
-from mxl_torch import Index, Metric, evaluate, fit, load, processes, storage
+from mxl_torch import Index, Metric, evaluate, fit, load
+from mxl_torch._runtime import processes, storage
 from mxl_torch.cli import main
 
 X, Y = blobs()

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from references import blobs
 
-from mxl_torch import fit, progress
+from mxl_torch import fit
+from mxl_torch._runtime import progress
 
 
 @pytest.fixture(autouse=True)

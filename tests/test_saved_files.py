@@ -13,10 +13,11 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
-from mxl_torch import MXL, Index, evaluate, fit, load, storage
+from mxl_torch import MXL, Index, evaluate, fit, load
+from mxl_torch._runtime import storage
 from mxl_torch.data import read
-from mxl_torch.metric.fitting import space
-from mxl_torch.metric.fitting.training import Run
+from mxl_torch.metric.fitting.space import frame as space
+from mxl_torch.metric.fitting.training.run import Run
 
 SAVED = Path(__file__).parent / "saved" / "1"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from mxl_torch.stack import Stack
+from mxl_torch._inputs.stack import Stack
 
 WHOLE = np.arange(40.0).reshape(10, 4)
 KEPT = np.array([9, 0, 3, 4, 4, 7, 1, 2, 8, 5])

@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from mxl_torch.threads import workers
+from mxl_torch._runtime.threads import workers
 
 
 @pytest.mark.skipif(not torch.backends.openmp.is_available(), reason="needs OpenMP")

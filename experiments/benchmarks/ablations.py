@@ -35,7 +35,7 @@ def _refit(x: np.ndarray, y: np.ndarray, seed: int, optimizer: type, **changes: 
         best(x, y, seed)
     info = json.loads(_record(x, seed).read_text())
     settings = info["settings"] | {"holdout": (info["held_out"] or {"kind": "none"})["kind"]}
-    with mock.patch("mxl_torch.metric.fitting.training.MXL", optimizer):
+    with mock.patch("mxl_torch.metric.fitting.training.run.MXL", optimizer):
         return fit(x, y, progress=False, **settings | changes).transform
 
 

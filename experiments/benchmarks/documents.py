@@ -10,7 +10,7 @@ from experiments.benchmarks.bench import publish
 from experiments.benchmarks.methods import RIVALS, Transform
 from mxl_torch import evaluate, fit
 from mxl_torch.data import read
-from mxl_torch.data.judgements import read_judgements
+from mxl_torch.data.sidecars.judgements import read_judgements
 
 FOLDER = Path("data/debian")
 PEERS = ("Euclidean", "Cosine", "Whitening, 0.1", "Whitening, 0.5", "Linear head")

@@ -126,7 +126,8 @@ def adam_on_a_factor(
 
     from mxl_torch.metric import precision_loss
     from mxl_torch.metric.fitting.settings import View, Whitening
-    from mxl_torch.metric.fitting.space import Frame, Scatter, is_wide
+    from mxl_torch.metric.fitting.space.frame import Frame, is_wide
+    from mxl_torch.metric.fitting.space.scatter import Scatter
 
     frame = Frame.of(x, View(mixed_units(x), True), seed, np.arange(len(x)), is_wide(*x.shape))
     sample = np.random.default_rng(seed).permutation(len(x))[:20_000]

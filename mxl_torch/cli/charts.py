@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mxl_torch.inputs import Array
+from mxl_torch._inputs.arrays import Array
 
 _COLOURS = {"euclidean": "#6b7280", "cosine": "#d97706", "learned": "#1d4ed8"}
 

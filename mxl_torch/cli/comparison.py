@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from mxl_torch._inputs.arrays import Array, Rows, pieces
+from mxl_torch._inputs.stack import Stack
+from mxl_torch._runtime.progress import portion
 from mxl_torch.data import Dataset
-from mxl_torch.inputs import Array, Rows, pieces
 from mxl_torch.metric import Metric
 from mxl_torch.metric.summary import score_name
-from mxl_torch.progress import portion
-from mxl_torch.retrieval.answers import as_answers
 from mxl_torch.retrieval.projection import checked_rows
-from mxl_torch.retrieval.ranking import HELD
-from mxl_torch.retrieval.relevance import Answers
-from mxl_torch.retrieval.scores import QueryScores, score_queries
-from mxl_torch.retrieval.suspects import warn_of_suspects
-from mxl_torch.retrieval.verification import PairSample, found_at, share_within
-from mxl_torch.stack import Stack
+from mxl_torch.retrieval.scoring.answer_key import AnswerKey, as_answer_key
+from mxl_torch.retrieval.scoring.cautions import warn_of_suspects
+from mxl_torch.retrieval.scoring.queries import QueryScores, score_queries
+from mxl_torch.retrieval.scoring.ranking import HELD
+from mxl_torch.retrieval.scoring.verification import PairSample, found_at, share_within
 
 _RATES = (1e-2, 1e-3, 1e-4)
 CURVE = (1, 2, 3, 5, 10, 20, 50, 100)
@@ -52,7 +51,7 @@ class Comparison:
     scores: dict[str, QueryScores]
     backend: str
     on_training_data: bool
-    answers: Answers
+    answer_key: AnswerKey
     rates: list[dict[str, float]] = field(default_factory=list)
 
     @classmethod
@@ -88,8 +87,8 @@ class Comparison:
         if relevant is not None and gallery is not None and gallery.groups is None:
             given["groups"] = None  # the queries' groups were for fit
         items = None if gallery is None else gallery.signatures
-        answers = as_answers(len(queries), None if items is None else len(items), **given)
-        warn_of_suspects(queries.signatures, items, answers)
+        answer_key = as_answer_key(len(queries), None if items is None else len(items), **given)
+        warn_of_suspects(queries.signatures, items, answer_key)
         depths = sorted({*ks, *CURVE * curve})
         scores = {}
         for number, (name, place) in enumerate(spaces.items()):
@@ -97,16 +96,18 @@ class Comparison:
                 scores[name] = score_queries(
                     _placed(queries.signatures, place),
                     None if items is None else _placed(items, place),
-                    answers,
+                    answer_key,
                     ks=depths,
                     backend=backend,
                     title=name,
                     **options,
                 )
         # One file of queries often serves both training and testing, and the pairs tell which.
-        asked = queries.signatures if relevant is None else queries.signatures[answers.answerable()]
+        asked = (
+            queries.signatures if relevant is None else queries.signatures[answer_key.answerable()]
+        )
         seen = metric is not None and metric.training_overlap(asked) > 0.3
-        made = cls(queries, gallery, metric, sorted(set(ks)), scores, backend, seen, answers)
+        made = cls(queries, gallery, metric, sorted(set(ks)), scores, backend, seen, answer_key)
         return replace(made, rates=made._tried(rates, spaces, options.get("seed", 0)))
 
     def _tried(
@@ -120,7 +121,7 @@ class Comparison:
         if not rates:
             return []
         items = self.queries if self.gallery is None else self.gallery
-        sample = PairSample.of(self.answers, self.scores["learned"].rows, len(items), seed)
+        sample = PairSample.of(self.answer_key, self.scores["learned"].rows, len(items), seed)
         sides = self.queries.signatures[sample.queries], items.signatures[sample.items]
         learned, plain = (
             sample.distances(*map(spaces[name], sides)) for name in ("learned", self.baseline)

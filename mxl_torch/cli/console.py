@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mxl_torch.arguments import as_flags
-from mxl_torch.progress import aside, portion, showing
+from mxl_torch._runtime.arguments import as_flags
+from mxl_torch._runtime.progress import aside, portion, showing
 
 if TYPE_CHECKING:
     from mxl_torch.data import Dataset
@@ -85,7 +85,7 @@ def check_output(output: Path, *inputs: Path | None, kind: str = "") -> None:
 
     A file that is always of one ``kind`` draws a warning if it is named as another.
     """
-    from mxl_torch.storage import check_writable
+    from mxl_torch._runtime.storage import check_writable
 
     check_writable(output)
     if any(path and path.resolve() == output.resolve() for path in inputs):

@@ -3,9 +3,9 @@
 from importlib.resources import files
 from pathlib import Path
 
+from mxl_torch._runtime.progress import portion
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, command
-from mxl_torch.progress import portion
 
 _NEXT = """\
 Open {report} to see the neighbours before and after.

@@ -10,9 +10,9 @@ from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming, visible
 
 if TYPE_CHECKING:
+    from mxl_torch._inputs.arrays import Array
     from mxl_torch.data import Dataset
-    from mxl_torch.inputs import Array
-    from mxl_torch.retrieval.mislabels import Suspect
+    from mxl_torch.retrieval.duplicates.mislabels import Suspect
 
 # How many groups, and how many labels, a terminal and a page show; and how many of one group
 _PRINTED, _SHOWN, _MEMBERS = 20, 100, 12
@@ -44,10 +44,10 @@ def duplicates(
     """
     from mxl_torch import load
     from mxl_torch.cli.outputs import check_results_name, write_results
-    from mxl_torch.retrieval.duplicates import groups
-    from mxl_torch.retrieval.graph import Graph
+    from mxl_torch.retrieval.duplicates.graph import Graph
+    from mxl_torch.retrieval.duplicates.mislabels import suspects
+    from mxl_torch.retrieval.duplicates.near_rows import groups
     from mxl_torch.retrieval.index import plain_projection, searchable
-    from mxl_torch.retrieval.mislabels import suspects
     from mxl_torch.retrieval.projection import checked_rows
 
     output, pages = options.pages(output, report)
@@ -91,7 +91,7 @@ def _classes(dataset: "Dataset", unlabelled: str | None) -> "Array | None":
     """One class for each row, empty for none; or None without classes."""
     import numpy as np
 
-    from mxl_torch.labels import as_labels, blank_marks
+    from mxl_torch._inputs.labels import as_labels, blank_marks
 
     if dataset.labels is None:
         return None

@@ -60,9 +60,9 @@ def evaluate(
 ) -> None:
     """Score retrieval under Euclidean, cosine and learned distance, side by side."""
     from mxl_torch import load
+    from mxl_torch._runtime.processes import Team
     from mxl_torch.cli.comparison import Comparison
     from mxl_torch.cli.gallery import read_scored
-    from mxl_torch.processes import Team
 
     if gallery_labels and not gallery:
         raise ValueError("--gallery-labels needs --gallery")

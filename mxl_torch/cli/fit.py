@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
+from mxl_torch._runtime.progress import portion
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming
-from mxl_torch.progress import portion
 
 
 def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, Any]:
@@ -105,9 +105,9 @@ def fit(
 ) -> None:
     """Learn a metric from images or signatures, with labels or known matches."""
     from mxl_torch import metric as learning
+    from mxl_torch._inputs.arrays import as_device
     from mxl_torch.cli.gallery import read_gallery, read_relevant
-    from mxl_torch.data.pairs import read_id_rows
-    from mxl_torch.inputs import as_device
+    from mxl_torch.data.sidecars.pairs import read_id_rows
     from mxl_torch.metric.fitting.forms import checked_request
     from mxl_torch.metric.summary import summary
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mxl_torch._inputs.arrays import Array
 from mxl_torch.cli.console import Console
 from mxl_torch.data import Dataset
-from mxl_torch.data.judgements import read_judgements
-from mxl_torch.inputs import Array
+from mxl_torch.data.sidecars.judgements import read_judgements
 
 SCORED = ("query", "test", "val")
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from mxl_torch._runtime.locks import alone
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming
-from mxl_torch.locks import alone
 
 if TYPE_CHECKING:
     from mxl_torch import Index, Metric
@@ -122,9 +122,9 @@ def _check_same(index: "Index", metric: "Metric | None", factory: str | None, pa
 
 
 def _remove(index: "Index", given: tuple[str, ...], encoding: str | None, path: Path) -> None:
-    from mxl_torch.data.lists import read_ids
+    from mxl_torch._inputs.arrays import cell_text
     from mxl_torch.data.options import Options
-    from mxl_torch.inputs import cell_text
+    from mxl_torch.data.sidecars.lists import read_ids
 
     ids, known = [], set(index.ids.tolist())
     for text in given:

@@ -5,9 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
+from mxl_torch._runtime.extras import optional
+from mxl_torch._runtime.storage import replacing
 from mxl_torch.data.vectors import inert
-from mxl_torch.extras import optional
-from mxl_torch.storage import replacing
 
 _NEVER_WRITTEN = ".xlsx .xls .ods .npy .npz .pt .h5 .pdf .png .jpg .xml .gz .zip .safetensors"
 

@@ -7,11 +7,11 @@ from typing import Any
 import jinja2
 from PIL import Image
 
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._runtime.storage import replacing
 from mxl_torch.cli.charts import data_uri
 from mxl_torch.data.images.decoding import load_image, quietly
 from mxl_torch.data.images.folders import printable
-from mxl_torch.inputs import Array
-from mxl_torch.storage import replacing
 
 
 def write_page(path: Path, template: str, title: str, **values: Any) -> None:

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._runtime.processes import Team
 from mxl_torch.cli.comparison import Comparison
 from mxl_torch.cli.console import Console, naming
 from mxl_torch.cli.gallery import SCORED, read_relevant, read_scored
 from mxl_torch.cli.report import write_report
 from mxl_torch.data import Dataset
 from mxl_torch.data.dataset import LackingError
-from mxl_torch.inputs import Array
 from mxl_torch.metric import Metric
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.fitting.withholding import withheld
-from mxl_torch.processes import Team
 
 _MOST_QUERIES = 10_000
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from PIL import Image
 
+from mxl_torch._inputs.arrays import Array
 from mxl_torch.cli.charts import recall_chart, spectrum_chart
 from mxl_torch.cli.comparison import CURVE, Comparison, unit_rows
 from mxl_torch.cli.pages import thumbnail, tile, write_page
 from mxl_torch.data import Dataset
-from mxl_torch.inputs import Array
 from mxl_torch.metric.summary import score_name, summary
 from mxl_torch.retrieval import Index
 
@@ -166,16 +166,16 @@ def _examples(
         for (place, text), row in zip(chosen.items(), asking, strict=True)
     ]
     spaces = {comparison.baseline: None, **({"learned": metric} if metric else {})}
-    answers = comparison.answers
-    hidden = 1 + (answers.ignored.counts(asking).max() if answers.ignored else 0)
+    answer_key = comparison.answer_key
+    hidden = 1 + (answer_key.ignored.counts(asking).max() if answer_key.ignored else 0)
     for name, space in spaces.items():
         place: Any = unit_rows if name == "cosine" else lambda rows: rows
         found = Index.build(place(gallery.signatures), space).search(
             place(queries.signatures[asking]), _NEIGHBOURS + hidden, backend=comparison.backend
         )
         rows, shown = found.rows.clip(0), found.rows >= 0
-        answers.leave_out(shown, False, asking, rows)
-        hits = answers.relevance.matches(asking, rows)
+        answer_key.leave_out(shown, False, asking, rows)
+        hits = answer_key.relevance.matches(asking, rows)
         for number, example in enumerate(examples):
             example["lists"][name.capitalize()] = [
                 shown_as(gallery, rows[number, rank], "hit" if hits[number, rank] else "miss")

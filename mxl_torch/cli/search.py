@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
+from mxl_torch._runtime.progress import portion
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming, visible
-from mxl_torch.progress import portion
 
 _SHOWN = 100  # queries on a page
 

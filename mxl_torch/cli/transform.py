@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
+from mxl_torch._runtime.progress import Task
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming
-from mxl_torch.progress import Task
 
 
 @command("transform", shared=True)
@@ -28,9 +28,9 @@ def transform(
     import torch
 
     from mxl_torch import load
+    from mxl_torch._inputs.arrays import Array, pieces
+    from mxl_torch._runtime.processes import Team
     from mxl_torch.data.vectors import ids_file, writer_of
-    from mxl_torch.inputs import Array, pieces
-    from mxl_torch.processes import Team
     from mxl_torch.retrieval.projection import checked_rows
 
     write, ids = writer_of(output), ids_file(output)
@@ -78,8 +78,8 @@ def export(console: Console, metric_path: Path, output: Path) -> None:
     The model is run in onnxruntime, and is written only if it agrees with `mxl transform`.
     """
     from mxl_torch import load
+    from mxl_torch._runtime.storage import replacing
     from mxl_torch.metric.exporting import to_onnx
-    from mxl_torch.storage import replacing
 
     if output.suffix.lower() != ".onnx":
         raise ValueError(f"{output}: the output's name must end in .onnx")

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.inputs import Array, Rows
-from mxl_torch.stack import Stack
+from mxl_torch._inputs.arrays import Array, Rows
+from mxl_torch._inputs.stack import Stack
 
 # The attributes, besides the signatures and ids, that have an entry for each row.
 _DETAILS = ("labels", "splits", "files", "groups", "roles", "_boxes")

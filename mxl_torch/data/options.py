@@ -1,7 +1,16 @@
 """What the caller says about a file's columns or arrays."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+# What files call each thing, where the caller does not say.
+USUAL_NAMES = {
+    "signatures": re.compile(r"(.*[\W_])?(emb(ed(ding)?)?|feat(ure)?|vec(tor)?|descriptor)s?|x"),
+    "labels": re.compile(r"labels?|targets?|y|class(es)?"),
+    "ids": re.compile(r"(.*[\W_])?(ids?|paths?|file_?names?)|names?|keys?"),
+    "splits": re.compile(r"split"),
+}
 
 
 @dataclass(frozen=True)

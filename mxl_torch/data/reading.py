@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from mxl_torch.arguments import argument
-from mxl_torch.bits import unpacked
+from mxl_torch._inputs.arrays import as_device, as_signatures
+from mxl_torch._inputs.bits import unpacked
+from mxl_torch._runtime.arguments import argument
+from mxl_torch._runtime.processes import Team
+from mxl_torch._runtime.storage import PathLike
 from mxl_torch.data.dataset import Dataset, LackingError
 from mxl_torch.data.images import reduction
 from mxl_torch.data.images.embedding import embed
 from mxl_torch.data.images.encoders import check_same_encoder, make_encoder
-from mxl_torch.data.lists import with_ids, with_labels
-from mxl_torch.data.opening import Opener
 from mxl_torch.data.options import Options
+from mxl_torch.data.sidecars.lists import with_ids, with_labels
+from mxl_torch.data.sources.opening import Opener
 from mxl_torch.data.splits import in_split
-from mxl_torch.inputs import as_device, as_signatures
-from mxl_torch.processes import Team
-from mxl_torch.storage import PathLike
 
 
 def read(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from torch.utils.data import Sampler
 
-from mxl_torch.inputs import Array, check_classes, check_count, class_codes
-from mxl_torch.labels import as_classes
+from mxl_torch._inputs.arrays import Array, check_classes, check_count, class_codes
+from mxl_torch._inputs.labels import as_classes
 
 
 class ClassBalancedSampler(Sampler[list[int]]):

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.data.archive import SAVED
+from mxl_torch._runtime.storage import PathLike, replacing
 from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.formats.archive import SAVED
 from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER
-from mxl_torch.storage import PathLike, replacing
 
 
 def save(dataset: Dataset, path: PathLike) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mxl_torch.arguments import argument
+from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.dataset import Dataset, LackingError
 
 _SYNONYMS = {"training": "train", "testing": "test", "valid": "val", "validation": "val"}

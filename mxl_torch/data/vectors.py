@@ -12,12 +12,12 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from mxl_torch.data.archive import SAVED
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._runtime.extras import optional
+from mxl_torch._runtime.storage import replacing
 from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.formats.archive import SAVED
 from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER
-from mxl_torch.extras import optional
-from mxl_torch.inputs import Array
-from mxl_torch.storage import replacing
 
 # The vectors of a dataset's rows, as each run of rows and its single-precision values
 Blocks = Iterable[tuple[slice, Array]]

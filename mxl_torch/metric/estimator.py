@@ -13,15 +13,15 @@ except ImportError as error:
         "MetricLearner needs scikit-learn 1.6 or later: pip install scikit-learn"
     ) from error
 
-from mxl_torch.inputs import Array, as_signatures, check_classes, class_codes, loaded
-from mxl_torch.labels import as_classes, blank_marks, warn_of_doubtful
+from mxl_torch._inputs.arrays import Array, as_signatures, check_classes, class_codes, loaded
+from mxl_torch._inputs.labels import as_classes, blank_marks, warn_of_doubtful
+from mxl_torch._runtime.storage import check_pickle
 from mxl_torch.metric import old_pickles
 from mxl_torch.metric.fitting.forms import checked_request
 from mxl_torch.metric.fitting.stream import Stream
 from mxl_torch.metric.learned import Metric
 from mxl_torch.retrieval import evaluate
-from mxl_torch.retrieval.suspects import zero_rows
-from mxl_torch.storage import check_pickle
+from mxl_torch.retrieval.scoring.cautions import zero_rows
 
 PICKLE_VERSION = 2
 _DTYPES = [np.float64, np.float32]

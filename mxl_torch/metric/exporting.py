@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from mxl_torch.extras import optional
-from mxl_torch.inputs import Array
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._runtime.extras import optional
 from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Affine, Gaussians
 

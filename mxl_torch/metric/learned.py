@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mxl_torch.frames import in_order
-from mxl_torch.inputs import Array, as_signatures, is_one_row
+from mxl_torch._inputs.arrays import Array, as_signatures, is_one_row
+from mxl_torch._inputs.data_frames import in_order
+from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
 from mxl_torch.metric import overlap
 from mxl_torch.metric.thresholds import Thresholds, threshold
-from mxl_torch.retrieval.neighbours import import_faiss
 from mxl_torch.retrieval.projection import Projection, checked_rows
+from mxl_torch.retrieval.search.backends import import_faiss
 from mxl_torch.retrieval.stages import Affine
-from mxl_torch.storage import PathLike, check_pickle, read_container, write_container
 
 FORMAT_VERSION, PICKLE_VERSION = 2, 2
 

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mxl_torch.inputs import check_count, class_codes
-from mxl_torch.labels import as_classes
-from mxl_torch.metric.comparisons import (
+from mxl_torch._inputs.arrays import check_count, class_codes
+from mxl_torch._inputs.labels import as_classes
+from mxl_torch.metric.contrasts import (
     PENALTIES,
     REDUCTIONS,
-    Comparisons,
+    Contrasts,
     Penalty,
     imprecision,
     log_rank,
@@ -162,7 +162,7 @@ def _checked(distances: Tensor) -> Tensor:
     return distances.to(working_dtype(distances.dtype))
 
 
-def _by_class(distances: Tensor, labels: Any, most: int | None = None) -> Comparisons:
+def _by_class(distances: Tensor, labels: Any, most: int | None = None) -> Contrasts:
     distances = _checked(distances)
     if not (
         isinstance(labels, Tensor)
@@ -173,10 +173,10 @@ def _by_class(distances: Tensor, labels: Any, most: int | None = None) -> Compar
     if most is not None:
         check_count("max_positives", most)
     labels = labels.to(distances.device)
-    return Comparisons.from_matches(distances, labels[:, None] == labels, most)
+    return Contrasts.from_matches(distances, labels[:, None] == labels, most)
 
 
-def _by_triplet(distances: Tensor, triplets: Any) -> Comparisons:
+def _by_triplet(distances: Tensor, triplets: Any) -> Contrasts:
     distances = _checked(distances)
     if isinstance(triplets, tuple) and triplets and isinstance(triplets[0], Tensor):
         triplets = torch.stack(triplets, -1)
@@ -186,4 +186,4 @@ def _by_triplet(distances: Tensor, triplets: Any) -> Comparisons:
     if ((rows < 0) | (rows >= len(distances))).any():
         raise ValueError(f"triplets must hold row numbers from 0 to {len(distances) - 1}")
     anchor, positive, negative = rows.long().reshape(-1, 3).T
-    return Comparisons.from_pairs(distances[anchor, positive], distances[anchor, negative, None])
+    return Contrasts.from_pairs(distances[anchor, positive], distances[anchor, negative, None])

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mxl_torch.inputs import check_count
+from mxl_torch._inputs.arrays import check_count
 from mxl_torch.psd.blocks import check_positive
 from mxl_torch.psd.spectral import working_dtype
 

@@ -10,7 +10,7 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from mxl_torch.metric import fitting
-from mxl_torch.metric.fitting.training import Run
+from mxl_torch.metric.fitting.training.run import Run
 
 _MOVED = {"stream": "Stream", "settings": "Settings", "training": "Run", "preconditioning": "Frame"}
 

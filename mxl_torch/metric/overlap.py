@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mxl_torch.inputs import Array, Rows, pieces
+from mxl_torch._inputs.arrays import Array, Rows, pieces
 
 _SKETCH = 1024
 

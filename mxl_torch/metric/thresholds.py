@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mxl_torch.arguments import argument
+from mxl_torch._runtime.arguments import argument
 
 
 class Thresholds(NamedTuple):

@@ -1,6 +1,6 @@
 """Neighbour search, the saved index, and retrieval scores."""
 
 from mxl_torch.retrieval.index import Index, Neighbours
-from mxl_torch.retrieval.scores import evaluate
+from mxl_torch.retrieval.scoring.queries import evaluate
 
 __all__ = ["Index", "Neighbours", "evaluate"]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.inputs import Array, as_text, pieces
+from mxl_torch._inputs.arrays import Array, as_text, pieces
 
 
 @dataclass(frozen=True)

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from mxl_torch.bits import warn_of_bits
-from mxl_torch.frames import feature_names
-from mxl_torch.inputs import Array, Rows, as_signatures, as_text, check_count, pieces
-from mxl_torch.locks import SharedLock
-from mxl_torch.progress import Task
-from mxl_torch.retrieval import approximate
+from mxl_torch._inputs.arrays import Array, Rows, as_signatures, as_text, check_count, pieces
+from mxl_torch._inputs.bits import warn_of_bits
+from mxl_torch._inputs.data_frames import feature_names
+from mxl_torch._inputs.stack import Stack
+from mxl_torch._runtime.locks import SharedLock
+from mxl_torch._runtime.progress import Task
+from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
 from mxl_torch.retrieval.catalogue import Catalogue
-from mxl_torch.retrieval.neighbours import check_backend
 from mxl_torch.retrieval.projection import Projection, checked_rows
+from mxl_torch.retrieval.search import approximate
+from mxl_torch.retrieval.search.backends import check_backend
+from mxl_torch.retrieval.search.stores import Approximate, Exact, Store
 from mxl_torch.retrieval.stages import Affine
-from mxl_torch.retrieval.stores import Approximate, Exact, Store
-from mxl_torch.stack import Stack
-from mxl_torch.storage import PathLike, check_pickle, read_container, write_container
 
 FORMAT_VERSION, PICKLE_VERSION = 3, 3
 # How many rows are added, and how many searched for, between two moves of a progress bar

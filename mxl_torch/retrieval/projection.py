@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mxl_torch.bits import how_to_unpack
-from mxl_torch.frames import in_order
-from mxl_torch.inputs import Array, Rows, as_signatures, pieces
+from mxl_torch._inputs.arrays import Array, Rows, as_signatures, pieces
+from mxl_torch._inputs.bits import how_to_unpack
+from mxl_torch._inputs.data_frames import in_order
 from mxl_torch.retrieval.stages import STAGES, Affine, Gaussians, Unit
 
 

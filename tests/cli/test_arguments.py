@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 
-from mxl_torch.arguments import argument, as_flags
+from mxl_torch._runtime.arguments import argument, as_flags
+from mxl_torch._runtime.processes import Team
 from mxl_torch.cli.console import naming
 from mxl_torch.data import read
-from mxl_torch.processes import Team
 
 NUMBERED = "label,n\n" + "".join(f"a,{n}\n" for n in range(6))
 

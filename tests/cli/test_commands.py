@@ -224,6 +224,6 @@ def test_a_large_gallery_is_placed_as_it_is_read_and_scores_the_same(mxl, arrays
     mxl("fit train.npz --holdout none --set steps=5")
     line = "eval test.npz -m metric.safetensors --sample 50 --json"
     held = json.loads(mxl(line).stdout)
-    for module in ("cli.comparison", "retrieval.ranking"):
+    for module in ("cli.comparison", "retrieval.scoring.ranking"):
         monkeypatch.setattr(f"mxl_torch.{module}.HELD", 0)
     assert json.loads(mxl(line).stdout) == held

@@ -19,7 +19,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from references import rings
 from scipy.spatial.distance import cdist
 
-from mxl_torch import Index, Metric, fit, load, storage
+from mxl_torch import Index, Metric, fit, load
+from mxl_torch._runtime import storage
 from mxl_torch.data import read
 
 (X, Y), QUERIES = rings(), rings(seed=1)[0][:20]
@@ -48,7 +49,7 @@ def assert_neighbours(metric, found, rows=slice(None)):
 
 @pytest.mark.parametrize("suffix", ["npy", "npz", "parquet", "csv"])
 def test_the_vectors_are_transforms(mxl, metric, suffix, monkeypatch):
-    monkeypatch.setattr("mxl_torch.inputs.pieces.__defaults__", (1000,))
+    monkeypatch.setattr("mxl_torch._inputs.arrays.pieces.__defaults__", (1000,))
     result = json.loads(mxl(f"transform x.npz -m m -o v.{suffix} --json").stdout)
     found = read(result["output"], ids=result["ids"])
     assert_allclose(found.signatures, metric.transform(X), atol=1e-4)
@@ -95,7 +96,7 @@ def test_onnx_keeps_the_digits_of_signatures_far_from_the_origin(mxl):
 
 
 def test_transform_holds_only_a_piece(mxl, monkeypatch):
-    monkeypatch.setattr("mxl_torch.inputs.pieces.__defaults__", (2**15,))
+    monkeypatch.setattr("mxl_torch._inputs.arrays.pieces.__defaults__", (2**15,))
     np.save("x", rows := np.ones((20_000, 256), np.float32))
     Metric(torch.zeros(256).double(), None).save("m")
     mxl("transform x.npy -m m -o first.npy")

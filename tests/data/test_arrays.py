@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from mxl_torch.data import read
-from mxl_torch.data.pairs import read_id_rows
+from mxl_torch.data.sidecars.pairs import read_id_rows
 
 SIGNATURES, LABELS = np.arange(8.0).reshape(4, 2), ["NA", "007", "7", "red, dark"]
 LINES = "\n".join(LABELS) + "\n"

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mxl_torch.data.judgements import read_judgements
+from mxl_torch.data.sidecars.judgements import read_judgements
 
 QUERIES, ITEMS = np.array(["q1", "007", "é"]), np.array(["d1", "<Paris,_Texas>", "7"])
 EXPECTED = [[0, 1, 2], [1, 2, 0], [2, 0, 1]]

@@ -13,7 +13,8 @@ from numpy.testing import assert_array_equal
 from references import blobs
 
 from mxl_torch import Index, evaluate, fit
-from mxl_torch.data import read, shards
+from mxl_torch.data import read
+from mxl_torch.data.sources import shards
 
 X, Y = blobs()
 X = X.astype(np.float32)

@@ -17,10 +17,10 @@ from references import blobs, rings
 from torch.testing import assert_close
 
 from mxl_torch import evaluate, fit, load
+from mxl_torch._runtime.storage import read_container
 from mxl_torch.data import read
 from mxl_torch.data.images import embedding
-from mxl_torch.metric.fitting import training
-from mxl_torch.storage import read_container
+from mxl_torch.metric.fitting.training import run as training
 
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "OMP_NUM_THREADS": "1"}
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
 from mxl_torch import Index, load
-from mxl_torch.storage import read_container
+from mxl_torch._runtime.storage import read_container
 
 
 def test_euclidean_distance_after_transform_is_the_matrixs(metric):

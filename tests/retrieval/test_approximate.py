@@ -10,8 +10,9 @@ import torch
 from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 
-from mxl_torch import Index, storage
-from mxl_torch.retrieval import approximate
+from mxl_torch import Index
+from mxl_torch._runtime import storage
+from mxl_torch.retrieval.search import approximate
 
 POINTS = np.random.default_rng(0).normal(size=(2000, 16)).astype(np.float32)
 QUERIES = np.random.default_rng(1).normal(size=(50, 16)).astype(np.float32)

@@ -3,9 +3,9 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from mxl_torch.retrieval import graph
-from mxl_torch.retrieval.duplicates import groups
-from mxl_torch.retrieval.mislabels import suspects
+from mxl_torch.retrieval.duplicates import graph
+from mxl_torch.retrieval.duplicates.mislabels import suspects
+from mxl_torch.retrieval.duplicates.near_rows import groups
 
 
 def graph_of(points):

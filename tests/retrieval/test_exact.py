@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from mxl_torch.retrieval import exact
+from mxl_torch.retrieval.search import exact
 
 RNG = np.random.default_rng(0)
 NOISE = RNG.normal(size=(3000, 16))

@@ -1,6 +1,6 @@
 import numpy as np
 
-from mxl_torch.retrieval.relevance import SameClass
+from mxl_torch.retrieval.scoring.relevance import SameClass
 
 
 def test_items_match_the_queries_of_their_class():

@@ -7,8 +7,8 @@ import torch
 from references import blobs
 
 from mxl_torch import evaluate
-from mxl_torch.inputs import pieces
-from mxl_torch.retrieval import ranking
+from mxl_torch._inputs.arrays import pieces
+from mxl_torch.retrieval.scoring import ranking
 
 SCORES = ["recall@1", "recall@2", "r_precision", "map@r"]
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mxl_torch import evaluate
-from mxl_torch.retrieval.suspects import zero_rows
+from mxl_torch.retrieval.scoring.cautions import zero_rows
 
 X, Y = np.random.default_rng(0).normal(size=(3000, 16)), np.arange(3000) % 5
 

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from mxl_torch import Index, storage
+from mxl_torch import Index
+from mxl_torch._runtime import storage
 from mxl_torch.data import read
 
 POINTS = np.random.default_rng(0).normal(size=(900, 8)).astype(np.float32)

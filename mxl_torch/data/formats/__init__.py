@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from mxl_torch.data.archive import Archive
-from mxl_torch.data.compression import suffix_of
+from mxl_torch._runtime.storage import check_readable
 from mxl_torch.data.formats import arrow, hdf5, json_lines, numpy_files, pytorch, text, vecs
+from mxl_torch.data.formats.archive import Archive
 from mxl_torch.data.options import Options
+from mxl_torch.data.tables.compression import suffix_of
 from mxl_torch.data.tables.table import Table
-from mxl_torch.storage import check_readable
 
 Reader = Callable[[Path, Options], Table | Archive]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from mxl_torch._inputs.arrays import Array, cell_text
+from mxl_torch._runtime.extras import optional
 from mxl_torch.data.options import Options
 from mxl_torch.data.tables.delimited import TEXT
 from mxl_torch.data.tables.table import Table
-from mxl_torch.extras import optional
-from mxl_torch.inputs import Array, cell_text
 
 
 def read_parquet(path: Path, _: Options) -> Table:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.data.archive import Archive, Entry, check_size
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._runtime.extras import optional
+from mxl_torch.data.formats.archive import Archive, Entry, check_size
 from mxl_torch.data.options import Options
-from mxl_torch.extras import optional
-from mxl_torch.inputs import Array
 
 
 @contextmanager

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from mxl_torch._inputs.arrays import Array, cell_text
 from mxl_torch.data.options import Options
 from mxl_torch.data.tables.delimited import TEXT, decode
 from mxl_torch.data.tables.numerals import is_number
 from mxl_torch.data.tables.table import Table
-from mxl_torch.inputs import Array, cell_text
 
 _GAP = re.compile(r"[\s,\x1e]*")
 _NUMBERS = {int, float, bool}

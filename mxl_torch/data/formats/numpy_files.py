@@ -14,9 +14,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from mxl_torch.data.archive import Archive, Entry, check_size
+from mxl_torch._inputs.arrays import Array
+from mxl_torch.data.formats.archive import Archive, Entry, check_size
 from mxl_torch.data.options import Options
-from mxl_torch.inputs import Array
 
 # The array in which `save` keeps a JSON header, and the newest version of what it writes.
 HEADER, FORMAT_VERSION = "mxl_header", 1

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from mxl_torch.data.archive import Archive
+from mxl_torch._inputs.arrays import Array, to_numpy
+from mxl_torch.data.formats.archive import Archive
+from mxl_torch.data.formats.unpickling import Foreign, load_safetensors, load_torch
 from mxl_torch.data.options import Options
-from mxl_torch.data.unpickling import Foreign, load_safetensors, load_torch
-from mxl_torch.inputs import Array, to_numpy
 
 
 def read_safetensors(path: Path, _: Options) -> Archive:

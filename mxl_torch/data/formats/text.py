@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from mxl_torch._inputs.data_frames import key
 from mxl_torch.data.options import Options
 from mxl_torch.data.tables.delimited import Row, Sheet
 from mxl_torch.data.tables.numerals import is_number, is_vector, vector_parts
 from mxl_torch.data.tables.table import Table
-from mxl_torch.frames import key
 
 
 def read(path: Path, options: Options) -> Table:

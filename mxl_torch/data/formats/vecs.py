@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mxl_torch.data.archive import Archive
+from mxl_torch.data.formats.archive import Archive
 from mxl_torch.data.options import Options
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from PIL import ExifTags, Image
 
+from mxl_torch._runtime.extras import optional
 from mxl_torch.data.images.stripping import without_metadata
-from mxl_torch.extras import optional
 
 # A side is limited too, since Pillow keeps tables that grow with it.
 MAX_PIXELS, MAX_SIDE = 160_000_000, 500_000

@@ -14,16 +14,16 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from mxl_torch.arguments import argument
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._runtime.arguments import argument
+from mxl_torch._runtime.processes import Team
+from mxl_torch._runtime.progress import Task, showing
+from mxl_torch._runtime.storage import read_container, write_container
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images import reduction
 from mxl_torch.data.images.decoding import load_image, quietly
 from mxl_torch.data.images.models.interface import Encoder
 from mxl_torch.data.images.running import Runner, evaluating
-from mxl_torch.inputs import Array
-from mxl_torch.processes import Team
-from mxl_torch.progress import Task, showing
-from mxl_torch.storage import read_container, write_container
 
 FORMAT_VERSION = 1
 _BATCH, _CHUNK = 32, 128

@@ -9,18 +9,18 @@ from typing import Any
 import torch
 from torch import nn
 
-from mxl_torch.arguments import argument
+from mxl_torch._inputs.arrays import MAX_DIMENSIONS, check_count
+from mxl_torch._runtime.arguments import argument
+from mxl_torch._runtime.storage import PathLike
 from mxl_torch.data.images import reduction
 from mxl_torch.data.images.models import (
+    custom,
     onnx_models,
-    own,
     timm_models,
     torchvision_models,
     transformers_models,
 )
 from mxl_torch.data.images.models.interface import Encoder, resized
-from mxl_torch.inputs import MAX_DIMENSIONS, check_count
-from mxl_torch.storage import PathLike
 
 PIXEL_SIZE, NETWORK_SIZE, MAX_SIZE = 32, 224, 2048
 _TIMM = re.compile(r"(hf[-_]hub:)?timm[/:]")
@@ -58,7 +58,7 @@ def make_encoder(
     if size is not None and check_count("the image size", size) > MAX_SIZE:
         raise ValueError(f"the image size is {size:,}; the limit is {MAX_SIZE:,}")
     if name is None:
-        return own.load(encoder, size or NETWORK_SIZE)
+        return custom.load(encoder, size or NETWORK_SIZE)
     with torch.random.fork_rng(devices=[]):
         made = _library_model(name, weights, size)
     if name == "onnx" and not recorded:

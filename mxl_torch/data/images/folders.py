@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from mxl_torch._inputs.arrays import cell_text
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images.decoding import check_supported
-from mxl_torch.inputs import cell_text
 
 _CLUTTER = {"__macosx", "@eadir", "$recycle.bin"}
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.arguments import argument
+from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.splits import SPLIT_NAMES, split_name, split_within
 
 # An identity and a camera, as Market-1501, DukeMTMC-reID and VeRi-776 name their files

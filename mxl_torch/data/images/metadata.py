@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mxl_torch.arguments import argument
-from mxl_torch.data.compression import suffix_of
+from mxl_torch._inputs.arrays import Array, cell_text
+from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.formats import open_file
 from mxl_torch.data.images.decoding import is_image_name
@@ -16,8 +16,8 @@ from mxl_torch.data.images.folders import printable
 from mxl_torch.data.images.layouts import by_folders
 from mxl_torch.data.options import Options
 from mxl_torch.data.splits import SPLIT_NAMES, split_name
+from mxl_torch.data.tables.compression import suffix_of
 from mxl_torch.data.tables.table import Table
-from mxl_torch.inputs import Array, cell_text
 
 _SUFFIXES = (".csv", ".jsonl", ".parquet")
 

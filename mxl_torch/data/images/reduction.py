@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from PIL import Image
 
+from mxl_torch._inputs.arrays import check_count
 from mxl_torch.data.images.decoding import jpeg_side, quietly
 from mxl_torch.data.images.models.interface import Encoder, Prepare
-from mxl_torch.inputs import check_count
 
 # In a record, the fewest pixels that a JPEG keeps on a side. Without it, none is reduced.
 KEY = "jpeg_side"

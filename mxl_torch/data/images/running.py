@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mxl_torch.inputs import Array, to_numpy
+from mxl_torch._inputs.arrays import Array, to_numpy
 
 
 def modules_of(network: Any, depth: int = 3) -> list[nn.Module]:

@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.arguments import argument
-from mxl_torch.data.archive import USUAL_NAMES
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.data_frames import key
+from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images.decoding import is_image_name
-from mxl_torch.data.options import Options
+from mxl_torch.data.options import USUAL_NAMES, Options
 from mxl_torch.data.tables import protocol
 from mxl_torch.data.tables.numerals import vector_parts
 from mxl_torch.data.tables.table import Table
-from mxl_torch.frames import key
-from mxl_torch.inputs import Array
 
 SAVED_INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|index|level_0|__index_level_\d+__|\.\.\.1|#")
 _ID_NAME = re.compile(

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mxl_torch.arguments import argument
-from mxl_torch.data.compression import contents
-from mxl_torch.frames import key
-from mxl_torch.inputs import Array
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.data_frames import key
+from mxl_torch._runtime.arguments import argument
+from mxl_torch.data.tables.compression import contents
 
 TEXT = np.dtypes.StringDType()
 _MARKS = [

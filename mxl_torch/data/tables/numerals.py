@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mxl_torch.arguments import argument
-from mxl_torch.inputs import Array
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._runtime.arguments import argument
 
 # Says where the cell in a row and column is, for a message.
 Locate = Callable[[int, int], str]

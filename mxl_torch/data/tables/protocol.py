@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from mxl_torch._inputs.arrays import Array
 from mxl_torch.data.tables.table import Table
-from mxl_torch.inputs import Array
 
 _ROLES = np.array(["", "query", "gallery", "both"])
 _FLAGS = dict.fromkeys(["true", "1", "1.0", "yes"], True) | dict.fromkeys(

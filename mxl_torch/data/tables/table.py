@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from mxl_torch._inputs.arrays import Array, as_text
+from mxl_torch._inputs.data_frames import key
 from mxl_torch.data.tables.delimited import TEXT
 from mxl_torch.data.tables.numerals import is_number, is_vector, parse_numbers, split_vectors
-from mxl_torch.frames import key
-from mxl_torch.inputs import Array, as_text
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ metric's scale by how the two metrics measure the same training pairs, which bot
 import numpy as np
 import torch
 
-from mxl_torch.inputs import Array
+from mxl_torch._inputs.arrays import Array
 from mxl_torch.metric.fitting.part import Part
-from mxl_torch.metric.fitting.scoring import Fold
+from mxl_torch.metric.fitting.selection.judge import Fold
 from mxl_torch.metric.thresholds import Thresholds
 from mxl_torch.retrieval.projection import Projection
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mxl_torch.bits import warn_of_bits
-from mxl_torch.inputs import Array, Rows, pieces
+from mxl_torch._inputs.arrays import Array, Rows, pieces
+from mxl_torch._inputs.bits import warn_of_bits
 from mxl_torch.metric.fitting.copies import exact_copies, near_copies
 from mxl_torch.metric.fitting.part import Part, Sides
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.supervision.interface import Points, Supervision
-from mxl_torch.retrieval.components import chains
-from mxl_torch.retrieval.suspects import warn_of_zeros, zero_rows
+from mxl_torch.retrieval.duplicates.chains import chains
+from mxl_torch.retrieval.scoring.cautions import warn_of_zeros, zero_rows
 
 _SKETCH_WIDTH = 256
 

@@ -11,11 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mxl_torch.inputs import Array, Rows, pieces
+from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch.metric.overlap import row_hashes
-from mxl_torch.metric.supervision.chains import ties
 from mxl_torch.metric.supervision.interface import Points, Supervision
-from mxl_torch.retrieval.components import chains
+from mxl_torch.retrieval.duplicates.chains import chains, ties
 
 _BLOCK, _ONE_BLOCK, _CUTS = 1024, 3072, 6
 _FEW_FEATURES = 256

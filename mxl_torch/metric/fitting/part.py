@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mxl_torch.inputs import Array, Rows, pieces
-from mxl_torch.metric.fitting import lift
+from mxl_torch._inputs.arrays import Array, Rows, pieces
+from mxl_torch._inputs.stack import Stack
+from mxl_torch._runtime.processes import Team
 from mxl_torch.metric.fitting.settings import Lift, Settings, View
-from mxl_torch.metric.fitting.space import Basis, Frame, Scatter, is_wide, sample_limit
+from mxl_torch.metric.fitting.space import lift
+from mxl_torch.metric.fitting.space.frame import Frame, is_wide, sample_limit
+from mxl_torch.metric.fitting.space.scatter import Basis, Scatter
 from mxl_torch.metric.overlap import row_hashes
 from mxl_torch.metric.supervision.interface import Batch, Points, Supervision
-from mxl_torch.processes import Team
-from mxl_torch.stack import Stack
 
 _FEW_ROWS = 2**14
 

@@ -11,29 +11,29 @@ from typing import Any
 
 import torch
 
-from mxl_torch.frames import feature_names, in_order
-from mxl_torch.inputs import as_device, as_gallery, as_signatures
+from mxl_torch._inputs.arrays import as_device, as_gallery, as_signatures
+from mxl_torch._inputs.data_frames import feature_names, in_order
+from mxl_torch._runtime.processes import Team
+from mxl_torch._runtime.progress import aside, showing
+from mxl_torch._runtime.storage import PathLike
 from mxl_torch.metric import overlap
 from mxl_torch.metric.fitting.calibration import calibrated
-from mxl_torch.metric.fitting.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.cleaning import cleaned
-from mxl_torch.metric.fitting.contest import contest
 from mxl_torch.metric.fitting.forms import checked_request, requests_by_form
-from mxl_torch.metric.fitting.model import Model
 from mxl_torch.metric.fitting.part import Part, Sides
-from mxl_torch.metric.fitting.plain import PLAIN
-from mxl_torch.metric.fitting.scoring import Judge
-from mxl_torch.metric.fitting.selection import untuned
+from mxl_torch.metric.fitting.selection.contest import contest
+from mxl_torch.metric.fitting.selection.judge import Judge
+from mxl_torch.metric.fitting.selection.plain import PLAIN
+from mxl_torch.metric.fitting.selection.tuning import untuned
 from mxl_torch.metric.fitting.settings import Request, described
-from mxl_torch.metric.fitting.trainer import Trainer, training_mode
-from mxl_torch.metric.fitting.training import Run
+from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
+from mxl_torch.metric.fitting.training.model import Model
+from mxl_torch.metric.fitting.training.run import Run
+from mxl_torch.metric.fitting.training.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.summary import summary
 from mxl_torch.metric.supervision import as_supervision
-from mxl_torch.processes import Team
-from mxl_torch.progress import aside, showing
 from mxl_torch.retrieval.projection import Projection
-from mxl_torch.storage import PathLike
 
 
 def fit(

@@ -12,8 +12,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from mxl_torch.inputs import check_count
-from mxl_torch.metric.comparisons import PENALTIES, Penalty
+from mxl_torch._inputs.arrays import check_count
+from mxl_torch.metric.contrasts import PENALTIES, Penalty
 from mxl_torch.optim.options import plain
 from mxl_torch.psd.blocks import check_positive
 

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from mxl_torch.inputs import Array, class_codes
+from mxl_torch._inputs.arrays import Array, class_codes
+from mxl_torch._runtime.processes import Team
 from mxl_torch.metric import overlap
 from mxl_torch.metric.fitting.cleaning import cleaned
-from mxl_torch.metric.fitting.model import Model
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.pipeline import learn
 from mxl_torch.metric.fitting.settings import Request
-from mxl_torch.metric.fitting.trainer import Trainer, training_mode
+from mxl_torch.metric.fitting.training.model import Model
+from mxl_torch.metric.fitting.training.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.supervision.classes import Classes
-from mxl_torch.processes import Team
-from mxl_torch.retrieval.suspects import warn_of_zeros, zero_rows
+from mxl_torch.retrieval.scoring.cautions import warn_of_zeros, zero_rows
 
 _MEMORY = 20_000
 _ROWS_PER_STEP = 50

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.inputs import Array, Rows
+from mxl_torch._inputs.arrays import Array, Rows
+from mxl_torch._runtime.processes import Team
 from mxl_torch.metric.fitting.cleaning import without_copies
 from mxl_torch.metric.fitting.part import Part, Sides
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.supervision import as_supervision
-from mxl_torch.processes import Team
 
 
 def withheld(

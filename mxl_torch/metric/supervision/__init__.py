@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch.inputs import Array, class_codes
-from mxl_torch.labels import as_groups, as_labels, group_codes, warn_of_doubtful
+from mxl_torch._inputs.arrays import Array, class_codes
+from mxl_torch._inputs.labels import as_groups, as_labels, group_codes, warn_of_doubtful
 from mxl_torch.metric.supervision.classes import Classes
+from mxl_torch.metric.supervision.gallery.matches import Matches
 from mxl_torch.metric.supervision.interface import Supervision
-from mxl_torch.metric.supervision.links import Links
 from mxl_torch.metric.supervision.pairs import Constraints
 from mxl_torch.metric.supervision.tags import Tags
-from mxl_torch.retrieval.relevance import Lists
+from mxl_torch.retrieval.scoring.relevance import Lists
 
 
 def _of_labels(count: int, groups: Array | None, labels: Any, unlabelled: Any = None) -> Classes:
@@ -33,10 +33,10 @@ def _of_labels(count: int, groups: Array | None, labels: Any, unlabelled: Any = 
 
 # Each set of `fit`'s arguments that is a supervision, and what makes one of them, given the number
 # of rows and their groups.
-KINDS: dict[tuple[str, ...], Callable[..., Supervision]] = {
+SUPERVISIONS: dict[tuple[str, ...], Callable[..., Supervision]] = {
     ("labels",): _of_labels,
     ("labels", "unlabelled"): _of_labels,
-    ("gallery", "relevant"): Links.of_gallery,
+    ("gallery", "relevant"): Matches.of_gallery,
     ("similar",): Constraints.of_pairs,
     ("similar", "dissimilar"): Constraints.of_pairs,
     ("triplets",): Constraints.of_triplets,
@@ -47,7 +47,7 @@ def as_supervision(count: int, groups: Any = None, **arguments: Any) -> Supervis
     """The one kind of supervision that the caller gave for ``count`` rows."""
     given = {name: value for name, value in arguments.items() if value is not None}
     codes = None if groups is None else group_codes(as_groups(groups, count))
-    for names, make in KINDS.items():
+    for names, make in SUPERVISIONS.items():
         if given.keys() == set(names):
             return make(count, codes, **given)
-    raise ValueError(f"give one of: {'; '.join(' and '.join(names) for names in KINDS)}")
+    raise ValueError(f"give one of: {'; '.join(' and '.join(names) for names in SUPERVISIONS)}")

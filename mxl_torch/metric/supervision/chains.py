@@ -4,19 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mxl_torch.inputs import Array
+from mxl_torch._inputs.arrays import Array
 from mxl_torch.metric.supervision.interface import FOLDS, are_many_and_small
-from mxl_torch.retrieval.components import chains
+from mxl_torch.retrieval.duplicates.chains import chains, ties
 
 # A set with more than this share of the rows cannot be held out, and says little of its members.
 MOST = 0.6
-
-
-def ties(codes: Array, rows: Array | None = None) -> Array:
-    """Pairs that chain together the rows of each code."""
-    rows = np.arange(len(codes)) if rows is None else rows
-    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
-    return np.c_[rows, rows[first[inverse]]]
 
 
 def families(pairs: Array, count: int) -> Array:

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mxl_torch._inputs.arrays import Array, pieces
 from mxl_torch.data.sampler import ClassBalancedSampler
-from mxl_torch.inputs import Array, pieces
-from mxl_torch.metric.comparisons import Comparisons
-from mxl_torch.metric.supervision import folding
+from mxl_torch.metric.contrasts import Contrasts
+from mxl_torch.metric.supervision.gallery.matches import Matches
+from mxl_torch.metric.supervision.gallery.two_kinds import two_kinds
 from mxl_torch.metric.supervision.interface import (
     HELD_OUT,
     Batch,
@@ -23,11 +24,11 @@ from mxl_torch.metric.supervision.interface import (
     Split,
     Supervision,
 )
-from mxl_torch.metric.supervision.kinds import two_kinds
-from mxl_torch.metric.supervision.links import Links
-from mxl_torch.retrieval.formulas import score_keys
-from mxl_torch.retrieval.ranking import LEFT_OUT, pack
-from mxl_torch.retrieval.relevance import Answers, Lists, Relevance, SameClass
+from mxl_torch.metric.supervision.splits import folding
+from mxl_torch.retrieval.scoring.answer_key import AnswerKey
+from mxl_torch.retrieval.scoring.formulas import score_keys
+from mxl_torch.retrieval.scoring.ranking import LEFT_OUT, pack
+from mxl_torch.retrieval.scoring.relevance import Lists, Relevance, SameClass
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,12 @@ class MatchedBatch:
     matches: Tensor
     groups: Tensor | None = None
 
-    def compare(self, distances: Tensor, most: int | None) -> Comparisons:
+    def contrasts(self, distances: Tensor, most: int | None) -> Contrasts:
         matches = self.matches.to(distances.device)
         if self.groups is None:
-            return Comparisons.from_matches(distances, matches, most)
+            return Contrasts.from_matches(distances, matches, most)
         counted = (self.groups[:, None] != self.groups).fill_diagonal_(True).to(matches.device)
-        compared = Comparisons.from_matches(distances, matches & counted, most)
+        compared = Contrasts.from_matches(distances, matches & counted, most)
         return replace(compared, is_negative=~matches)
 
 
@@ -95,7 +96,7 @@ class Classes:
         groups = None if self.groups is None else self.groups[places]
         return type(self)(self.rows[places], self.codes[places], groups)
 
-    def as_search(self, points: Points, seed: int) -> Links | None:
+    def as_search(self, points: Points, seed: int) -> Matches | None:
         """Where each small class joins rows of two kinds, one kind will search the other."""
         if folding.kind_of_holdout(self.codes, None, "auto", False) != "classes":
             return None
@@ -114,7 +115,7 @@ class Classes:
             return None
         classes = len(self._sizes) + np.arange(count)
         classes[self.rows] = self.codes
-        return Links.of_labels(classes, self.rows[pairs], sides, groups)
+        return Matches.of_labels(classes, self.rows[pairs], sides, groups)
 
     def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
         return self._split(self.codes, holdout, seed, flexible)
@@ -168,7 +169,9 @@ class HeldOutClasses:
 
     def __init__(self, classes: Classes, held: Array, fillers: Array, draws: Array | None) -> None:
         own = classes.part(held)
-        relevant = Answers.among_themselves(own.relevance, own.groups).counts(np.arange(len(held)))
+        relevant = AnswerKey.among_themselves(own.relevance, own.groups).counts(
+            np.arange(len(held))
+        )
         order = np.argsort(relevant == 0, kind="stable")  # queries first, mere distractors last
         places = np.r_[held[order], fillers]
         self.rows, self._held = classes.rows[places], len(held)
@@ -179,7 +182,9 @@ class HeldOutClasses:
         self._draws = None if draws is None else draws[places[queries]]
         self._same = own.relevance.matches(queries)
         left_out = np.zeros_like(self._same)
-        Answers.among_themselves(own.relevance, own.groups).leave_out(left_out, True, queries, None)
+        AnswerKey.among_themselves(own.relevance, own.groups).leave_out(
+            left_out, True, queries, None
+        )
         self._own, self._left_out = own, left_out
 
     def distances(self, points: Tensor, limit: int) -> Tensor:

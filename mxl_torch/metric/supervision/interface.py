@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor
 
-from mxl_torch.inputs import Array
-from mxl_torch.metric.comparisons import Comparisons
+from mxl_torch._inputs.arrays import Array
+from mxl_torch.metric.contrasts import Contrasts
 
 FOLDS = 4
 # Enough held-out queries to see a gain of about a point; more would only cost time.
@@ -91,7 +91,7 @@ class Batch(Protocol):
     @property
     def rows(self) -> Array: ...
 
-    def compare(self, distances: Tensor, most: int | None) -> Comparisons:
+    def contrasts(self, distances: Tensor, most: int | None) -> Contrasts:
         """Pick from the rows' square matrix of distances, ``most`` positives for each anchor."""
 
 
@@ -170,7 +170,7 @@ class Supervision(Protocol):
         """The same without copies. ``originals`` has each row's stand-in, or -1 to drop it."""
 
     def as_search(self, points: Points, seed: int) -> "Supervision | None":
-        """The same as `Links`, if it turns out to be of queries that search other rows."""
+        """The same as `Matches`, if it turns out to be of queries that search other rows."""
 
     def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
         """The folds, of which there are none if there is too little to spare.

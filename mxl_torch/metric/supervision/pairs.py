@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mxl_torch.inputs import Array, to_numpy
-from mxl_torch.metric.comparisons import Comparisons
+from mxl_torch._inputs.arrays import Array, to_numpy
+from mxl_torch.metric.contrasts import Contrasts
 from mxl_torch.metric.supervision.chains import chain_marks, families, row_folds, sampled_pairs
-from mxl_torch.metric.supervision.columns import oriented, sides_of
+from mxl_torch.metric.supervision.gallery.columns import oriented, sides_of
+from mxl_torch.metric.supervision.gallery.matches import Matches
+from mxl_torch.metric.supervision.gallery.mining import is_findable
 from mxl_torch.metric.supervision.interface import (
     FOLDS,
     Batch,
@@ -21,9 +23,7 @@ from mxl_torch.metric.supervision.interface import (
     Split,
     fold_count,
 )
-from mxl_torch.metric.supervision.links import Links
-from mxl_torch.metric.supervision.mining import is_findable
-from mxl_torch.retrieval.relevance import Listed, SameClass
+from mxl_torch.retrieval.scoring.relevance import Listed, SameClass
 
 # How many dissimilar pairs a similar pair is compared with at a time.
 _NEGATIVES = 16
@@ -63,9 +63,9 @@ class PairedBatch:
         rows, places = np.unique(np.concatenate([near[:, None], far], 1), return_inverse=True)
         return cls(rows, torch.from_numpy(places.reshape(len(near), -1, 2)))
 
-    def compare(self, distances: Tensor, most: int | None) -> Comparisons:
+    def contrasts(self, distances: Tensor, most: int | None) -> Contrasts:
         values = distances[self.pairs[..., 0], self.pairs[..., 1]]
-        return Comparisons.from_pairs(values[:, 0], values[:, 1:])
+        return Contrasts.from_pairs(values[:, 0], values[:, 1:])
 
 
 @dataclass(eq=False)
@@ -157,14 +157,14 @@ class Constraints:
             marks[apart] = -1 - apart
         return marks
 
-    def as_search(self, points: Points, seed: int) -> Links | None:
+    def as_search(self, points: Points, seed: int) -> Matches | None:
         """Pairs are taken for a search, in which each column's rows look for the other's.
 
         The exception is pairs of one kind that no search would find. They are samples from large
         classes, whose other members a gallery would count as misses.
         """
         pairs, kinds = oriented(self.directed, points, seed, symmetric=self._kind == "pairs")
-        links = Links(
+        links = Matches(
             self.count,
             pairs,
             np.ones(len(pairs)),

@@ -7,12 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from mxl_torch.inputs import Array
-from mxl_torch.metric.supervision.chains import MOST, summed_marks, ties
+from mxl_torch._inputs.arrays import Array
+from mxl_torch.metric.supervision.chains import MOST, summed_marks
 from mxl_torch.metric.supervision.classes import Classes
 from mxl_torch.metric.supervision.interface import Batch, Points, Split
-from mxl_torch.retrieval.components import chains
-from mxl_torch.retrieval.relevance import Answers, Lists, Relevance, SharedTag
+from mxl_torch.retrieval.duplicates.chains import chains, ties
+from mxl_torch.retrieval.scoring.answer_key import AnswerKey
+from mxl_torch.retrieval.scoring.relevance import Lists, Relevance, SharedTag
 
 # How many rows of one tag a batch takes at a time.
 _RUN = 4
@@ -38,7 +39,7 @@ class Tags(Classes):
     def usable(self) -> bool:
         if not self.size or np.bincount(self.tags.values).max() == self.size:
             return False
-        return bool(Answers.among_themselves(self.relevance, self.groups).answerable().size)
+        return bool(AnswerKey.among_themselves(self.relevance, self.groups).answerable().size)
 
     def facts(self) -> dict[str, int]:
         return {"tags": len(np.unique(self.tags.values)), "rows": self.size}

@@ -22,7 +22,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from mxl_torch import Index, fit
-from mxl_torch.data import compression, read
+from mxl_torch.data import read
+from mxl_torch.data.tables import compression
 
 X = np.random.default_rng(0).normal(size=(6, 4)).astype(np.float32)
 Y, IDS = np.arange(6) % 3, [f"café {n}.jpg" for n in range(6)]

@@ -5,14 +5,15 @@ import pytest
 import torch
 from fits import X, Y, fit
 
-from mxl_torch.metric.fitting import pipeline, space
-from mxl_torch.metric.fitting.checkpoint import Checkpoint
+from mxl_torch._runtime.processes import Team
+from mxl_torch.metric.fitting import pipeline
 from mxl_torch.metric.fitting.part import Part
-from mxl_torch.metric.fitting.selection import untuned
+from mxl_torch.metric.fitting.selection.tuning import untuned
 from mxl_torch.metric.fitting.settings import Request
-from mxl_torch.metric.fitting.trainer import Trainer
+from mxl_torch.metric.fitting.space import frame as space
+from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
+from mxl_torch.metric.fitting.training.trainer import Trainer
 from mxl_torch.metric.supervision import as_supervision
-from mxl_torch.processes import Team
 
 
 def test_a_fit_resumes_from_any_point_to_the_same_metric(metric, tmp_path, monkeypatch):

@@ -7,12 +7,12 @@ import pytest
 from fits import X, Y, fit, score
 from references import blobs, rays, rings, two_kinds
 
+from mxl_torch._runtime.processes import Team
 from mxl_torch.metric.fitting.cleaning import cleaned
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.summary import summary
 from mxl_torch.metric.supervision import as_supervision
-from mxl_torch.processes import Team
 
 
 def clean(x, **given):

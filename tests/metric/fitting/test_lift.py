@@ -4,10 +4,10 @@ from references import rings
 from scipy.linalg import eigh
 from scipy.spatial.distance import cdist, pdist, squareform
 
+from mxl_torch._runtime.processes import Team
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Lift, View, Whitening
 from mxl_torch.metric.supervision import as_supervision
-from mxl_torch.processes import Team
 
 X, Y = rings(per_class=400)
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from mxl_torch.metric.comparisons import Comparisons, imprecision
-from mxl_torch.metric.fitting.quick_loss import quick_imprecision
+from mxl_torch.metric.contrasts import Contrasts, imprecision
+from mxl_torch.metric.fitting.training.quick_loss import quick_imprecision
 
 LABELS = {
     "uneven classes and lone rows": [0] * 9 + [1, 1, 2, 3, 3, 3, 4],
@@ -22,10 +22,10 @@ def test_the_value_and_gradient_are_autograds(kind, spread):
     def outcome(function):
         own = distances.clone().requires_grad_()
         if LABELS[kind] is None:
-            batch = Comparisons.from_pairs(own[:, 0], own[:, 1:])
+            batch = Contrasts.from_pairs(own[:, 0], own[:, 1:])
         else:
             labels = torch.tensor(LABELS[kind])
-            batch = Comparisons.from_matches(own, labels[:, None] == labels, 4)
+            batch = Contrasts.from_matches(own, labels[:, None] == labels, 4)
         loss = 3 * function(batch)
         return loss, torch.autograd.grad(loss, own)[0]
 

@@ -5,7 +5,7 @@ from fits import X, Y, fit
 from scipy.stats import ttest_1samp
 
 from mxl_torch import fit as loud_fit
-from mxl_torch.metric.fitting.scoring import _errors_above
+from mxl_torch.metric.fitting.selection.judge import _errors_above
 
 
 @pytest.mark.parametrize("target", ["map", "nearest"])

@@ -3,9 +3,10 @@ import pytest
 from fits import X, Y, fit
 from torch.testing import assert_close
 
-from mxl_torch.metric.fitting import part, selection
-from mxl_torch.metric.fitting.scoring import Judge
-from mxl_torch.metric.fitting.training import Run
+from mxl_torch.metric.fitting import part
+from mxl_torch.metric.fitting.selection import tuning as selection
+from mxl_torch.metric.fitting.selection.judge import Judge
+from mxl_torch.metric.fitting.training.run import Run
 
 
 @pytest.mark.parametrize("form", ["linear", "cosine"])

@@ -5,8 +5,9 @@ from fits import TEST, X, Y, fit, score
 from references import blobs
 from torch.testing import assert_close
 
-from mxl_torch.metric.fitting import space
 from mxl_torch.metric.fitting.settings import View
+from mxl_torch.metric.fitting.space import frame as space
+from mxl_torch.metric.fitting.space.scatter import Scatter, gram
 
 AWKWARD = {
     "constant and duplicated columns": lambda x: np.c_[x, x[:, :3], np.full(len(x), 0.1)],
@@ -74,7 +75,7 @@ def test_a_reduced_frame_has_the_discriminants_of_the_full_width(monkeypatch, lo
 
 def test_products_in_strips_are_the_whole_ones():
     rows = torch.randn(50, 600, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    assert_close(space.gram(rows), rows.T @ rows)
-    scatter, groups = space.Scatter(rows, np.arange(50) % 5), rows.view(10, 5, 600)
+    assert_close(gram(rows), rows.T @ rows)
+    scatter, groups = Scatter(rows, np.arange(50) % 5), rows.view(10, 5, 600)
     assert_close(scatter.total, rows.T.cov(correction=0))
     assert_close(scatter.within, (groups - groups.mean(0)).view(50, 600).T.cov(correction=5))

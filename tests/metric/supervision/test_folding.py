@@ -87,7 +87,7 @@ def test_new_people_are_found_across_the_same_few_cameras(target):
 def test_a_batch_neither_pulls_nor_pushes_within_a_group():
     _, y, cameras = people(0)
     batch = as_supervision(360, cameras, labels=y).batches(24, 0, None)(0)
-    compared = batch.compare(torch.arange(24).repeat(24, 1), None)
+    compared = batch.contrasts(torch.arange(24).repeat(24, 1), None)
     same, near = (own[batch.rows, None] == own[batch.rows] for own in (y, cameras))
     assert (compared.is_negative.numpy() == ~same).all()
     for row in range(24):

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mxl_torch.arguments import argument
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._runtime.arguments import argument
+from mxl_torch._runtime.extras import optional
+from mxl_torch._runtime.storage import check_readable
 from mxl_torch.data.images.models import timm_models, transformers_models
 from mxl_torch.data.images.models.interface import Encoder, Prepare, file_record, resized
-from mxl_torch.extras import optional
-from mxl_torch.inputs import Array
-from mxl_torch.storage import check_readable
 
 _DTYPES = {"float": np.float32, "float16": np.float16, "double": np.float64, "uint8": np.uint8}
 _FEATURES = re.compile("embed|feat", re.IGNORECASE)

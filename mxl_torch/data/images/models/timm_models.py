@@ -5,11 +5,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from mxl_torch.arguments import argument
+from mxl_torch._runtime.arguments import argument
+from mxl_torch._runtime.extras import optional
+from mxl_torch._runtime.storage import PathLike, check_readable
 from mxl_torch.data.images.models.interface import Encoder, Prepare, bounded, file_record
 from mxl_torch.data.images.models.weights import load_weights
-from mxl_torch.extras import optional
-from mxl_torch.storage import PathLike, check_readable
 
 
 def load(name: str, weights: PathLike | None) -> Encoder:

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from mxl_torch.arguments import argument
+from mxl_torch._runtime.arguments import argument
+from mxl_torch._runtime.storage import PathLike, check_readable
 from mxl_torch.data.images.models.interface import Encoder, bounded, file_record
 from mxl_torch.data.images.models.weights import load_weights
-from mxl_torch.storage import PathLike, check_readable
 
 # The published weights of these expect their inputs rescaled, which torchvision only arranges
 # when it fetches the weights itself.

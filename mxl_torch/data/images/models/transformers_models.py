@@ -9,8 +9,8 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
+from mxl_torch._runtime.extras import optional
 from mxl_torch.data.images.models.interface import Encoder, Prepare, bounded, file_record
-from mxl_torch.extras import optional
 
 # The outputs that describe a whole image, best first
 OUTPUTS = ("image_embeds", "pooler_output", "last_hidden_state")

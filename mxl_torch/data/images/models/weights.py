@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mxl_torch.data.unpickling import load_safetensors, load_torch
+from mxl_torch.data.formats.unpickling import load_safetensors, load_torch
 
 # What DataParallel, torch.compile, FSDP and activation checkpointing put in a name
 _WRAPPERS = re.compile(r"(?<![^.])(module|_orig_mod|_(fsdp|checkpoint)_wrapped_module)\.")

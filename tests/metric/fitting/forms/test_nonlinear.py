@@ -9,8 +9,8 @@ from fits import DATA, TEST, X, Y, fit, score
 from numpy.testing import assert_allclose, assert_array_equal
 from references import rays, rings
 
-from mxl_torch.metric.fitting import training
-from mxl_torch.metric.fitting.checkpoint import Checkpoint
+from mxl_torch.metric.fitting.training import run as training
+from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
 from mxl_torch.sklearn import MetricLearner
 
 each_form = pytest.mark.parametrize("form", DATA)

@@ -1,0 +1,1 @@
+"""What callers give, checked and converted once, where it enters the package."""

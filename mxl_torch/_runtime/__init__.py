@@ -1,0 +1,1 @@
+"""What any long call needs from its machine: progress, processes, threads, locks and files."""

@@ -1,0 +1,236 @@
+"""A file's named arrays, and which of them are the signatures, the labels and the ids."""
+
+import fnmatch
+import math
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mxl_torch._inputs.arrays import Array, Rows, as_signatures, as_text
+from mxl_torch._inputs.labels import flat_labels
+from mxl_torch._runtime.arguments import argument
+from mxl_torch.data.dataset import Dataset, joined
+from mxl_torch.data.images.decoding import is_image_name
+from mxl_torch.data.options import USUAL_NAMES, Options
+from mxl_torch.data.splits import split_within
+
+# An array that cannot be memory-mapped is loaded whole.
+MAX_LOADED_BYTES = 2**35
+# Under these names `save` keeps a dataset's arrays. An array of the user's own that is named
+# "groups" counts only if they say so.
+SAVED = {name: name for name in ("signatures", "labels", "ids", "splits", "files")} | {
+    "groups": "mxl_groups",
+    "roles": "mxl_roles",
+}
+_UNNAMED = re.compile(r"(arr_)?\d*")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An array that is yet to be loaded. ``kind`` is that of its dtype."""
+
+    shape: tuple[int, ...]
+    kind: str
+    load: Callable[[], Array]
+
+
+@dataclass(frozen=True)
+class Archive:
+    """The arrays in a file, by name, and the header that `save` adds."""
+
+    path: Path
+    entries: dict[str, Entry]
+    header: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, path: Path, arrays: dict[str, Array]) -> "Archive":
+        """Arrays that are loaded or mapped already."""
+        entries = {
+            name: Entry(array.shape, array.dtype.kind, partial(np.asarray, array))
+            for name, array in arrays.items()
+        }
+        return cls(path, entries)
+
+    def listing(self, names: list[str] | None = None) -> str:
+        names = list(self.entries) if names is None else names
+        shown = [f"{name!r} {self.entries[name].shape}" for name in names[:6]]
+        return ", ".join(shown) + ", ..." * (len(names) > 6) or "nothing"
+
+    def usual(self, role: str, names: list[str]) -> list[str]:
+        """Those of the names that people give to arrays with this role."""
+        return [n for n in names if USUAL_NAMES[role].fullmatch(n.rpartition("/")[2].casefold())]
+
+
+def check_size(size: int, name: str) -> None:
+    """Refuse an array of so many bytes before it is loaded."""
+    if size > MAX_LOADED_BYTES:
+        raise ValueError(f"{name}: above the limit of {MAX_LOADED_BYTES:,} bytes; use .npy")
+
+
+def unpack(archive: Archive, options: Options, need_labels: bool) -> Dataset:
+    """The archive's rows. Unless labels are needed, a single vector is one row."""
+    patterns = [pattern.casefold() for pattern in options.ignore]
+    entries = {
+        name: entry
+        for name, entry in archive.entries.items()
+        if name in SAVED.values() or not any(fnmatch.fnmatch(name.casefold(), p) for p in patterns)
+    }
+    archive = replace(archive, entries=entries)
+    if "signatures" not in entries and not _chosen(archive, options):
+        by_split = {split: part for split, part in _in_splits(archive).items() if _matrices(part)}
+        if len(by_split) > 1:
+            parts = [unpack(part, _unsplit(options), need_labels) for part in by_split.values()]
+            names = [f"{archive.path}, split {split!r}" for split in by_split]
+            return joined(parts, names, list(by_split))
+        if by_id := _by_id(archive):
+            return by_id
+    name = _signatures(archive, options)
+    array = entries[name].load()
+    array = array[None] if array.ndim == 1 and not need_labels else array
+    signatures = rows_of(array, archive.path)
+    others = replace(archive, entries={n: entry for n, entry in entries.items() if n != name})
+    if (within := split_within(name)) and (own := _in_splits(others).get(within[0])):
+        shared = {n: entry for n, entry in others.entries.items() if not split_within(n)}
+        others, options = replace(own, entries=shared | own.entries), _unsplit(options)
+    return Dataset(
+        signatures,
+        # Beside "signatures", an array has always had to be named "ids" to name the rows.
+        **details(others, options, len(signatures), guess_ids=name != "signatures"),
+        source=archive.header.get("source", {}),
+        skipped=tuple(archive.header.get("skipped", ())),
+    )
+
+
+def rows_of(array: Array, path: Path) -> Rows:
+    """Checked signatures. Further axes, as of images or pooled feature maps, are flattened."""
+    if array.ndim > 2:
+        array = array.reshape(len(array), math.prod(array.shape[1:]))
+    return as_signatures(array, str(path))
+
+
+def details(
+    archive: Archive, options: Options, count: int, guess_ids: bool = True
+) -> dict[str, Any]:
+    """The labels, ids and so on of ``count`` rows, as text."""
+    entries, path = archive.entries, archive.path
+    asked = {"labels": options.label_column, "ids": options.id_column}
+    names = {role: name for role, name in SAVED.items() if name in entries and role != "signatures"}
+    for role, name in (asked | {"groups": options.group_column}).items():
+        if name is not None and name in entries:
+            names[role] = name
+        elif name is not None and role in names and role in asked and not archive.header:
+            warnings.warn(f"{path}: no array is named {name!r}, so {role!r} is used", stacklevel=2)
+    free = [
+        name
+        for name, entry in entries.items()
+        if entry.shape[:1] == (count,) and entry.kind != "pickled" and name not in names.values()
+    ]
+    for role in ("labels", "splits", *["ids"] * guess_ids):
+        usual = [n for n in archive.usual(role, free) if role == "labels" or _is_list(entries[n])]
+        if role not in names and len(usual) == 1 and not asked.get(role):
+            names[role] = usual[0]
+    arrays = {role: entries[name].load() for role, name in names.items()}
+    if names.get("ids") not in (None, "ids", options.id_column):
+        cells = as_text(arrays["ids"], count, str(path), blanks=True)
+        if len(set(cells) - {""}) < count:  # such as class_ids
+            del arrays["ids"]
+    # As in torch.save((x, y)) or np.savez(file, x, y)
+    for name in free[:2] if all(map(_UNNAMED.fullmatch, entries)) else ():
+        if _is_list(entries[name]):
+            cells = as_text(entries[name].load(), count, str(path), blanks=True)
+            is_name = "labels" in arrays or all(re.search(r"\.[A-Za-z]", cell) for cell in cells)
+            arrays.setdefault("ids" if is_name and len(set(cells)) == count else "labels", cells)
+    if "labels" in arrays:
+        arrays["labels"] = flat_labels(arrays["labels"], f"{path}: labels")
+    text = {
+        role: as_text(array, count, f"{path}: {role}", blanks=role != "ids")
+        for role, array in arrays.items()
+    }
+    if "files" in text:
+        text["files"] = arrays["files"].astype(str).ravel()  # a path is not to be normalised
+    return text
+
+
+def _is_list(entry: Entry) -> bool:
+    return entry.shape[1:] in ((), (1,))
+
+
+def _matrices(archive: Archive) -> list[str]:
+    return [
+        name
+        for name, entry in archive.entries.items()
+        if entry.kind not in "US" and not _is_list(entry)
+    ]
+
+
+def _chosen(archive: Archive, options: Options) -> list[str]:
+    """The arrays that the caller names as the features."""
+    patterns = [pattern.casefold() for pattern in options.features]
+    return [name for name in archive.entries if name in options.features] or [
+        name
+        for name in _matrices(archive)
+        if any(fnmatch.fnmatch(name.casefold(), pattern) for pattern in patterns)
+    ]
+
+
+def _signatures(archive: Archive, options: Options) -> str:
+    """The name of the array that holds the signatures."""
+    chosen, everything = _chosen(archive, options), list(archive.entries)
+    if "signatures" in archive.entries and len(chosen) != 1:
+        return "signatures"
+    if options.features and not chosen and everything != [""]:
+        raise ValueError(
+            f"{archive.path}: no array matches {options.features[0]!r} among {archive.listing()}"
+        )
+    tags = [options.label_column, *archive.usual("labels", everything)]
+    matrices = chosen or [name for name in _matrices(archive) if name not in tags]
+    usual = archive.usual("signatures", matrices or everything)
+    for names in (matrices, usual, [] if matrices else everything):
+        if len(names) == 1:
+            return names[0]
+    if not matrices:
+        raise ValueError(f"{archive.path}: no array of signatures among {archive.listing()}")
+    raise ValueError(
+        f"{archive.path}: the signatures could be any of {archive.listing(usual or matrices)}; "
+        f"choose with {argument('features')}"
+    )
+
+
+def _in_splits(archive: Archive) -> dict[str, Archive]:
+    """An archive for each split, where arrays have names like ``x_train`` and ``test/labels``."""
+    found: dict[str, dict[str, Entry]] = {}
+    for name, entry in archive.entries.items():
+        if parts := split_within(name):
+            found.setdefault(parts[0], {})[parts[1]] = entry
+    return {split: replace(archive, entries=entries) for split, entries in found.items()}
+
+
+def _unsplit(options: Options) -> Options:
+    """The options for one of those archives."""
+    names = {name: getattr(options, name) for name in ("label_column", "id_column")}
+    bare: Any = {name: (split_within(own or "") or (0, own))[1] for name, own in names.items()}
+    return replace(options, **bare)
+
+
+def _by_id(archive: Archive) -> Dataset | None:
+    """The rows of an archive that has one vector under each item's name."""
+    entries, names = archive.entries, list(archive.entries)
+    shapes = {entry.shape[entry.shape[:1] == (1,) :] for entry in entries.values()}
+    if len(entries) < 2 or len(shapes) > 1 or len(shapes.pop()) != 1:
+        return None
+    if any(entry.kind != "f" for entry in entries.values()) or archive.usual("labels", names):
+        return None
+    if not all(is_image_name(name) or name.isdigit() for name in names):
+        warnings.warn(
+            f"{archive.path}: each array is taken for one row, with its name, such as "
+            f"{names[0]!r}, as the id; if they are columns, save them as a table",
+            stacklevel=2,
+        )
+    rows = np.stack([entry.load().ravel() for entry in entries.values()])
+    return Dataset(rows_of(rows, archive.path), ids=as_text(names, len(names)), _own_order=True)

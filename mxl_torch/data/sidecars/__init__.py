@@ -1,0 +1,1 @@
+"""Files that go with signatures: their labels and ids, pairs, and relevance judgements."""

@@ -1,0 +1,1 @@
+"""The coordinates that a metric is learned in."""

@@ -1,0 +1,1 @@
+"""Runs of MXL on minibatches, and the checkpoint that saves them."""

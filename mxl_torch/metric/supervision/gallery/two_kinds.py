@@ -1,0 +1,108 @@
+"""Noticing that matches join two kinds of rows, such as texts and images.
+
+Rows that match usually resemble each other in every direction. Two kinds show as one direction in
+which they lie opposite instead. It is sought in half of the classes, and must hold in the others.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch.metric.axes import principal_axes
+from mxl_torch.metric.supervision.interface import Points
+
+# For any rows, numbers that are above 0 for one kind and below it for the other.
+Kind = Callable[[Array], Array]
+_ROWS, _AXES = 4000, 192
+
+
+def two_kinds(points: Points, rows: Array, codes: Array, seed: int) -> Kind | None:
+    """What tells the kinds apart, if nearly every class among these rows has both."""
+    rng, sizes = np.random.default_rng(seed), np.bincount(codes)
+    order = rng.permutation(np.flatnonzero(sizes > 1))
+    order = order[sizes[order].cumsum() <= _ROWS]
+    if len(order) < 12:
+        return None
+    halves = [np.flatnonzero(np.isin(codes, half)) for half in np.array_split(order, 2)]
+    (seen, fresh), own = (points(rows[half]) for half in halves), codes[halves[0]]
+    centre = seen.mean(0)
+    axes = _axes(seen - centre, rng)
+    reduced = ((seen - centre) @ axes).double()
+    total = reduced.T @ reduced / len(reduced)
+    within = _deviations(reduced, own)
+    within = within.T @ within / len(reduced)
+    if not within.trace() > 0:
+        return None
+    # A faint gap stands out once the rows are whitened, and a wide one as they are.
+    for shrinkage in (0.1, 1.0):
+        scale = ((1 - shrinkage) * total.diagonal() + shrinkage * total.diagonal().mean()).rsqrt()
+        values, vectors = torch.linalg.eigh(scale[:, None] * within * scale)
+        direction = axes @ (scale * vectors[:, -1]).float()
+        border = _border(((seen - centre) @ direction).numpy())
+        alone = len(values) < 2 or bool(values[-1] > 4 * values[-2])
+        if _parts(((fresh - centre) @ direction).numpy() - border, codes[halves[1]], alone):
+            return _kind(points, centre, direction, border)
+    return None
+
+
+def likeness(points: Points, left: Array, right: Array) -> Kind:
+    """A linear rule that tells two sets of rows apart as far as it can; ``right`` is above 0."""
+    rng = np.random.default_rng(0)
+    sides = [points(np.sort(rng.permutation(rows)[: _ROWS // 2])) for rows in (left, right)]
+    means = [side.mean(0) for side in sides]
+    centre = (means[0] + means[1]) / 2
+    axes = _axes(torch.cat(sides) - centre, rng)
+    spread = torch.cat([side - mean for side, mean in zip(sides, means, strict=True)]) @ axes
+    covariance = (spread.T @ spread).double()
+    covariance.diagonal().add_(0.1 * covariance.diagonal().mean() + 1e-30)
+    direction = torch.linalg.solve(covariance, ((means[1] - means[0]) @ axes).double())
+    return _kind(points, centre, axes @ (direction / direction.norm().clamp_min(1e-300)).float(), 0)
+
+
+def _kind(points: Points, centre: Tensor, direction: Tensor, border: float) -> Kind:
+    def kind(rows: Array) -> Array:
+        blocks = (points(rows[piece]) for piece in pieces(len(rows), len(centre)))
+        return np.concatenate([((block - centre) @ direction).numpy() - border for block in blocks])
+
+    return kind
+
+
+def _axes(centred: Tensor, rng: np.random.Generator) -> Tensor:
+    """The leading principal axes, and few enough for the rows to fix a direction among them."""
+    count = min(_AXES, centred.shape[1], max(2, len(centred) // 8))
+    axes = principal_axes(centred, count, rng)
+    reduced = (centred @ axes).double()
+    return axes @ torch.linalg.eigh(reduced.T @ reduced).eigenvectors.float()
+
+
+def _deviations(points: Tensor, codes: Array) -> Tensor:
+    """Each point less the mean of its class."""
+    _, inverse, sizes = map(
+        torch.from_numpy, np.unique(codes, return_inverse=True, return_counts=True)
+    )
+    sums = points.new_zeros(len(sizes), points.shape[1]).index_add_(0, inverse, points)
+    return points - (sums / sizes[:, None])[inverse]
+
+
+def _border(values: Array) -> float:
+    """The value that cuts the others into the two tightest sets."""
+    values, below = np.sort(values.astype(np.float64)), np.arange(1, len(values))
+    between = (values - values.mean()).cumsum()[:-1] ** 2 / (below * below[::-1])
+    return float(values[between.argmax() : between.argmax() + 2].mean())
+
+
+def _parts(values: Array, codes: Array, alone: bool) -> bool:
+    """Whether the values' signs part the classes as kinds would. ``alone``: it is the only gap."""
+    _, codes, sizes = np.unique(codes, return_inverse=True, return_counts=True)
+    above = np.bincount(codes, values > 0)
+    # In at most half of the classes would chance give one kind exactly one row.
+    single = max((above == 1).mean(), (sizes - above == 1).mean())
+    if np.median(sizes) <= 3 and single >= max(0.75, 0.5 + 1.75 / len(sizes) ** 0.5):
+        return True
+    if not alone or ((above > 0) & (above < sizes)).mean() < 0.9:
+        return False
+    low, high = values[values <= 0], values[values > 0]
+    return bool(high.mean() - low.mean() > 3 * (high.std() + low.std()))

@@ -1,0 +1,1 @@
+"""Dealing supervision into folds, and scoring what each fold holds out."""

@@ -1,0 +1,1 @@
+"""Finding the nearest points, exactly or through one of faiss's indexes."""
