@@ -117,12 +117,16 @@ def _vectors(cells: Any, name: str) -> Array:
 
 def _features(frame: Any, names: list[Any], name: str) -> Array:
     """A frame's numbers, taken a column at a time to say which is at fault."""
-    columns = [np.asarray(_numbers(frame[own], f"{name}, column {own!r}")) for own in names]
-    for own, column in zip(names, columns, strict=True):
+    columns = [
+        np.asarray(_numbers(frame[heading], f"{name}, column {heading!r}")) for heading in names
+    ]
+    for heading, column in zip(names, columns, strict=True):
         if column.dtype.kind not in "fiub":
-            raise ValueError(f"{name}: column {own!r} holds {column.dtype}, and not numbers")
+            raise ValueError(f"{name}: column {heading!r} holds {column.dtype}, and not numbers")
         if column.ndim > 1 and len(names) > 1:
-            raise ValueError(f"{name}: column {own!r} holds whole vectors; give that column alone")
+            raise ValueError(
+                f"{name}: column {heading!r} holds whole vectors; give that column alone"
+            )
     return np.column_stack(columns)
 
 

@@ -37,12 +37,12 @@ def are_numbered(names: Sequence[str]) -> bool:
 
 def in_order(values: Any, expected: Sequence[str] | None, name: str = "signatures") -> Any:
     """A frame, or one row of it, with the ``expected`` columns in turn. An array stays as it is."""
-    own = columns_of(values)
-    is_row = own is None and hasattr(values, "iloc") and len(values) == len(expected or ())
-    own = list(values.index) if is_row else own
-    if not expected or own is None:
+    headings = columns_of(values)
+    is_row = headings is None and hasattr(values, "iloc") and len(values) == len(expected or ())
+    headings = list(values.index) if is_row else headings
+    if not expected or headings is None:
         return values
-    found, wanted = [key(str(column)) for column in own], list(map(key, expected))
+    found, wanted = [key(str(column)) for column in headings], list(map(key, expected))
     places = {column: place for place, column in enumerate(found)}
     if found == wanted or (len(found) == 1 < len(wanted) and found[0] not in wanted):
         return values  # one column may hold whole vectors
@@ -50,7 +50,7 @@ def in_order(values: Any, expected: Sequence[str] | None, name: str = "signature
         counts = Counter(found)
         if repeated := [column for column in expected if counts[key(column)] > 1]:
             raise ValueError(f"{name}: more than one column is named {repeated[0]!r}")
-        chosen = [own[places[column]] for column in wanted]
+        chosen = [headings[places[column]] for column in wanted]
         return values.loc[chosen] if is_row else _selected(values, chosen)
     lacks = f"{name}: lacks the column {missing[0]!r}, one of the {len(wanted)} that it must match"
     moved = any(places.get(column, place) != place for place, column in enumerate(wanted))

@@ -66,8 +66,8 @@ class Stack:
         for part in np.flatnonzero(np.diff(edges)):
             low, high = edges[part : part + 2].tolist()
             offset = int(self._starts[part])
-            own = self.parts[part][low - offset : high - offset]
-            taken[low - start : high - start] = self._convert(own)
+            block = self.parts[part][low - offset : high - offset]
+            taken[low - start : high - start] = self._convert(block)
         return taken
 
     def only(self, index: Any) -> "Stack":

@@ -52,9 +52,9 @@ def in_split(dataset: Dataset, split: str | None, defaults: Sequence[str], path:
     for name in map(split_name, wanted):
         if name == "all":
             return dataset
-        for own in (name, *_STAND_INS.get(name, ())):
-            if own in names:
-                return dataset.take((names == own)[inverse])
+        for candidate in (name, *_STAND_INS.get(name, ())):
+            if candidate in names:
+                return dataset.take((names == candidate)[inverse])
     raise LackingError(
         f"{path}: no split named {wanted[0]!r}; "
         f"choose one of {', '.join(names[:10])} or all with {argument('split')}"

@@ -97,11 +97,11 @@ def game_hessian(game: Game, actions: Profile) -> Tensor:
             )
             for action, step, basis in zip(actions, steps, bases, strict=True)
         ]
-        own = zip(game.payoffs(moved), steps, strict=True)
+        payoffs_and_steps = zip(game.payoffs(moved), steps, strict=True)
         return torch.cat(
             [
                 torch.autograd.grad(u, step, create_graph=True, materialize_grads=True)[0]
-                for u, step in own
+                for u, step in payoffs_and_steps
             ]
         )
 
@@ -228,8 +228,8 @@ def check_variational_stability(
         raise ValueError(f"radius must be above 0 and at most 1, got {radius}")
     generator = torch.Generator("cpu").manual_seed(seed)
     drawn = _random_profiles(game, samples, generator, equilibrium[0].device)
-    centre = [own.to(far).expand_as(far) for own, far in zip(equilibrium, drawn, strict=True)]
-    near = [own.lerp(far, radius) for own, far in zip(centre, drawn, strict=True)]
+    centre = [action.to(far).expand_as(far) for action, far in zip(equilibrium, drawn, strict=True)]
+    near = [action.lerp(far, radius) for action, far in zip(centre, drawn, strict=True)]
     return _verdict("variational stability", game, (near, centre), _gradients(game, near), torch.gt)
 
 

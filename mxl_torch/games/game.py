@@ -204,7 +204,7 @@ class Game:
             return self._call(player.gradient, actions, number, "gradient", player.shape)
         with torch.enable_grad():
             profile = [action.detach() for action in actions]
-            own = profile[number].requires_grad_()
+            variable = profile[number].requires_grad_()
             whole = player.payoff is None and type(self).payoffs is not Game.payoffs
             value = self.payoffs(profile)[..., number] if whole else self._payoff(number, profile)
             if not value.requires_grad:
@@ -212,4 +212,4 @@ class Game:
                     f"the payoff of {self.describe(number)} does not depend on their action "
                     "through torch operations; write it in torch, or give its gradient"
                 )
-            return torch.autograd.grad(value.sum(), own, materialize_grads=True)[0]
+            return torch.autograd.grad(value.sum(), variable, materialize_grads=True)[0]

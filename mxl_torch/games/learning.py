@@ -125,7 +125,7 @@ def play(
     numbers, profiles, payoffs = zip(*record, strict=True)
     return History(
         torch.tensor(numbers),
-        [torch.stack(own) for own in zip(*profiles, strict=True)],
+        [torch.stack(trajectory) for trajectory in zip(*profiles, strict=True)],
         torch.stack(payoffs),
         [optimizer.state.get(action, {}).get("step", 0) for action in actions],
     )

@@ -103,14 +103,15 @@ class MediumAccess(Game):
         self.batch_of(actions)
         return torch.stack(list(actions), -1)[..., 0, 0, :]
 
-    def _net(self, own: Tensor, others: Tensor) -> Tensor:
-        parts = {"utility": self.utility(own), "contention": self.contention(others)}
+    def _net(self, access: Tensor, others: Tensor) -> Tensor:
+        parts = {"utility": self.utility(access), "contention": self.contention(others)}
         for name, part in parts.items():
-            if part.shape != own.shape:
+            if part.shape != access.shape:
                 raise ValueError(
-                    f"{name} must keep the shape {tuple(own.shape)}, but gave {tuple(part.shape)}"
+                    f"{name} must keep the shape {tuple(access.shape)}, "
+                    f"but gave {tuple(part.shape)}"
                 )
-        return parts["utility"] - own * parts["contention"]
+        return parts["utility"] - access * parts["contention"]
 
     def payoffs(self, actions: Profile) -> Tensor:
         """Each user's utility, less the cost of contention.

@@ -92,5 +92,5 @@ def shallow(score: Tensor, block_dims: int, exact: bool) -> Tensor:
     # The slack is a direction too, whose value is 0.
     shift = top if exact else (top - _DEPTH).clamp_min(0)
     floor = (top if exact else top.clamp_min(0)) - _DEPTH
-    floor, shift = (spread(own, block_dims)[..., 0] for own in (floor, shift))
+    floor, shift = (spread(level, block_dims)[..., 0] for level in (floor, shift))
     return compose(values.maximum(floor) - shift, vectors)

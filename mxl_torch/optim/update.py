@@ -96,7 +96,9 @@ def _follow_edits(turn: Turn, values: Tensor, describe: Callable[[int], str]) ->
     if "average" in turn.states[0]:
         start = turn.mapped(derived["score"], turn.ascent.dtype, 1.0)
         derived["average"] = start.to(derived["score"].dtype)
-    turn.fresh = {key: own.where(turn.spread(edited), turn[key]) for key, own in derived.items()}
+    turn.fresh = {
+        key: entry.where(turn.spread(edited), turn[key]) for key, entry in derived.items()
+    }
 
 
 def _derive_score(

@@ -112,7 +112,7 @@ def quantum_kl(
         >>> quantum_kl(torch.ones(1, 1), torch.tensor([[0.25]])).exp()
         tensor(4.)
     """
-    own, _ = _spectrum("target", target, max_trace, block_dims, exact_trace)
+    target_weights, _ = _spectrum("target", target, max_trace, block_dims, exact_trace)
     weights, vectors = _spectrum("matrix", matrix, max_trace, block_dims, exact_trace)
     dtype = torch.promote_types(target.dtype, vectors.dtype)
     target, vectors = hermitian_part(target).to(dtype) / max_trace, vectors.to(dtype)
@@ -120,7 +120,7 @@ def quantum_kl(
     shares = pad(shares[..., :-1], (0, 1)) if exact_trace else shares
     rounding = weights.shape[-1] * torch.finfo(weights.dtype).eps
     shares = torch.where((weights == 0) & (shares < rounding), 0, shares.clamp_min(0))
-    return (torch.xlogy(own, own) - torch.xlogy(shares, weights)).sum(-1)
+    return (torch.xlogy(target_weights, target_weights) - torch.xlogy(shares, weights)).sum(-1)
 
 
 def fenchel_coupling(

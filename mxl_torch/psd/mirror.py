@@ -74,9 +74,9 @@ def _centred(score: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
 
     The mean grows without limit while the bound is active, so it is taken out before rounding.
     """
-    own = diagonal(score)
-    shift, centred = own.mean(-1, keepdim=True), score.to(dtype, copy=True)
-    diagonal(centred).copy_(own - shift)
+    entries = diagonal(score)
+    shift, centred = entries.mean(-1, keepdim=True), score.to(dtype, copy=True)
+    diagonal(centred).copy_(entries - shift)
     return centred, shift
 
 

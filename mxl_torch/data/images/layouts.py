@@ -81,7 +81,7 @@ def _splits(places: list[list[str]]) -> dict[str, str]:
     rests = {top: re.sub(r"[\d\W_]", "", rest) for top, (_, rest) in longer.items()}
     for rest, count in Counter(rests.values()).most_common(1):
         if count > 1 and 2 * count >= len(below):
-            return {top: longer[top][0] for top, own in rests.items() if own == rest}
+            return {top: longer[top][0] for top, remainder in rests.items() if remainder == rest}
     same_classes = len(below) == len(longer) > 1 and len(set.intersection(*below.values())) > 1
     return {top: split for top, (split, _) in longer.items()} if same_classes else {}
 

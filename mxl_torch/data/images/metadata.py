@@ -34,9 +34,9 @@ def with_metadata(
     for table, column in (pair for pair in tables if pair):
         places = _places(table, column, folder, rows)
         for role, name in columns.items():
-            if name and (own := table.find(name)) is not None:
+            if name and (role_column := table.find(name)) is not None:
                 cells = said.setdefault(role, np.full(len(images), "", object))
-                _fill(cells, places, table, own)
+                _fill(cells, places, table, role_column)
         if "labels" not in said and options.label_column:
             table.find(options.label, required=True)
 

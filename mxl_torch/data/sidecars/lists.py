@@ -101,7 +101,7 @@ def _read(
     wanted = {role, "ids"} if role == "labels" and not needed else {role}
     if not wanted & known.keys():
         names = {"labels": "label_column", "ids": "id_column"}
-        options_to_give = " or ".join(argument(names[own]) for own in sorted(wanted))
+        options_to_give = " or ".join(argument(names[missing]) for missing in sorted(wanted))
         raise ValueError(f"{path}: found no {role}; name their column with {options_to_give}")
     return known
 

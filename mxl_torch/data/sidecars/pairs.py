@@ -105,7 +105,7 @@ def _first_row(rows: list[Row], width: int, numbers: dict[str, int], path: Path)
 
     alike = set(map(pattern, doubtful)) & set(map(pattern, numbers))
     if set(map(key, doubtful)) & set(map(key, numbers)) or any(
-        "0" in own or "." in own for own in alike
+        "0" in shape or "." in shape for shape in alike
     ):
         return full[0]
     if alike:

@@ -78,7 +78,7 @@ class Opener:
                 raise ValueError(f"{folder}: no images or data were found in this folder or below")
             return self._parts(folder, found)
         dataset = list_images(images, folder)
-        if others := [own for own in found.values() if len(own) > max(1, len(images))]:
+        if others := [series for series in found.values() if len(series) > max(1, len(images))]:
             warnings.warn(
                 f"{folder}: its images are read, and not files such as {others[0][0].name!r}; "
                 "to read those, move the images out",
@@ -93,19 +93,21 @@ class Opener:
         labels, ids = [] if self.labels else labels, [] if self.ids else ids
         if (dataset := self._items(folder, found)) is None:
             files = shards.the_parts(found, folder)
-            paired = [shards.paired(files, own, folder) for own in (labels, ids)]
+            paired = [shards.paired(files, sidecars, folder) for sidecars in (labels, ids)]
             inner = replace(self, need_labels=self.need_labels and not labels)
 
             def read(file: Path, first: Dataset | None) -> Dataset | None:
                 if (part := inner._part(file, folder, first)) is None:
                     return None
-                return self._completed(part, *(own.get(file) for own in paired))
+                return self._completed(part, *(sidecar_of.get(file) for sidecar_of in paired))
 
             dataset = shards.read_parts(files, folder, read)
             labels, ids = [] if paired[0] else labels, [] if paired[1] else ids
         elif len(labels) > 1 or len(ids) > 1:
             raise ValueError(f"{folder}: has a file for each item, so give one table of labels")
-        return self._completed(dataset, *(own[0] if own else None for own in (labels, ids)))
+        return self._completed(
+            dataset, *(sidecars[0] if sidecars else None for sidecars in (labels, ids))
+        )
 
     def _part(self, file: Path, folder: Path, first: Dataset | None) -> Dataset | None:
         """One part's rows, matched to the first part's, with what its partition says of them."""
@@ -133,7 +135,7 @@ class Opener:
 
     def _items(self, folder: Path, found: dict[str, list[Path]]) -> Dataset | None:
         """The rows of a folder that has a file for each item, laid out as images would be."""
-        files = [file for own in found.values() for file in own]
+        files = [file for series in found.values() for file in series]
         suffix = Counter(file.suffix for file in files).most_common(1)[0][0]
         files = shards.in_numeric_order([file for file in files if file.suffix == suffix], folder)
         if suffix.lower() not in (".npy", ".pt", ".pth") or len(files) < 2:

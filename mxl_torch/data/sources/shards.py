@@ -77,8 +77,8 @@ def paired(files: list[Path], others: list[Path], folder: Path) -> dict[Path, Pa
     if len(others) < 2:
         return {}
     # A number that all the parts have, as that of a model, tells none apart.
-    ours, theirs = ([*zip(*map(marks, own), strict=False)] for own in (files, others))
-    if [own for own in ours if len({*own}) > 1] != [own for own in theirs if len({*own}) > 1]:
+    ours, theirs = ([*zip(*map(marks, paths), strict=False)] for paths in (files, others))
+    if [mark for mark in ours if len({*mark}) > 1] != [mark for mark in theirs if len({*mark}) > 1]:
         raise ValueError(f"{folder}: its parts are not numbered as those like {others[0].name} are")
     return dict(zip(files, others, strict=True))
 

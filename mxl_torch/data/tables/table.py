@@ -32,7 +32,7 @@ class Table:
 
     def find(self, name: str, required: bool = False) -> int | None:
         """The column with this name in any letter case."""
-        found = [column for column, own in enumerate(self.names) if key(own) == key(name)]
+        found = [column for column, heading in enumerate(self.names) if key(heading) == key(name)]
         if len(found) > 1:
             raise ValueError(f"{self.path}: {len(found)} columns are named {name!r}")
         if required and not found:

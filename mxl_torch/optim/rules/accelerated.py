@@ -48,7 +48,7 @@ def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:
     table = score.real.new_tensor(paces).view(*largest.shape, -1)
     size, weight, fallen = table[..., :3].unbind(-1)
 
-    if any(own[2] for own in paces):
+    if any(row[2] for row in paces):
         # Long steps have buried the unused directions too deep for short ones to fetch them back.
         score = shallow(score, block_dims, group["exact_trace"]).where(
             turn.spread(fallen > 0), score

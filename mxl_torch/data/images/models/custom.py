@@ -26,9 +26,13 @@ def load(encoder: Any, size: int) -> Encoder:
         raise ValueError(f"the encoder {name!r} is not a module or function")
     if not isinstance(encoder, nn.Module) and _is_factory(encoder):
         encoder = encoder()
-    own = getattr(encoder, "preprocess", None)
+    preprocess = getattr(encoder, "preprocess", None)
     # What it does with a strip is not known, so only those that no use explains are squeezed.
-    prepare = bounded(own, crops=False, aspect=1000) if own else partial(resized, (size, size))
+    prepare = (
+        bounded(preprocess, crops=False, aspect=1000)
+        if preprocess
+        else partial(resized, (size, size))
+    )
     return Encoder({"name": name, "size": size, "custom": True}, prepare, encoder)
 
 
@@ -40,7 +44,7 @@ def _is_factory(function: Callable[..., Any]) -> bool:
         return False
     # A model's method can have a default for its images.
     bound = [getattr(function, "__self__", None), *getattr(function, "args", ())]
-    return not (signature.parameters and any(isinstance(own, nn.Module) for own in bound))
+    return not (signature.parameters and any(isinstance(value, nn.Module) for value in bound))
 
 
 def _imported(reference: str) -> Any:

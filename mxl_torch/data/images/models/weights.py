@@ -25,15 +25,15 @@ def load_weights(network: nn.Module, heads: list[str], path: Path, architecture:
         raise ValueError(
             f"{path}: not a plain state dict; save one with torch.save(model.state_dict(), path)"
         )
-    own, children = network.state_dict(), [name for name, _ in network.named_children()]
-    state: Any = OrderedDict(_within(tensors, list(own), children, path))
+    expected, children = network.state_dict(), [name for name, _ in network.named_children()]
+    state: Any = OrderedDict(_within(tensors, list(expected), children, path))
     # MNASNet has to be told its version. Other layers convert old names only if they are not.
-    state._metadata = {"": own._metadata[""]}  # type: ignore[attr-defined]
+    state._metadata = {"": expected._metadata[""]}  # type: ignore[attr-defined]
     try:
         missing, extra = network.load_state_dict(state, strict=False)
     except RuntimeError as error:
         raise ValueError(f"{path}: the weights' shapes are not those of {architecture}") from error
-    parts = {name.partition(".")[0] for name in own}
+    parts = {name.partition(".")[0] for name in expected}
     passed = (*(f"{head}." for head in heads), "aux")
     extra = [k for k in extra if k.partition(".")[0] in parts and not k.lower().startswith(passed)]
     if wrong := missing + extra:
