@@ -92,7 +92,7 @@ def as_groups(values: Any, count: int, name: str = "groups") -> Array:
     """Each row's group as text, which is empty for a row that is in none."""
     names, places = np.unique(as_text(values, count, name, blanks=True), return_inverse=True)
     # Camera 1 of the queries is camera 1.0 of a gallery that was saved from a column with gaps.
-    return np.array([re.sub(r"^(-?\d+)\.0$", r"\1", own) for own in names.tolist()])[places]
+    return np.array([re.sub(r"^(-?\d+)\.0$", r"\1", group) for group in names.tolist()])[places]
 
 
 def group_codes(groups: Array) -> Array:
@@ -115,8 +115,8 @@ def warn_of_doubtful(names: Array, unlabelled: Any, name: str = "labels") -> Non
     spellings: dict[str, list[str]] = {}
     for label in distinct.tolist():
         spellings.setdefault(label.casefold(), []).append(label)
-    if clashes := [own for own in spellings.values() if len(own) > 1]:
-        more = f", as do {len(clashes) - 1:,} more sets" * (len(clashes) > 1)
+    if clashes := [variants for variants in spellings.values() if len(variants) > 1]:
+        more = f", as do {len(clashes) - 1:,} more sets" if len(clashes) > 1 else ""
         warnings.warn(
             f"{name}: {clashes[0][0]!r} and {clashes[0][1]!r} differ only in letter case{more}; "
             "they are taken for different classes",
@@ -129,7 +129,7 @@ def flat_labels(values: Array, name: str) -> Array:
     if values.ndim != 2 or (tags := _tags(values, len(values), name)) is None:
         return values
     lists = np.split(tags[1], tags[0].searchsorted(np.arange(1, len(values))))
-    return np.array([str(own.tolist()) for own in lists])
+    return np.array([str(row_tags.tolist()) for row_tags in lists])
 
 
 def _spellings(label: str) -> list[str]:
@@ -202,7 +202,7 @@ def _written(array: Array) -> list[list[Any]] | None:
 
 def _are_ranges(lists: list[list[Any]]) -> bool:
     """Whether they name bins, as ``[0, 10]`` and ``[10, 20]`` do."""
-    if any(len(own) != 2 for own in lists):
+    if any(len(bounds) != 2 for bounds in lists):
         return False
     try:
         ends = np.array(sorted([float(low), float(high)] for low, high in lists))
@@ -220,8 +220,8 @@ def _unquoted(tag: str) -> str:
 
 def _entries(cells: list[Any], blanks: Set[str]) -> tuple[Array, Array]:
     lists = [sorted({cell_text(tag) for tag in cell} - blanks) for cell in cells]
-    rows = np.arange(len(lists)).repeat([len(own) for own in lists])
-    return rows, np.array([tag for own in lists for tag in own], str)
+    rows = np.arange(len(lists)).repeat([len(tags) for tags in lists])
+    return rows, np.array([tag for tags in lists for tag in tags], str)
 
 
 def _multi_hot(array: Array, name: str) -> tuple[Array, Array]:

@@ -9,7 +9,9 @@ from torch.optim.adamw import adamw
 
 def initial_state(parameter: Tensor, amsgrad: bool) -> dict[str, Any]:
     """The state that ``torch.optim.AdamW`` starts from."""
-    moments = ["exp_avg", "exp_avg_sq"] + ["max_exp_avg_sq"] * amsgrad
+    moments = ["exp_avg", "exp_avg_sq"]
+    if amsgrad:
+        moments.append("max_exp_avg_sq")
     step = torch.zeros((), dtype=torch.float32, device="cpu")
     return {"step": step} | {name: torch.zeros_like(parameter) for name in moments}
 

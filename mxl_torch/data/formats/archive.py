@@ -60,7 +60,9 @@ class Archive:
     def listing(self, names: list[str] | None = None) -> str:
         names = list(self.entries) if names is None else names
         shown = [f"{name!r} {self.entries[name].shape}" for name in names[:6]]
-        return ", ".join(shown) + ", ..." * (len(names) > 6) or "nothing"
+        if len(names) > 6:
+            shown.append("...")
+        return ", ".join(shown) or "nothing"
 
     def usual(self, role: str, names: list[str]) -> list[str]:
         """Those of the names that people give to arrays with this role."""
@@ -95,9 +97,9 @@ def unpack(archive: Archive, options: Options, need_labels: bool) -> Dataset:
     array = array[None] if array.ndim == 1 and not need_labels else array
     signatures = rows_of(array, archive.path)
     others = replace(archive, entries={n: entry for n, entry in entries.items() if n != name})
-    if (within := split_within(name)) and (own := _in_splits(others).get(within[0])):
+    if (within := split_within(name)) and (of_split := _in_splits(others).get(within[0])):
         shared = {n: entry for n, entry in others.entries.items() if not split_within(n)}
-        others, options = replace(own, entries=shared | own.entries), _unsplit(options)
+        others, options = replace(of_split, entries=shared | of_split.entries), _unsplit(options)
     return Dataset(
         signatures,
         # Beside "signatures", an array has always had to be named "ids" to name the rows.
@@ -131,7 +133,8 @@ def details(
         for name, entry in entries.items()
         if entry.shape[:1] == (count,) and entry.kind != "pickled" and name not in names.values()
     ]
-    for role in ("labels", "splits", *["ids"] * guess_ids):
+    guessed = ("labels", "splits", "ids") if guess_ids else ("labels", "splits")
+    for role in guessed:
         usual = [n for n in archive.usual(role, free) if role == "labels" or _is_list(entries[n])]
         if role not in names and len(usual) == 1 and not asked.get(role):
             names[role] = usual[0]
@@ -214,7 +217,9 @@ def _in_splits(archive: Archive) -> dict[str, Archive]:
 def _unsplit(options: Options) -> Options:
     """The options for one of those archives."""
     names = {name: getattr(options, name) for name in ("label_column", "id_column")}
-    bare: Any = {name: (split_within(own or "") or (0, own))[1] for name, own in names.items()}
+    bare: Any = {
+        name: (split_within(given or "") or (0, given))[1] for name, given in names.items()
+    }
     return replace(options, **bare)
 
 

@@ -21,7 +21,7 @@ def read(path: Path, options: Options) -> Table:
     named = counted or key(options.label) in map(key, first) or 2 * len(numbers) < len(first)
     if not named:
         _check_bare(sheet, header)
-        header = line - 1, [str(number) * bool(cell) for number, cell in enumerate(first)]
+        header = line - 1, [str(number) if cell else "" for number, cell in enumerate(first)]
     names, cells, lines = sheet.body(header, repeats=named)
     return Table(path, names, list(cells.T), lines, sheet.delimiter, named)
 

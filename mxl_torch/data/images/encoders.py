@@ -132,6 +132,9 @@ def _described(record: dict[str, Any]) -> str:
     name, weights = record.get("name"), record.get("weights")
     text = f"the model {weights}" if name in _STORED else f"the encoder {name}"
     if "weights_sha256" in record:
-        text += f" with the weights {weights}" * (name not in _STORED)
+        if name not in _STORED:
+            text += f" with the weights {weights}"
         text += f" (checksum {record['weights_sha256'][:8]})"
-    return text + f" at {record.get('size')} pixels" * ("size" in record)
+    if "size" in record:
+        text += f" at {record['size']} pixels"
+    return text

@@ -88,7 +88,9 @@ class Runner:
                 if hasattr(output, "shape")
                 else type(output).__name__
             )
-            hint = "; for a Hugging Face model, give its folder" * isinstance(output, Mapping)
+            hint = ""
+            if isinstance(output, Mapping):
+                hint = "; for a Hugging Face model, give its folder"
             raise ValueError(
                 f"the encoder must give a row for each image, but for {len(images)} it gave {found}"
                 + hint

@@ -66,14 +66,14 @@ def load(path: Path, size: int | None, usual_size: int) -> Encoder:
         n for n in (1,) if len(shape) == 4 and not _fixed(shape[n])
     ]
     if not channels:
-        found = ", ".join(f"{own.name} {own.shape}" for own in inputs)
+        found = ", ".join(f"{node.name} {node.shape}" for node in inputs)
         raise ValueError(f"{path}: must take just a batch of RGB images, but takes {found}")
     network = _Network(session, _output(session, path), channels[0] == 3)
     # Large weights are in a file that is named after the model's.
     files = [
-        own
-        for own in path.parent.iterdir()
-        if re.fullmatch(re.escape(path.name) + r"([._]data)?(_\d+)?", own.name)
+        file
+        for file in path.parent.iterdir()
+        if re.fullmatch(re.escape(path.name) + r"([._]data)?(_\d+)?", file.name)
     ]
     record: dict[str, Any] = {"name": "onnx"}
     if saved := _saved_preprocessing(path):
@@ -115,7 +115,8 @@ def _saved_preprocessing(path: Path) -> tuple[Path, Prepare] | None:
     """The file of transformers or timm that says how to prepare images, and what it says."""
     home = path.absolute().parent
     # Hugging Face's repositories keep ONNX files in a sub-folder.
-    for folder in (home, *[home.parent] * (home.name == "onnx")):
+    folders = [home, home.parent] if home.name == "onnx" else [home]
+    for folder in folders:
         if (file := folder / "preprocessor_config.json").is_file():
             return file, transformers_models.preprocessing(folder)
         if config := timm_models.folder_config(folder):
