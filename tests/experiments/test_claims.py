@@ -1,4 +1,4 @@
-"""The claims of docs/paper.md, from the experiments' own code on few seeds and small networks.
+"""The claims of docs/measurements/paper.md, from the experiments' code on few, small networks.
 
 The limits are what each claim needs, with room for rounding on other machines. They are not the
 page's figures, which come from 20 networks of 25 users.
