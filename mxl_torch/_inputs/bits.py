@@ -41,7 +41,10 @@ def _are_bytes(rows: Array) -> bool:
 
 
 def warn_of_bits(signatures: Rows) -> None:
-    """Point out bytes whose lowest bits say as much as their highest, as a number's never do."""
+    """Point out bytes whose lowest bits say as much as their highest, as a number's never do.
+
+    The test is statistical, and can miss a few short rows.
+    """
     count, width = signatures.shape
     if count < 16 or width < 4 or not _are_bytes(signatures[:16]):
         return

@@ -36,7 +36,11 @@ def are_numbered(names: Sequence[str]) -> bool:
 
 
 def in_order(values: Any, expected: Sequence[str] | None, name: str = "signatures") -> Any:
-    """A frame, or one row of it, with the ``expected`` columns in turn. An array stays as it is."""
+    """A frame, or one row of it, with the ``expected`` columns in turn. An array stays as it is.
+
+    Other columns are passed over. A missing column is an error, unless the count is right and none
+    has moved; the columns are then taken in order, with a warning.
+    """
     headings = columns_of(values)
     is_row = headings is None and hasattr(values, "iloc") and len(values) == len(expected or ())
     headings = list(values.index) if is_row else headings

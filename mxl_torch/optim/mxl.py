@@ -35,7 +35,8 @@ class MXL(Optimizer):
         params: Tensors of shape ``(..., n, n)``, real or complex, or groups of them. A group with
             ``"psd": False`` holds ordinary parameters and is updated by AdamW; see `param_groups`.
         lr: The schedule's constant, 2 unless given. If no schedule is chosen, a group's ``lr`` is
-            2 all the same, and a scheduler that changes it scales the step.
+            2 all the same, and a scheduler that changes it scales the step by ``lr / 2``. The
+            average goes on catching up while ``lr`` is tiny; only 0 stops it.
         max_trace: The bound on the trace.
         decay_power: Steps shrink with this power of the parameter's step count ``n``, 0.5 unless
             given. Use 0 to leave the decay to a scheduler.
@@ -43,7 +44,7 @@ class MXL(Optimizer):
             far, which makes the loss's scale irrelevant. Otherwise it is 1, as in the paper.
         exact_trace: Keep the trace equal to ``max_trace``, as for a density matrix.
         optimistic: Play as if the last gradient will come again, without an average. Use it when
-            parameters compete, as in a zero-sum game.
+            parameters compete, as in a zero-sum game. With a schedule, it adds just the look ahead.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
         momentum: Replaces ``G`` by its exponential moving average with this decay.
         weight_decay: Adds ``weight_decay * X`` to ``G``, as Adam and SGD do.
@@ -110,7 +111,9 @@ class MXL(Optimizer):
 
         Args:
             param_group: ``"params"``, and any options that differ from the optimizer's. With
-                ``"psd": False`` it takes AdamW's options, and ``lr`` defaults to 1e-3.
+                ``"psd": False`` it takes AdamW's options, and ``lr`` defaults to 1e-3. If a
+                scheduler cycles its ``momentum``, that sets the first beta. A PSD group that names
+                ``lr``, ``decay_power`` or ``adaptive`` follows the schedule.
 
         Raises:
             ValueError: If an option is out of range, or a PSD parameter is not ``(..., n, n)``.
