@@ -1,17 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# With more threads each, the workers would spend their time waiting for each other.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal
 
 SETS := emoji fashion fashion-cnn kanji letter mnist orl wine wordnet
 DATA := $(SETS:%=data/%/test.npz) data/debian/test.npz
 
-.PHONY: demo test lint docs paper data benchmark speed
+.PHONY: demo test quick lint docs paper data benchmark speed
 
 demo: $(VENV)/.installed
 	$(BIN)/mxl demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest
+	$(PYTEST)
+
+quick: $(VENV)/.installed-test
+	$(PYTEST) -m "not slow"
 
 lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mxl_torch.comparison import compare
     from mxl_torch.metric import (
         Cosine,
         Mahalanobis,
@@ -19,16 +20,18 @@ if TYPE_CHECKING:
         triplet_loss,
     )
     from mxl_torch.optim import MXL, param_groups
-    from mxl_torch.retrieval import Index, evaluate
+    from mxl_torch.retrieval import Index, evaluate, find_duplicates
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "MXL",
     "Cosine",
     "Index",
     "Mahalanobis",
     "Metric",
+    "compare",
     "evaluate",
+    "find_duplicates",
     "fit",
     "load",
     "neighbour_loss",
@@ -52,11 +55,13 @@ _MODULES = {
     "triplet_loss": "metric",
     "Index": "retrieval",
     "evaluate": "retrieval",
+    "find_duplicates": "retrieval",
+    "compare": "comparison",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("data", "games", "metric", "optim", "psd", "retrieval"):
+    if name in ("comparison", "data", "games", "metric", "optim", "psd", "retrieval"):
         return import_module(f"{__name__}.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -37,6 +37,7 @@ def test_windows_expands_file_names_but_not_column_patterns(mxl, monkeypatch):
     assert Index.load("index.safetensors").source == {"columns": ["f1", "f2"]}
 
 
+@pytest.mark.slow
 def test_a_legacy_code_page_takes_any_name(tmp_path):
     Index.build([[0.0]], ids=["猫 café.jpg"]).save(tmp_path / "index")
     np.save(tmp_path / "query", [[0.0]])
@@ -48,6 +49,7 @@ def test_a_legacy_code_page_takes_any_name(tmp_path):
     assert "\\u732b café.jpg" in done.stdout.decode("cp1252"), done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"precondition": False}, {"form": "cosine", "rank": 3}, {"form": "kernel", "landmarks": 32}],

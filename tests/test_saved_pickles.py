@@ -35,6 +35,7 @@ def test_index():
     assert_array_equal(unpickled("index").search(X[0], 3).rows, EXPECTED["index"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LEARNERS)
 def test_a_learner_transforms_and_goes_on_as_its_release_did(name):
     """A few more rows continue the saved run, and many more start the search again."""
@@ -94,3 +95,10 @@ def test_an_approximate_index_can_be_pickled():
 def test_third_version_index():
     index = pickle.loads((SAVED.with_name("pickles-3") / "index.pickle").read_bytes())
     assert index.search([[0, 0], [0, 2]], 1).ids.tolist() == [["1"], ["3"]]
+
+
+def test_a_dataset_of_lazy_rows_loads():
+    """It was read from two parts, of packed bits."""
+    dataset = pickle.loads((Path(__file__).parent / "saved/pickles-3/dataset.pickle").read_bytes())
+    expected = np.unpackbits(np.arange(8, dtype=np.uint8).reshape(4, 2), axis=1)
+    assert np.asarray(dataset.take(np.arange(4) > 0).signatures).tolist() == expected[1:].tolist()

@@ -5,6 +5,7 @@ import operator
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -130,16 +131,6 @@ def _features(frame: Any, names: list[Any], name: str) -> Array:
     return np.column_stack(columns)
 
 
-def as_gallery(values: Any, queries: Rows) -> Rows:
-    """Signatures for these queries to search."""
-    gallery = as_signatures(values, "gallery")
-    if gallery.shape[1] != queries.shape[1]:
-        raise ValueError(
-            f"the queries have {queries.shape[1]} dimensions, the gallery {gallery.shape[1]}"
-        )
-    return gallery
-
-
 def as_text(values: Any, rows: int, name: str = "labels", blanks: bool = False) -> NDArray[np.str_]:
     """One label or id per row, as text, so that ``7``, ``7.0`` and ``"7"`` name the same thing.
 
@@ -211,6 +202,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     return int(value)
+
+
+def check_distance(value: Any) -> float:
+    """A ``max_distance``."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
+        raise ValueError(f"max_distance must be a number of at least 0, got {value!r}")
+    return float(value)
 
 
 def as_device(device: torch.device | str) -> torch.device:

@@ -42,6 +42,20 @@ class Labels:
         """Whether some row has several labels."""
         return bool((np.diff(self.rows) == 0).any())
 
+    def text(self) -> Array:
+        """Each row's label as a `Dataset` has it: empty for none, and tags as ``[a, b]``."""
+        if self.tagged:
+            lists = np.split(self.names, self.rows.searchsorted(np.arange(1, self.count)))
+            return np.array([f"[{', '.join(tags)}]" if len(tags) else "" for tags in lists])
+        text = np.full(self.count, "", self.names.dtype)
+        text[self.rows] = self.names
+        return text
+
+    def of_rows(self, keep: Array) -> "Labels":
+        """Those of the rows that a mask keeps, numbered anew."""
+        kept = keep[self.rows]
+        return Labels(int(keep.sum()), (keep.cumsum() - 1)[self.rows[kept]], self.names[kept])
+
     def check(self, name: str = "labels") -> None:
         """Refuse labels that give nothing to retrieve or nothing to tell apart."""
         if self.tagged:

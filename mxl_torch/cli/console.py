@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from mxl_torch._reports.terminal import visible
 from mxl_torch._runtime.arguments import as_flags
 from mxl_torch._runtime.progress import aside, portion, showing
 
@@ -22,11 +23,6 @@ if TYPE_CHECKING:
     from mxl_torch.data import Dataset
 
 _KINDS = "csv faiss h5 html json md npy npz onnx parquet pdf pkl png pt pth safetensors"
-
-
-def visible(text: str) -> str:
-    """Text on one line, with control characters shown rather than obeyed."""
-    return "".join(c if c.isprintable() or c in "\u200c\u200d" else ascii(c)[1:-1] for c in text)
 
 
 @dataclass(frozen=True)
@@ -49,14 +45,15 @@ class Console:
             with aside():
                 click.echo(text, err=True)
 
-    def result(self, value: dict[str, Any], text: str) -> None:
-        """The command's one result on standard output."""
+    def result(self, value: dict[str, Any], shown: object) -> None:
+        """The command's one result on standard output: the value as JSON, or else as text."""
         if self.leads:
+            text = json.dumps(value, allow_nan=False) if self.as_json else str(shown)
             # A pipe on Windows has a legacy code page, which lacks most scripts.
             encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
             text = text.encode(encoding, "backslashreplace").decode(encoding)
             with aside():
-                click.echo(json.dumps(value, allow_nan=False) if self.as_json else text)
+                click.echo(text)
 
     def read(
         self, path: Path, reading: dict[str, Any], share: float = 0.6, **fixed: Any
@@ -152,8 +149,11 @@ def command(name: str, shared: bool = False) -> Callable[[Callable[..., None]], 
 
 
 def _guarded(console: Console, function: Callable[..., None], arguments: dict[str, Any]) -> None:
+    said: set[str] = set()  # rows are checked as they are read, and again as they are used
+
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if console.leads:
+        if console.leads and str(message) not in said:
+            said.add(str(message))
             with aside():
                 click.echo(f"Warning: {visible(str(message))}", err=True)
 

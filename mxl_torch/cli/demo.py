@@ -26,9 +26,7 @@ def demo(console: Console, output: Path, seed: int, backend: str) -> None:
     import numpy as np
     from PIL import Image
 
-    from mxl_torch import fit
-    from mxl_torch.cli.comparison import Comparison
-    from mxl_torch.cli.report import write_report
+    from mxl_torch import compare, fit
     from mxl_torch.data import Dataset
 
     output.mkdir(parents=True, exist_ok=True)
@@ -46,18 +44,14 @@ def demo(console: Console, output: Path, seed: int, backend: str) -> None:
         f"testing on {len(test):,} others."
     )
     with portion(0.9):
-        metric = fit(
-            train.signatures, train.labels, form="best", seed=seed, progress=console.progress
-        )
+        metric = fit(train, form="best", seed=seed, progress=console.progress)
     metric.save(output / "metric.safetensors")
-    comparison = Comparison.of(
-        test, None, metric, (1, 5, 10), curve=True, rates=(), backend=backend
+    result, report = compare(test, metric=metric, rates=(), backend=backend), output / "report.html"
+    images = sample["test_images"]
+    page = result._page(
+        title=f"The pixels of {title}", pictures=lambda n: Image.fromarray(images[n])
     )
-    report = output / "report.html"
-    write_report(
-        report, comparison, title, pictures=lambda row: Image.fromarray(sample["test_images"][row])
-    )
+    page.save(report)
     console.result(
-        comparison.as_json() | {"report": str(report)},
-        f"\n{comparison.as_text()}\n\n{_NEXT.format(report=report)}",
+        result.scores | {"report": str(report)}, f"\n{result}\n\n{_NEXT.format(report=report)}"
     )

@@ -45,7 +45,7 @@ def embed(
     if metric_path:
         console.note("These are the encoder's signatures. For the learned ones, use mxl transform.")
     rows, width = dataset.signatures.shape
-    skipped = f"; skipped {len(dataset.skipped):,} damaged" * bool(dataset.skipped)
+    skipped = f"; skipped {len(dataset.skipped):,} damaged" if dataset.skipped else ""
     console.result(
         {"output": str(output), "rows": rows, "dimensions": width, "skipped": dataset.skipped},
         f"Wrote {output}: {rows:,} signatures of {width:,} dimensions{skipped}",

@@ -1,6 +1,5 @@
 """``mxl eval``."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from mxl_torch.cli.console import Console, check_output, command, naming
 @click.option(
     "--gallery", type=options.PATH, help="Items to search; without it, DATA searches itself."
 )
-@click.option("--gallery-labels", type=options.PATH, help="Labels for a .npy gallery.")
+@options.gallery_labels
 @options.relevant
 @options.unlabelled
 @click.option(
@@ -59,50 +58,42 @@ def evaluate(
     **reading: Any,
 ) -> None:
     """Score retrieval under Euclidean, cosine and learned distance, side by side."""
-    from mxl_torch import load
-    from mxl_torch._runtime.processes import Team
-    from mxl_torch.cli.comparison import Comparison
-    from mxl_torch.cli.gallery import read_scored
+    from mxl_torch import compare, load
+    from mxl_torch.cli.inputs import Inputs
+    from mxl_torch.comparison.wording import hidden
 
     if gallery_labels and not gallery:
         raise ValueError("--gallery-labels needs --gallery")
+    inputs = Inputs(console, data, reading, gallery, gallery_labels, relevant)
     if report and console.leads:
-        lists = gallery, gallery_labels, relevant, *options.files(reading)
-        check_output(report, data, metric_path, *lists, kind="html")
+        check_output(report, metric_path, *inputs.files, kind="html")
     if rates and not metric_path:
         raise ValueError("--rate needs a --metric, whose thresholds it tries")
     metric = load(metric_path) if metric_path else None
     if metric:
         for rate in rates:
-            metric.threshold(rate)  # what it refuses is refused before the work
-    queries, items, pairs = read_scored(
-        console, data, reading, metric, gallery, gallery_labels, relevant
-    )
+            metric.threshold(rate)  # what it refuses is refused before any image is encoded
+    queries = inputs.to_score(metric)
+    training = inputs.training_split(queries) if report else None
     with naming(data):
-        comparison = Comparison.of(
-            queries,
-            items,
-            metric,
-            ks,
-            relevant=pairs,
+        result = compare(
+            queries.rows,
+            metric=metric,
+            gallery=queries.gallery,
+            relevant=queries.relevant,
             unlabelled=unlabelled,
-            curve=bool(report),
-            rates=rates or (None if report or not console.as_json else ()),
+            training=training,
+            rates=rates or None,
+            ks=ks,
             sample=sample,
             seed=seed,
             backend=backend,
-            team=Team.of(console.distributed),
-        )
-    if comparison.on_training_data:
-        warnings.warn(
-            f"the metric was trained on rows of {data}, so its scores are too good; "
-            "evaluate on other data",
-            stacklevel=1,
+            distributed=console.distributed,
         )
     if report and console.leads:
-        from mxl_torch.cli.report import write_report
-
-        write_report(report, comparison, str(data))
+        result.save(report)
         console.note(f"Wrote {report}")
-    asked = {"thresholds": comparison.rates} if rates else {}
-    console.result(comparison.as_json() | asked, comparison.as_text())
+    if console.as_json and (remark := hidden(result._scored)):
+        console.note(remark)
+    more: dict[str, Any] = {"thresholds": result.thresholds} if rates else {}
+    console.result(result.scores | more, result)

@@ -10,6 +10,8 @@ from mxl_torch._runtime.progress import portion
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming
 
+_MOST_QUERIES = 10_000  # for the report
+
 
 def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, Any]:
     overrides = {}
@@ -52,7 +54,12 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
 @click.option(
     "--triplets", type=options.PATH, help="Instead of labels: anchor,positive,negative ids."
 )
-@click.option("--gallery", type=options.PATH, help="With --relevant: the items that DATA searches.")
+@click.option(
+    "--gallery",
+    type=options.PATH,
+    help="The items that DATA searches. They match by their labels, or by --relevant.",
+)
+@options.gallery_labels
 @options.relevant
 @options.unlabelled
 @click.option(
@@ -93,6 +100,7 @@ def fit(
     dissimilar: Path | None,
     triplets: Path | None,
     gallery: Path | None,
+    gallery_labels: Path | None,
     relevant: Path | None,
     unlabelled: str | None,
     overrides: dict[str, Any],
@@ -104,9 +112,12 @@ def fit(
     **reading: Any,
 ) -> None:
     """Learn a metric from images or signatures, with labels or known matches."""
+    from mxl_torch import compare
     from mxl_torch import metric as learning
     from mxl_torch._inputs.arrays import as_device
-    from mxl_torch.cli.gallery import read_gallery, read_relevant
+    from mxl_torch._runtime.processes import Team
+    from mxl_torch.cli.inputs import Inputs
+    from mxl_torch.comparison.kept_back import kept_back
     from mxl_torch.data.sidecars.pairs import read_id_rows
     from mxl_torch.metric.fitting.forms import checked_request
     from mxl_torch.metric.summary import summary
@@ -124,48 +135,42 @@ def fit(
         raise ValueError(error) from error
     if (similar and triplets) or (dissimilar and not similar):
         raise ValueError("give --similar, with or without --dissimilar, or else --triplets")
-    if bool(gallery) != bool(relevant) or (relevant and (similar or triplets)):
-        raise ValueError("give --gallery and --relevant together, and no other pairs or triplets")
+    if (relevant or gallery_labels) and not gallery:
+        raise ValueError(f"{'--relevant' if relevant else '--gallery-labels'} needs --gallery")
+    if gallery and (similar or triplets):
+        raise ValueError("--gallery does not go with pairs or triplets")
     labelled = not (similar or triplets or relevant)
     if unlabelled is not None and not labelled:
         raise ValueError("--unlabelled is for labels, which pairs and triplets take the place of")
     if report and (similar or triplets):
         raise ValueError("--report needs labels, or --gallery and --relevant, to score searches by")
+    inputs = Inputs(console, data, reading, gallery, gallery_labels, relevant)
     if console.leads:
-        inputs = data, gallery, similar, dissimilar, triplets, relevant, *options.files(reading)
-        check_output(output, *inputs, checkpoint, kind="safetensors")
+        read = *inputs.files, similar, dissimilar, triplets, checkpoint
+        check_output(output, *read, kind="safetensors")
         for page in options.pages(None, report)[1]:
-            check_output(page, *inputs, checkpoint, output)
+            check_output(page, *read, output)
     device = as_device(reading["device"])
 
-    dataset = console.read(data, reading, need_labels=labelled, default_splits=["train"])
+    train, test = inputs.to_learn_from(labelled), None
     files = {"similar": (similar, 2), "dissimilar": (dissimilar, 2), "triplets": (triplets, 3)}
     for name, (path, width) in files.items():
         if path:
-            settings[name] = read_id_rows(path, width, dataset.names(), reading["encoding"])
-    items = pairs = proof = None
-    if gallery and relevant:
-        own = reading | {"labels": None, "group_column": None}
-        items = read_gallery(console, gallery, data, dataset, own, like=dataset)
-        pairs = read_relevant(relevant, dataset, items, reading)
-    if report:
-        from mxl_torch.cli.proof import Proof
-
-        proof = Proof.on_test_split(console, data, reading, dataset, items, relevant)
-        if proof is None:
-            with naming(data):
-                proof, dataset, pairs = Proof.kept_back(
-                    console, dataset, items, pairs, request, unlabelled
-                )
-    if items is not None:
-        settings |= {"gallery": items.signatures, "relevant": pairs}
+            settings[name] = read_id_rows(path, width, train.rows.names(), reading["encoding"])
+    if report and (test := inputs.test_split(train)):
+        assert test.rows.splits is not None
+        remark = f"Scored on the {test.rows.splits[0]} split, which the metric was not trained on."
+    elif report:
+        with naming(data):
+            train, test, remark = kept_back(
+                train, request, unlabelled, Team.of(console.distributed)
+            )
     with naming(data), portion(0.8 if report else 1):
         metric = learning.fit(
-            dataset.signatures,
-            dataset.labels if labelled else None,
-            groups=dataset.groups,
+            train.rows,
+            gallery=train.gallery,
+            relevant=train.relevant,
             unlabelled=unlabelled,
-            source=dataset.source,
             progress=console.progress,
             checkpoint=checkpoint,
             checkpoint_every=checkpoint_every,
@@ -177,9 +182,26 @@ def fit(
         metric.save(output)
     # With progress on, fit has already printed its summary.
     said = "" if console.progress else f"{summary(metric)}\n"
-    result, wrote = {"output": str(output), **metric.info}, f"Wrote {output}"
-    if proof and report:
-        comparison = proof.write(report, console, data, metric, unlabelled, backend)
-        result |= {"report": str(report), "scores": comparison.as_json()}
-        said, wrote = f"{said}{proof.remark}\n{comparison.as_text()}\n", f"{wrote} and {report}"
-    console.result(result, said + wrote)
+    facts = {"output": str(output), **metric.info}
+    if not (report and test):
+        return console.result(facts, f"{said}Wrote {output}")
+
+    with naming(data):
+        result = compare(
+            test.rows,
+            metric=metric,
+            gallery=test.gallery,
+            relevant=test.relevant,
+            unlabelled=unlabelled,
+            training=train.rows,
+            sample=_MOST_QUERIES,
+            seed=seed,
+            backend=backend,
+            distributed=console.distributed,
+        )
+    if console.leads:
+        result._page(remark=remark).save(report)
+    facts |= {"report": str(report), "scores": result.scores}
+    if deployed := result.against_training:
+        facts["scores_against_training"] = deployed.scores
+    return console.result(facts, f"{said}{remark}\n{result}\nWrote {output} and {report}")

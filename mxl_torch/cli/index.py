@@ -61,38 +61,30 @@ def index(
                 _remove(made, remove, reading["encoding"], output)
             counts["removed"] = before - len(made)
             if data:
-                dataset = _read(console, data, reading, made, adding=True)
+                dataset = _read(console, data, reading, made)
                 with naming(data[0] if len(data) == 1 else output):
-                    made.add(dataset.signatures, dataset.ids, dataset.labels)
-                made._note_files(dataset.files)
+                    made.add(dataset)
                 counts["added"] = len(dataset)
             made.save(output)
         said = f"Updated {output}: {counts['added']:,} added, {counts['removed']:,} removed, "
         replaced, said = False, f"{said}{len(made):,} items"
     else:
-        dataset = _read(console, data, reading, metric, adding=False)
+        dataset = _read(console, data, reading, metric)
         with naming(data[0] if len(data) == 1 else output):
-            made = Index.build(
-                dataset.signatures,
-                metric,
-                ids=dataset.ids,
-                labels=dataset.labels,
-                factory=factory or "Flat",
-                source=dataset.source,
-            )
-        made._note_files(dataset.files)
+            made = Index.build(dataset, metric, factory=factory or "Flat")
         with alone(output, waiting):
             replaced, counts["added"] = output.exists(), len(made)
             made.save(output)
         distance = "learned" if metric else "cosine" if "L2norm" in made.factory else "Euclidean"
         said = f"Wrote {output}: {len(made):,} items, {made.factory}, {distance} distance"
-        said += "\nIt replaces the file that was there; --add would have added to that." * replaced
+        if replaced:
+            said += "\nIt replaces the file that was there; --add would have added to that."
     facts = {"output": str(output), "items": len(made), "factory": made.factory}
     console.result(facts | counts | {"replaced": replaced}, said)
 
 
 def _read(
-    console: Console, data: tuple[Path, ...], reading: dict[str, Any], like: Any, adding: bool
+    console: Console, data: tuple[Path, ...], reading: dict[str, Any], like: Any
 ) -> "Dataset":
     """The gallery rows of each path in turn."""
     from mxl_torch.data.dataset import joined
@@ -102,14 +94,15 @@ def _read(
         raise ValueError("--labels and --ids go with one DATA; add the others with --add")
     parts: list[Dataset] = []
     for path in data:
-        own = like if getattr(like, "source", None) or not parts else parts[0]
+        first = like if getattr(like, "source", None) or not parts else parts[0]
         share, splits = 0.9 / (len(data) - len(parts)), ["gallery", "all"]
-        parts.append(console.read(path, reading, share, like=own, default_splits=splits))
-        # Row numbers in one file would clash with those in another, so the index gives them out.
-        if parts[-1]._numbered and (adding or len(data) > 1):
-            parts[-1] = replace(parts[-1], ids=None)
+        parts.append(console.read(path, reading, share, like=first, default_splits=splits))
+    if len(parts) == 1:
+        return parts[0]
+    # Row numbers in one file would clash with those in another, so the index gives them out.
+    parts = [replace(part, ids=None) if part._numbered else part for part in parts]
     dataset = joined(parts, list(map(str, data)))
-    if len(data) > 1 and dataset.ids is not None:
+    if dataset.ids is not None:
         check_distinct(dataset.ids)
     return dataset
 

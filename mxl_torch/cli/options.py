@@ -18,6 +18,7 @@ relevant = click.option(
     type=PATH,
     help="Instead of labels: TREC or BEIR qrels, or a CSV of query and item ids, with any grades.",
 )
+gallery_labels = click.option("--gallery-labels", type=PATH, help="Labels for a .npy gallery.")
 unlabelled = click.option(
     "--unlabelled", metavar="LABEL", help="The label that means no label, such as -1."
 )
@@ -101,5 +102,5 @@ def pages(output: Path | None, report: Path | None) -> tuple[Path | None, list[P
     if output and output == report and not is_page:
         raise ValueError(f"{output}: is named for both the results and the page")
     return None if is_page else output, [
-        own for own in (report, output if is_page else None) if own
+        page for page in (report, output if is_page else None) if page
     ]

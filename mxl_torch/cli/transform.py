@@ -1,12 +1,10 @@
 """``mxl transform`` and ``mxl export``: a metric for use elsewhere."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
-from mxl_torch._runtime.progress import Task
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming
 
@@ -25,13 +23,10 @@ def transform(
 
     Their Euclidean distance is the learned one. Beside a .npy file, the ids go to NAME.ids.npy.
     """
-    import torch
-
     from mxl_torch import load
-    from mxl_torch._inputs.arrays import Array, pieces
     from mxl_torch._runtime.processes import Team
     from mxl_torch.data.vectors import ids_file, writer_of
-    from mxl_torch.retrieval.projection import checked_rows
+    from mxl_torch.retrieval.points import points_in_turn
 
     write, ids = writer_of(output), ids_file(output)
     for path in filter(None, (output, ids) if console.leads else ()):
@@ -39,33 +34,15 @@ def transform(
     metric = load(metric_path)
     dataset = console.read(data, reading, 0.95, like=metric)
     with naming(data):
-        checked_rows(dataset.signatures[:1], metric.dim, "metric")
-
-    team = Team.of(console.distributed)
-    if len(set(team.gather(dataset.signatures.shape))) > 1:
-        raise ValueError("the processes were given different data; each needs all of it")
-    runs = list(pieces(len(dataset), max(metric.dim, metric.rank)))
-    found = team.in_turns(
-        [(run.stop - run.start, metric.rank) for run in runs],
-        lambda n: torch.from_numpy(
-            metric._projection.apply(dataset.signatures[runs[n]], torch.float32)
-        ),
-    )
-
-    def blocks() -> Iterator[tuple[slice, Array]]:
-        task = Task("transforming", len(dataset), "rows")
-        for run, points in zip(runs, found, strict=True):
-            if not points.isfinite().all():
-                raise ValueError(f"{data}: the vectors are too large for single precision")
-            yield run, points.numpy()
-            task.advance(len(points))
-
-    if console.leads:
-        write(output, dataset, metric.rank, blocks())
+        blocks = points_in_turn(
+            dataset.signatures, metric._projection, Team.of(console.distributed)
+        )
+        if console.leads:
+            write(output, dataset, metric.rank, blocks)
+    said = f"Wrote {output}: {len(dataset):,} vectors of {metric.rank:,} dimensions"
     console.result(
         {"output": str(output), "ids": ids and str(ids), "rows": len(dataset), "rank": metric.rank},
-        f"Wrote {output}: {len(dataset):,} vectors of {metric.rank:,} dimensions"
-        + f", and their ids to {ids}" * bool(ids),
+        f"{said}, and their ids to {ids}" if ids else said,
     )
 
 
@@ -78,17 +55,13 @@ def export(console: Console, metric_path: Path, output: Path) -> None:
     The model is run in onnxruntime, and is written only if it agrees with `mxl transform`.
     """
     from mxl_torch import load
-    from mxl_torch._runtime.storage import replacing
-    from mxl_torch.metric.exporting import to_onnx
 
     if output.suffix.lower() != ".onnx":
         raise ValueError(f"{output}: the output's name must end in .onnx")
     check_output(output, metric_path)
     metric = load(metric_path)
     with naming(metric_path):
-        model, error = to_onnx(metric._projection)
-    with replacing(output) as temporary:
-        temporary.write_bytes(model)
+        error = metric.to_onnx(output)
     console.result(
         {"output": str(output), "dimensions": metric.dim, "rank": metric.rank, "error": error},
         f"Wrote {output}: from {metric.dim:,} to {metric.rank:,} dimensions. "

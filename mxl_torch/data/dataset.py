@@ -1,13 +1,22 @@
 """Rows of signatures or image files, with what is known about each."""
 
+import sys
+import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mxl_torch._inputs import bits, stack
 from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.stack import Stack
+from mxl_torch._runtime.arguments import argument
+
+# A pickle from an earlier release names this module first, and then those of its lazy rows by
+# their old paths.
+sys.modules.setdefault("mxl_torch.stack", stack)
+sys.modules.setdefault("mxl_torch.bits", bits)
 
 # The attributes, besides the signatures and ids, that have an entry for each row.
 _DETAILS = ("labels", "splits", "files", "groups", "roles", "_boxes")
@@ -20,6 +29,9 @@ class LackingError(ValueError):
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """What `read` returns. Every array has one entry for each row.
+
+    `fit`, `evaluate`, `compare`, `find_duplicates` and `Index` take one in place of signatures,
+    and use its labels, groups, ids and source.
 
     Attributes:
         signatures: ``(n, d)`` numbers. A ``.npy`` file stays memory-mapped. Rows from several
@@ -47,6 +59,7 @@ class Dataset:
     _boxes: Array | None = None  # left, top, right and bottom of what is to be encoded, or NaN
     _numbered: bool = False  # the ids are just the numbers that the rows had in their file
     _own_order: bool = False  # the reader chose the order of the rows, so no list can follow it
+    _path: Path | None = None  # what was read, for messages and the titles of pages
 
     @classmethod
     def of_images(cls, files: list[Path], **known: Any) -> "Dataset":
@@ -97,6 +110,52 @@ class Dataset:
         signatures = rows.only(keep) if isinstance(rows, Stack) else rows[keep]
         kept["_numbered"] = self._numbered or self.ids is None
         return replace(self, signatures=signatures, ids=self.names()[keep], **kept)
+
+
+@dataclass(frozen=True)
+class Queries:
+    """Rows, any gallery that they search, and any ``(m, 3)`` list of what they should find."""
+
+    rows: Dataset
+    gallery: Dataset | None = None
+    relevant: Array | None = None
+
+    def take(self, keep: Array) -> "Queries":
+        """Those where a mask is true."""
+        if (pairs := self.relevant) is not None:
+            pairs = pairs[keep[pairs[:, 0].astype(int)]]
+            pairs = np.c_[(keep.cumsum() - 1)[pairs[:, 0].astype(int)], pairs[:, 1:]]
+        return Queries(self.rows.take(keep), self.gallery, pairs)
+
+
+def labelled(dataset: Dataset, name: str = "the dataset") -> Dataset:
+    """The rows that have a label, with a warning if others have none."""
+    path = dataset._path
+    if dataset.labels is None or (blank := _are_blank(dataset.labels)).all():
+        fix = (
+            "put each class's images in a sub-folder"
+            if path and path.is_dir() and dataset.files is not None
+            else f"name their array with {argument('label_column')}, "
+            f"or give a file of them with {argument('labels')}"
+        )
+        fault = "has no labels" if dataset.labels is None else "has no labels, as all are blank"
+        raise LackingError(f"{path or name}: {fault}; {fix if path else 'give it some'}")
+    if not blank.any():
+        return dataset
+    what, first = ("rows", repr(str(dataset.names()[blank.argmax()])))
+    if dataset.files is not None:
+        what, first = "images", dataset.files[blank.argmax()]
+    warnings.warn(
+        f"{path or name}: {blank.sum():,} {what} have no class and are left out, such as {first}",
+        stacklevel=3,
+    )
+    return dataset.take(~blank)
+
+
+def _are_blank(labels: Any) -> Array:
+    """In a dataset that was made by hand, the labels need not be text."""
+    is_text = isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind in "UO"
+    return labels == "" if is_text else np.zeros(len(labels), bool)
 
 
 def joined(parts: list[Dataset], names: list[str], splits: list[str] | None = None) -> Dataset:

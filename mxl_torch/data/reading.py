@@ -11,10 +11,9 @@ import torch
 
 from mxl_torch._inputs.arrays import as_device, as_signatures
 from mxl_torch._inputs.bits import unpacked
-from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.storage import PathLike
-from mxl_torch.data.dataset import Dataset, LackingError
+from mxl_torch.data.dataset import Dataset, labelled
 from mxl_torch.data.images import reduction
 from mxl_torch.data.images.embedding import embed
 from mxl_torch.data.images.encoders import check_same_encoder, make_encoder
@@ -114,9 +113,9 @@ def read(
         dataset = with_labels(dataset, Path(labels), options, need_labels)
     if group_column and dataset.groups is None:
         raise ValueError(f"{labels or path}: no column or array named {group_column!r}")
-    dataset = in_split(dataset, split, default_splits, path)
+    dataset = replace(in_split(dataset, split, default_splits, path), _path=path)
     if need_labels:
-        dataset = _labelled(dataset, path)
+        dataset = labelled(dataset)
 
     if not dataset.signatures.shape[1]:
         made = make_encoder(encoder, weights, image_size, expected.get("encoder"))
@@ -163,24 +162,3 @@ def _unpacked(dataset: Dataset, asked: bool, like: dict[str, Any], path: Path) -
         return dataset
     signatures = unpacked(dataset.signatures, str(path))
     return replace(dataset, signatures=signatures, source={"bits": 8 * width})
-
-
-def _labelled(dataset: Dataset, path: Path) -> Dataset:
-    if dataset.labels is None or (dataset.labels == "").all():
-        fix = (
-            "put each class's images in a sub-folder"
-            if path.is_dir() and dataset.files is not None
-            else f"name their array with {argument('label_column')}, "
-            f"or give a file of them with {argument('labels')}"
-        )
-        fault = "has no labels" if dataset.labels is None else "has no labels, as all are blank"
-        raise LackingError(f"{path}: {fault}; {fix}")
-    if (blank := np.flatnonzero(dataset.labels == "")).size:
-        what, first = ("rows", repr(str(dataset.names()[blank[0]])))
-        if dataset.files is not None:
-            what, first = "images", dataset.files[blank[0]]
-        warnings.warn(
-            f"{path}: {len(blank):,} {what} have no class and are left out, such as {first}",
-            stacklevel=3,
-        )
-    return dataset.take(dataset.labels != "")

@@ -102,6 +102,10 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     def partial_fit(self, X: Any, y: Any) -> Self:
         """Go on learning from one more chunk. Classes may appear at any time.
 
+        It also learns from a sample of up to 20,000 earlier rows. Whenever the number of rows has
+        doubled, the settings are chosen again. The form can change then, if it is ``"best"``, and
+        so can the number of outputs, unless ``rank`` is given.
+
         Args:
             X: ``(n, n_features)`` rows.
             y: ``(n,)`` classes.
@@ -137,8 +141,10 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         seed = self.random_state
         if not isinstance(seed, int | np.integer):
             seed = check_random_state(seed).randint(2**31 - 1)
-        own = {name: getattr(self, name) for name in ("form", "target", "rank", "holdout")}
-        return Stream.start(checked_request(**own | {"seed": seed} | (self.overrides or {})), width)
+        main = {name: getattr(self, name) for name in ("form", "target", "rank", "holdout")}
+        return Stream.start(
+            checked_request(**main | {"seed": seed} | (self.overrides or {})), width
+        )
 
     def transform(self, X: Any) -> Array:
         """Map rows to points whose Euclidean distances are the learned ones.

@@ -9,10 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mxl_torch._inputs.arrays import Array, as_signatures, is_one_row
-from mxl_torch._inputs.data_frames import in_order
-from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
-from mxl_torch.metric import overlap
+from mxl_torch._inputs.arrays import Array, is_one_row
+from mxl_torch._runtime.storage import (
+    PathLike,
+    check_pickle,
+    read_container,
+    replacing,
+    write_container,
+)
+from mxl_torch.data.alignment import as_dataset
+from mxl_torch.data.dataset import Dataset
+from mxl_torch.metric import exporting, overlap
 from mxl_torch.metric.thresholds import Thresholds, threshold
 from mxl_torch.retrieval.projection import Projection, checked_rows
 from mxl_torch.retrieval.search.backends import import_faiss
@@ -73,7 +80,7 @@ class Metric:
 
     def _with(self, **changes: Any) -> "Metric":
         """The same distance, with other values in some of the fields from ``info`` on."""
-        rest = {own.name: getattr(self, own.name) for own in fields(self)[2:]}
+        rest = {kept.name: getattr(self, kept.name) for kept in fields(self)[2:]}
         return self._of(self._projection, **rest | changes)
 
     @cached_property
@@ -131,7 +138,8 @@ class Metric:
         """Map signatures to points whose Euclidean distance is the learned one.
 
         Args:
-            signatures: ``(n, dim)`` or ``(dim,)``. A frame's columns are matched by name.
+            signatures: ``(n, dim)`` or ``(dim,)``, or a `Dataset`. A frame's columns are matched
+                by name.
 
         Returns:
             ``(n, rank)`` or ``(rank,)`` points. A tensor gives a tensor on its device, through
@@ -141,7 +149,7 @@ class Metric:
         Raises:
             ValueError: The signatures are not finite, or have another length.
         """
-        array = checked_rows(signatures, self.dim, "metric", self.source)
+        array = checked_rows(signatures, self.dim, "metric", self.source).signatures
         dtype = (
             torch.float64
             if array.dtype.kind == "f" and array.dtype.itemsize >= 8
@@ -152,7 +160,7 @@ class Metric:
                 signatures.to_dense().to(dtype)
             )
         result = self._projection.apply(array, dtype)
-        return result[0] if len(result) == 1 and is_one_row(signatures) else result
+        return result[0] if len(result) == 1 and _is_one_row(signatures) else result
 
     def threshold(self, rate: float) -> float:
         """The distance within which a share of the non-matching pairs falls.
@@ -180,8 +188,7 @@ class Metric:
         Returns:
             A number from 0 to 1. Only exact copies count.
         """
-        rows = as_signatures(in_order(signatures, self.source.get("columns")))
-        return overlap.shared(rows, self._sketch)
+        return overlap.shared(as_dataset(signatures, self.source).signatures, self._sketch)
 
     def to_module(self) -> nn.Module:
         """`transform` as a frozen single-precision module, for any form.
@@ -224,6 +231,28 @@ class Metric:
         transform.is_trained = True
         return transform
 
+    def to_onnx(self, path: PathLike) -> float:
+        """Write `transform` as an ONNX model from ``signatures`` to ``points``, for any form.
+
+        The model takes any batch size, in single precision. It is run in onnxruntime, and is
+        written only if its points are within 0.1% of their spread from those of `transform`.
+
+        Args:
+            path: The file.
+
+        Returns:
+            How far those points were off, as a share of their spread.
+
+        Raises:
+            ImportError: The ``onnx`` extra is not installed.
+            ValueError: Single precision is too coarse for this metric.
+            OSError: The file cannot be written. One that is there stays whole.
+        """
+        with replacing(path) as temporary:
+            model, error = exporting.to_onnx(self._projection)
+            temporary.write_bytes(model)
+        return error
+
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, which `load` reads.
 
@@ -248,6 +277,10 @@ class Metric:
         if check_pickle(state.get("version", 1), "Metric", PICKLE_VERSION) > 1:
             state = vars(_restored(*state["contents"]))
         vars(self).update(state)
+
+
+def _is_one_row(signatures: Any) -> bool:
+    return not isinstance(signatures, Dataset) and is_one_row(signatures)
 
 
 def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:

@@ -82,12 +82,12 @@ class Mahalanobis(nn.Module):
             left = left - centre
             if other is None or other is batch:
                 products = (left.conj() @ matrix @ left.T).real
-                own = products.diagonal()
-                return torch.add(own[:, None] + own, products, alpha=-2).clamp_min(0)
+                norms = products.diagonal()
+                return torch.add(norms[:, None] + norms, products, alpha=-2).clamp_min(0)
             right = self._operands(other)[0].to(left.dtype) - centre
             products = (left.conj() @ matrix @ right.T).real
-            own = _quadratic(left, matrix)[:, None] + _quadratic(right, matrix)
-            return torch.add(own, products, alpha=-2).clamp_min(0)
+            norms = _quadratic(left, matrix)[:, None] + _quadratic(right, matrix)
+            return torch.add(norms, products, alpha=-2).clamp_min(0)
 
     def pairwise_distance(self, batch: Tensor, other: Tensor) -> Tensor:
         """The ``(B,)`` squared distances between corresponding rows of two ``(B, dim)`` batches."""

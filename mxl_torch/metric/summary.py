@@ -12,10 +12,12 @@ SCORE_NAMES = {
     "ranked_first": "ranked first",
     "reciprocal_rank": "reciprocal rank",
 }
+DISTANCE_NAMES = {"euclidean": "Euclidean", "cosine": "cosine"}
 _SUPERVISION = {
-    "classes": "{rows:,} rows in {classes:,} classes.",
-    "tags": "{rows:,} rows with {tags:,} tags.",
-    "queries": "{queries:,} queries with a match.",
+    ("queries", "classes"): "{queries:,} queries with a match, in {classes:,} classes.",
+    ("queries",): "{queries:,} queries with a match.",
+    ("classes",): "{rows:,} rows in {classes:,} classes.",
+    ("tags",): "{rows:,} rows with {tags:,} tags.",
 }
 _LEFT_OUT = {
     "unlabelled_rows": "Rows without a label, left out",
@@ -45,10 +47,11 @@ def summary(metric: Metric) -> str:
             f"{score_name(key)} {100 * before:.1f} -> {100 * held['learned'][key]:.1f}"
             for key, before in held[baseline].items()
         )
-        against = ", against cosine distance" * (baseline == "cosine")
+        against = ", against cosine distance" if baseline == "cosine" else ""
         among = f" among {held['gallery']:,} items" if "gallery" in held else ""
         size = f"{held['queries']:,} queries{among}"
         lines.append(f"Held-out {held['kind']} ({size}){against}: {changes}")
+        lines += _sureness(metric)
     elif info["settings"]["holdout"] == "none":
         lines.append("Nothing was held out, so the gain is unchecked.")
     else:
@@ -56,7 +59,7 @@ def summary(metric: Metric) -> str:
         lines.append("A check needs more rows, or more classes, groups or queries among them.")
     if info["gain"] is False:
         name = "Euclidean" if metric.form == "linear" else "plain cosine"
-        reduced = f" on {metric.rank} principal components" * bool(info["settings"]["rank"])
+        reduced = f" on {metric.rank} principal components" if info["settings"]["rank"] else ""
         lines.append(f"No gain beyond chance was found. The metric is {name} distance{reduced}.")
     else:
         chosen = {name: info["settings"].get(name) for name in _SHOWN}
@@ -71,18 +74,46 @@ def summary(metric: Metric) -> str:
     return "\n".join(lines + (_remarks(metric) if held and "forms" in held else []))
 
 
+def joins_two_kinds(info: dict[str, Any]) -> bool:
+    """Whether a fit took its labels for matches between two kinds of rows."""
+    return "gallery" in (info.get("held_out") or {}) and "classes" in info and "queries" not in info
+
+
+def _sureness(metric: Metric) -> list[str]:
+    """The gains' intervals, and what a rank hides. An earlier release recorded neither."""
+    held, lines = metric.info["held_out"], []
+    if intervals := held.get("intervals"):
+        ends = ", ".join(
+            f"{score_name(key)} {100 * low:+.1f} to {100 * high:+.1f}"
+            for key, (low, high) in intervals.items()
+        )
+        lines.append(f"95% intervals of those gains: {ends}")
+    if whole := held.get("unreduced"):
+        name = max(whole, key=lambda name: [*whole[name].values()][::-1])
+        scores = ", ".join(f"{score_name(k)} {100 * v:.1f}" for k, v in whole[name].items())
+        kept = f"{metric.rank:,} principal component{'s' if metric.rank > 1 else ''}"
+        lines.append(
+            f"The plain distance there is cut to {kept}. On all "
+            f"{metric.dim:,} dimensions, {DISTANCE_NAMES[name]} distance has {scores}."
+        )
+        if any(whole[name][key] > score + 0.01 for key, score in held["learned"].items()):
+            lines[-1] += " A higher rank would lose less of that."
+    return lines
+
+
 def _data(info: dict[str, Any]) -> list[str]:
     """What the supervision was taken for, and what was left out of it."""
     held, lines = info["held_out"] or {}, []
-    for key, text in _SUPERVISION.items():
-        if key in info:
+    for keys, text in _SUPERVISION.items():
+        if all(key in info for key in keys):
             lines.append(text.format(**info))
+            break
     for key, text in _LEFT_OUT.items():
         if info.get(key) and not ("copies" in key and info.get("only_copies")):
             lines.append(f"{text}: {info[key]:,}.")
     if info.get("only_copies"):
         lines.append("Without its copies the data has nothing to compare, so they were kept.")
-    if "gallery" in held and "classes" in info:
+    if joins_two_kinds(info):
         lines.append("The classes join two kinds of rows, so each kind searched the other.")
     if held.get("whole_groups") is False:
         lines.append(
@@ -105,16 +136,14 @@ def _remarks(metric: Metric) -> list[str]:
         listed = ", ".join(f"{name} {figure(scores)}" for name, scores in rivals.items())
         lines.append(f"Held-out {score_name(key)} by form: {listed}.")
     elif metric.form == "linear":
-        own = held["learned" if info["gain"] else "euclidean"]
-        if float(figure(held["cosine"])) > float(figure(own)):
+        ours = held["learned" if info["gain"] else "euclidean"]
+        if float(figure(held["cosine"])) > float(figure(ours)):
             lines.append(
                 f"Plain cosine distance beats this metric on the held-out data: {score_name(key)} "
-                f'{figure(held["cosine"])} against {figure(own)}. Try form="best" (--form best).'
+                f'{figure(held["cosine"])} against {figure(ours)}. Try form="best" (--form best).'
             )
     if metric.form == "kernel" and held["kind"] != "classes" and "gallery" not in held:
-        advice = ' For new ones, fit with holdout="classes" (--holdout classes).'
-        lines.append(
-            "A kernel metric serves the classes that it was trained on."
-            + advice * (held["kind"] == "items")
-        )
+        lines.append("A kernel metric serves the classes that it was trained on.")
+        if held["kind"] == "items":
+            lines[-1] += ' For new ones, fit with holdout="classes" (--holdout classes).'
     return lines

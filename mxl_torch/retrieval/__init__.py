@@ -1,6 +1,7 @@
-"""Neighbour search, the saved index, and retrieval scores."""
+"""Neighbour search, the saved index, retrieval scores, and duplicates."""
 
+from mxl_torch.retrieval.duplicates.finding import Duplicates, find_duplicates
 from mxl_torch.retrieval.index import Index, Neighbours
-from mxl_torch.retrieval.scoring.queries import evaluate
+from mxl_torch.retrieval.scoring.evaluation import evaluate
 
-__all__ = ["Index", "Neighbours", "evaluate"]
+__all__ = ["Duplicates", "Index", "Neighbours", "evaluate", "find_duplicates"]

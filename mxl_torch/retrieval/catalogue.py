@@ -23,33 +23,38 @@ class Catalogue:
     next_number: int = 0
 
     @classmethod
-    def of(cls, count: int, ids: Any, labels: Any, first: int = 0) -> "Catalogue":
+    def of(
+        cls, count: int, ids: Any, labels: Any, files: Array | None, first: int = 0
+    ) -> "Catalogue":
         """For so many items. Without ids, they are numbered from ``first``."""
         if ids is None:
             ids = np.arange(first, first + count, dtype=np.int64 if first < 2**62 else object)
         return cls(
             as_text(ids, count, "ids"),
             np.full(count, "") if labels is None else as_text(labels, count, blanks=True),
+            files,
         )
 
-    def extended(self, count: int, ids: Any, labels: Any) -> "Catalogue":
+    def extended(self, count: int, ids: Any, labels: Any, files: Array | None) -> "Catalogue":
         """With so many more items, whose ids must be new."""
         first = max(self.next_number, _after(self.ids)) if ids is None else 0
-        new = self.of(count, ids, labels, first)
+        new = self.of(count, ids, labels, files, first)
         if taken := check_distinct(new.ids).intersection(self.ids.tolist()):
-            more = f", and so are {len(taken) - 1:,} more" * (len(taken) > 1)
+            more = f", and so are {len(taken) - 1:,} more" if len(taken) > 1 else ""
             raise ValueError(f"the id {min(taken)!r} is in the index already{more}")
-        files = None if self.files is None else np.r_[self.files, np.full(count, "")]
+        if self.files is not None or files is not None:
+            known = (np.full(len(c.ids), "") if c.files is None else c.files for c in (self, new))
+            files = np.concatenate([*known])
         ids, labels = np.r_[self.ids, new.ids], np.r_[self.labels, new.labels]
         return Catalogue(ids, labels, files, self.next_number)
 
     def without(self, ids: Array) -> tuple[Array, "Catalogue"]:
         """Which rows are left without these items, and their catalogue."""
-        gone, own = check_distinct(ids), self.ids.tolist()
-        if unknown := gone.difference(own):
-            example = f"; ids look like {own[0]!r}" if own else ""
+        gone, names = check_distinct(ids), self.ids.tolist()
+        if unknown := gone.difference(names):
+            example = f"; ids look like {names[0]!r}" if names else ""
             raise ValueError(f"no item has the id {min(unknown)!r}{example}")
-        kept = np.fromiter((name not in gone for name in own), bool, len(own))
+        kept = np.fromiter((name not in gone for name in names), bool, len(names))
         files = None if self.files is None else self.files[kept]
         number = max(self.next_number, _after(ids))
         return kept, Catalogue(self.ids[kept], self.labels[kept], files, number)
@@ -58,11 +63,11 @@ class Catalogue:
         """What a file keeps of it. The header of a safetensors file is too limited in size."""
         texts = {"names": b"[%b, %b]" % (_as_json(self.ids), _as_json(self.labels))}
         texts |= {} if self.files is None else {"files": _as_json(self.files)}
-        return {key: np.frombuffer(own, np.uint8) for key, own in texts.items()}
+        return {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
 
     @classmethod
     def restored(cls, arrays: dict[str, Array], next_number: int) -> "Catalogue":
-        ids, labels = (np.array(own, str) for own in json.loads(arrays["names"].tobytes()))
+        ids, labels = (np.array(text, str) for text in json.loads(arrays["names"].tobytes()))
         files = np.array(json.loads(arrays["files"].tobytes()), str) if "files" in arrays else None
         if (
             ids.ndim != 1
@@ -76,7 +81,7 @@ class Catalogue:
 def _as_json(names: Array) -> bytes:
     """A piece at a time, since Python's strings take several times the room."""
     lists = (json.dumps(names[piece].tolist()) for piece in pieces(len(names), 1, 2**16))
-    return b"[%b]" % b", ".join(own[1:-1].encode() for own in lists)
+    return b"[%b]" % b", ".join(text[1:-1].encode() for text in lists)
 
 
 def check_distinct(ids: Array) -> set[str]:

@@ -1,21 +1,34 @@
 """A searchable gallery in the learned space, which is saved as one file."""
 
+import os
 from collections.abc import Iterable, Iterator, Sized
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from mxl_torch._inputs.arrays import Array, Rows, as_signatures, as_text, check_count, pieces
+from mxl_torch._inputs.arrays import (
+    Array,
+    Rows,
+    as_text,
+    check_count,
+    check_distance,
+    pieces,
+)
 from mxl_torch._inputs.bits import warn_of_bits
-from mxl_torch._inputs.data_frames import feature_names
 from mxl_torch._inputs.stack import Stack
 from mxl_torch._runtime.locks import SharedLock
 from mxl_torch._runtime.progress import Task
 from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
+from mxl_torch.data import read
+from mxl_torch.data.alignment import as_dataset
+from mxl_torch.data.images.decoding import is_image_name
+from mxl_torch.data.images.folders import walk
+from mxl_torch.data.images.queries import QueryEncoder, as_images
 from mxl_torch.retrieval.catalogue import Catalogue
-from mxl_torch.retrieval.projection import Projection, checked_rows
+from mxl_torch.retrieval.projection import Projection, checked_rows, plain_projection, searchable
 from mxl_torch.retrieval.search import approximate
 from mxl_torch.retrieval.search.backends import check_backend
 from mxl_torch.retrieval.search.stores import Approximate, Exact, Store
@@ -29,8 +42,9 @@ _ITEMS, _QUERIES = 2**16, 2**12
 class Neighbours(NamedTuple):
     """``(queries, k)`` arrays, nearest first.
 
-    Where an approximate index finds fewer than k, the row is -1, the id and label are empty, and
-    the distance is infinite. The label is also empty for an item that has none.
+    Where fewer than k are within ``max_distance``, or an approximate index finds fewer, the row is
+    -1, the id and label are empty, and the distance is infinite. The label is also empty for an
+    item that has none.
 
     Attributes:
         ids: The items' ids, as text.
@@ -93,7 +107,8 @@ class Index:
         """Index a gallery.
 
         Args:
-            signatures: ``(n, d)``, as the metric takes them.
+            signatures: ``(n, d)``, as the metric takes them. A `Dataset` brings its ids, labels,
+                image files and source.
             metric: A `Metric`; without one, the distance is Euclidean.
             ids: ``(n,)`` names to return; by default, the row numbers.
             labels: ``(n,)`` classes to return.
@@ -108,24 +123,23 @@ class Index:
                 build that kind of index on them.
         """
         if metric is None:
-            array = as_signatures(signatures)
-            warn_of_bits(array)
-            projection = plain_projection(array, centred="L2norm" not in factory)
+            items = as_dataset(signatures)
+            warn_of_bits(items.signatures)
+            projection = plain_projection(items.signatures, centred="L2norm" not in factory)
         else:
-            array = checked_rows(signatures, metric.dim, "metric", metric.source)
+            items = checked_rows(signatures, metric.dim, "metric", metric.source)
             projection, source = metric._projection, metric.source or source
-        if not source and (columns := feature_names(signatures, array.shape[1])):
-            source = {"columns": columns}
-        catalogue = Catalogue.of(len(array), ids, labels)
-        return cls(
-            factory, source or {}, projection, _stored(array, projection, factory), catalogue
-        )
+        ids, labels = items.ids if ids is None else ids, items.labels if labels is None else labels
+        catalogue = Catalogue.of(len(items), ids, labels, items.files)
+        store = _stored(items.signatures, projection, factory)
+        return cls(factory, source or items.source, projection, store, catalogue)
 
     def add(self, signatures: Any, ids: Any = None, labels: Any = None) -> None:
         """Add items, in place. After an error, the index is as it was.
 
         Args:
-            signatures: ``(n, d)`` or ``(d,)``, as the metric takes them.
+            signatures: ``(n, d)`` or ``(d,)``, as the metric takes them. A `Dataset` brings its
+                ids, labels and image files.
             ids: ``(n,)`` names; by default, the next numbers that no item has had.
             labels: ``(n,)`` classes.
 
@@ -133,10 +147,13 @@ class Index:
             ValueError: An id is given twice or is in the index already, or the signatures are not
                 finite or do not fit.
         """
-        array = checked_rows(signatures, self._projection.dim, "index", self.source)
-        points = searchable(array, self._projection)
+        items = checked_rows(signatures, self._projection.dim, "index", self.source)
+        points = searchable(items.signatures, self._projection)
+        # Row numbers in one file would clash with those in another, so the index gives them out.
+        ids = _listed(ids) if ids is not None or items._numbered else items.ids
+        labels = items.labels if labels is None else _listed(labels)
         with self._lock.writing():
-            catalogue = self._catalogue.extended(len(points), _listed(ids), _listed(labels))
+            catalogue = self._catalogue.extended(len(points), ids, labels, items.files)
             self._store.add(points)
             vars(self)["_catalogue"] = catalogue
 
@@ -156,13 +173,6 @@ class Index:
             self._store.keep(kept)
             vars(self)["_catalogue"] = catalogue
 
-    def _note_files(self, files: Array | None) -> None:
-        """Keep the image files of the last items, for a page to show."""
-        if files is not None:
-            known = self._catalogue.files
-            earlier = (np.full(len(self), "") if known is None else known)[: len(self) - len(files)]
-            vars(self)["_catalogue"] = replace(self._catalogue, files=np.r_[earlier, files])
-
     def __len__(self) -> int:
         return len(self.ids)
 
@@ -170,13 +180,22 @@ class Index:
         return f"Index({len(self):,} items, factory={self.factory!r})"
 
     def search(
-        self, queries: Any, k: int = 10, *, backend: str = "faiss", parameters: str = ""
+        self,
+        queries: Any,
+        k: int = 10,
+        max_distance: float | None = None,
+        *,
+        backend: str = "faiss",
+        parameters: str = "",
     ) -> Neighbours:
         """The ``k`` nearest items to each query, or all items if there are fewer.
 
         Args:
-            queries: ``(q, d)`` or ``(d,)`` signatures, as the metric takes them.
+            queries: ``(q, d)`` or ``(d,)`` signatures, as the metric takes them; a `Dataset`; one
+                image or a list of them, as paths or from PIL; or any path that `read` takes.
+                Images go through the encoder that the index records, which is loaded once.
             k: How many neighbours to return.
+            max_distance: Leave out items that are farther, such as beyond a `Metric.threshold`.
             backend: ``"torch"`` searches an exact index without importing faiss.
             parameters: faiss's parameters for this search, such as ``"nprobe=32"``.
 
@@ -185,12 +204,14 @@ class Index:
 
         Raises:
             ValueError: The queries are not finite or do not fit the index, or the backend or the
-                parameters do not suit its kind.
+                parameters do not suit its kind. An image is damaged, or the index does not
+                know how to encode it.
         """
         check_backend(backend)
         _check_faiss_allowed(self.factory, backend)
-        queries = checked_rows(queries, self._projection.dim, "index", self.source)
-        points = searchable(queries, self._projection)
+        limit = np.inf if max_distance is None else check_distance(max_distance)
+        queries = checked_rows(self._encoded(queries), self._projection.dim, "index", self.source)
+        points = searchable(queries.signatures, self._projection)
         with self._lock.reading():
             catalogue, k = self._catalogue, min(check_count("k", k), len(self))
             squares, rows = np.empty((len(points), k)), np.empty((len(points), k), np.int64)
@@ -200,10 +221,25 @@ class Index:
                     points[piece], k, backend, parameters
                 )
                 task.advance(piece.stop - piece.start)
-        found, names = rows >= 0, (catalogue.ids, catalogue.labels)
+        distances = np.sqrt(squares.clip(0)).astype(np.float32)
+        found, names = (rows >= 0) & (distances <= limit), (catalogue.ids, catalogue.labels)
         ids, labels = (np.where(found, text[rows.clip(0)], "") for text in names)
-        distances = np.where(found, np.sqrt(squares.clip(0)), np.inf).astype(np.float32)
-        return Neighbours(ids, labels, distances, rows)
+        return Neighbours(
+            ids, labels, np.where(found, distances, np.inf), np.where(found, rows, -1)
+        )
+
+    @cached_property
+    def _encoder(self) -> QueryEncoder:
+        return QueryEncoder(self.source)
+
+    def _encoded(self, queries: Any) -> Any:
+        """The signatures of any images or files. Other queries stay as they are."""
+        if isinstance(queries, str | os.PathLike) and not is_image_name(os.fspath(queries)):
+            if Path(queries).is_dir() and any(is_image_name(f.name) for f in walk(Path(queries))):
+                self._encoder.check()
+            return read(queries, like=self, default_splits=["query", "all"], progress=False)
+        images = as_images(queries)
+        return queries if images is None else self._encoder(images)
 
     def save(self, path: PathLike) -> None:
         """Write one safetensors file with the metric's map, the items, their ids and labels.
@@ -278,22 +314,6 @@ class Index:
             arrays, header = state["contents"]
             restored = self._restored(arrays, header, "faiss")
         vars(self).update(vars(restored))
-
-
-def plain_projection(signatures: Rows, centred: bool = True) -> Projection:
-    """Euclidean distance. Centring saves digits, but would change the angles."""
-    centre = np.median(signatures[:1000].astype(np.float64), 0) * centred
-    return Projection((Affine(torch.from_numpy(centre)),))
-
-
-def searchable(signatures: Rows, projection: Projection) -> Array:
-    """Single-precision points whose squares stay within range."""
-    points = projection.apply(signatures, torch.float32)
-    if not max(points.max(), -points.min()) < 1e15:
-        raise ValueError(
-            "the signatures are too large to search in single precision; scale them down"
-        )
-    return points
 
 
 def _stored(signatures: Rows, projection: Projection, factory: str) -> Store:

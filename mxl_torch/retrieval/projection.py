@@ -7,27 +7,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mxl_torch._inputs.arrays import Array, Rows, as_signatures, pieces
+from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch._inputs.bits import how_to_unpack
-from mxl_torch._inputs.data_frames import in_order
+from mxl_torch.data.alignment import as_dataset
+from mxl_torch.data.dataset import Dataset
 from mxl_torch.retrieval.stages import STAGES, Affine, Gaussians, Unit
 
 
 def checked_rows(
     signatures: Any, width: int, owner: str, source: dict[str, Any] | None = None
-) -> Rows:
-    """``(n, width)`` signatures, in the order of any columns in the owner's ``source``.
-
-    A single signature becomes one row.
-    """
-    array = as_signatures(in_order(signatures, (source or {}).get("columns")), single=True)
-    if array.shape[1] != width:
-        packed = 8 * array.shape[1] == width and array.dtype.kind in "iu"
-        raise ValueError(
-            f"the signatures have {array.shape[1]:,} dimensions, but the {owner} is for {width:,}"
-            + f"; if they are packed bits, {how_to_unpack()}" * packed
-        )
-    return array
+) -> Dataset:
+    """`as_dataset`, for an owner that takes ``width`` dimensions. One signature becomes one row."""
+    rows = as_dataset(signatures, source, single=True)
+    if (found := rows.signatures.shape[1]) != width:
+        message = f"the signatures have {found:,} dimensions, but the {owner} is for {width:,}"
+        if 8 * found == width and rows.signatures.dtype.kind in "iu":
+            message += f"; if they are packed bits, {how_to_unpack()}"
+        raise ValueError(message)
+    return rows
 
 
 class Stages(nn.Sequential):
@@ -126,7 +123,25 @@ class Projection:
             arrays = {f"0.{name}": arrays[name] for name in arrays.keys() & {"mean", "components"}}
         stages = []
         for number, kind in enumerate(header.get("stages", ["affine"])):
-            own = (name.partition(".")[2] for name in arrays if name.startswith(f"{number}."))
-            buffers = {name: torch.tensor(arrays[f"{number}.{name}"], device="cpu") for name in own}
+            names = (name.partition(".")[2] for name in arrays if name.startswith(f"{number}."))
+            buffers = {
+                name: torch.tensor(arrays[f"{number}.{name}"], device="cpu") for name in names
+            }
             stages.append(STAGES[kind](**buffers))
         return cls(tuple(stages))
+
+
+def plain_projection(signatures: Rows, centred: bool = True) -> Projection:
+    """Euclidean distance. Centring saves digits, but would change the angles."""
+    centre = np.median(signatures[:1000].astype(np.float64), 0)
+    return Projection((Affine(torch.from_numpy(centre if centred else np.zeros_like(centre))),))
+
+
+def searchable(signatures: Rows, projection: Projection) -> Array:
+    """Single-precision points whose squares stay within range."""
+    points = projection.apply(signatures, torch.float32)
+    if not max(points.max(), -points.min()) < 1e15:
+        raise ValueError(
+            "the signatures are too large to search in single precision; scale them down"
+        )
+    return points

@@ -13,6 +13,7 @@ from mxl_torch import evaluate, load
 QUICK = "--set steps=10 --holdout none"
 
 
+@pytest.mark.slow
 def test_the_demo_gains_fifteen_points_and_keeps_the_first_hit(mxl, monkeypatch):
     monkeypatch.setitem(sys.modules, "faiss", None)  # on macOS it can crash beside torch
     scores = json.loads(mxl("demo --json").stdout)
@@ -61,6 +62,7 @@ def test_splits_route_rows_to_fit_and_eval(mxl):
     assert "20 queries, each against a gallery of 40" in mxl("eval all.npz").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "option",
     ["--similar near.csv", "--similar near.csv --dissimilar far.csv", "--triplets triplets.csv"],
@@ -172,6 +174,7 @@ def test_bad_requests_get_one_line(mxl, arrays, line, message):
     assert message in mxl(line, fails=True).stderr
 
 
+@pytest.mark.slow
 def test_each_face_imports_only_what_it_needs(mxl, arrays):
     mxl("index train.npz")
     script = """
@@ -188,6 +191,7 @@ assert "faiss" not in sys.modules
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "draw"), [("cosine", rays), ("kernel", rings)])
 def test_every_command_takes_a_nonlinear_metric(mxl, form, draw):
     for seed, name in enumerate(["train", "test"]):
@@ -210,6 +214,7 @@ def test_an_unknown_form_is_refused_before_the_data_is_read(mxl):
     assert "form must be one of linear" in mxl("fit missing.npz --form deep", fails=True).stderr
 
 
+@pytest.mark.slow
 def test_scoring_and_searching_do_without_the_optimizers_imports(mxl, arrays):
     mxl("fit train.npz --holdout none --set steps=1")
     mxl("index train.npz -m metric.safetensors")
@@ -224,6 +229,5 @@ def test_a_large_gallery_is_placed_as_it_is_read_and_scores_the_same(mxl, arrays
     mxl("fit train.npz --holdout none --set steps=5")
     line = "eval test.npz -m metric.safetensors --sample 50 --json"
     held = json.loads(mxl(line).stdout)
-    for module in ("cli.comparison", "retrieval.scoring.ranking"):
-        monkeypatch.setattr(f"mxl_torch.{module}.HELD", 0)
+    monkeypatch.setattr("mxl_torch.retrieval.scoring.ranking.HELD", 0)
     assert json.loads(mxl(line).stdout) == held

@@ -1,32 +1,17 @@
 import json
 import shutil
-from html.parser import HTMLParser
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from pages import HOSTILE, Page
 from references import blobs, two_kinds
 from scipy.spatial.distance import cdist
 
 from mxl_torch import load, metric
-from mxl_torch.cli.comparison import Comparison
-from mxl_torch.cli.report import _chosen, gain_intervals
-
-HOSTILE = '"><img src=x onerror=a()>{{ 7*7 }}$\\frac$'
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.text, self.sources = [], []
-        self.feed(Path(path).read_text("utf-8"))
-
-    def handle_data(self, data):
-        self.text.append(data)
-
-    def handle_starttag(self, tag, attributes):
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
+from mxl_torch.comparison.examples import chosen_queries
+from mxl_torch.comparison.scored import Scored
 
 
 def test_the_page_is_self_contained_and_keeps_names_as_text(mxl, photos):
@@ -49,12 +34,6 @@ def test_a_page_needs_neither_pictures_nor_a_metric(mxl, arrays):
     assert "Sample queries" in Page("r.html").text
 
 
-def test_the_interval_matches_the_normal_one_for_many_queries():
-    gains = np.random.default_rng(0).normal(0.2, 1, (2500, 1))
-    low, high = gain_intervals(gains)[:, 0]
-    assert [low, high] == pytest.approx(gains.mean() + np.array([-1.96, 1.96]) / 50, abs=0.005)
-
-
 def test_the_pages_of_a_search_and_of_duplicates_show_pictures_and_keep_names(mxl, photos):
     shutil.copy(photos / "cat/00.png", photos / "dog" / f"{HOSTILE}.png")
     mxl("index photos/cat")
@@ -75,24 +54,26 @@ def test_the_sample_queries_are_typical_gains_and_losses():
         headline="map@r",
         baseline="euclidean",
         metric=True,
-        scores={name: SimpleNamespace(columns={"map@r": own}) for name, own in scores.items()},
+        by_query={name: SimpleNamespace(columns={"map@r": own}) for name, own in scores.items()},
     )
-    chosen, how = _chosen(comparison)
+    chosen, how = chosen_queries(comparison)
     assert gains[[*chosen]].tolist() == [0.3, 0.4, 0.2, -0.2, -0.5]
     assert "rose for 5 of the 9 queries, and fell for 3" in how
 
 
 def proved(mxl, monkeypatch, line):
     """What `fit --report` printed, the rows that it learned from, and those that it scored."""
-    seen, fit, of = [], metric.fit, Comparison.of
-    monkeypatch.setattr(metric, "fit", lambda x, *a, **k: seen.append(x) or fit(x, *a, **k))
+    seen, fit, of = [], metric.fit, Scored.of
     monkeypatch.setattr(
-        Comparison, "of", lambda q, *a, **k: seen.append(q.signatures) or of(q, *a, **k)
+        metric, "fit", lambda x, *a, **k: seen.append(x.signatures) or fit(x, *a, **k)
+    )
+    monkeypatch.setattr(
+        Scored, "of", lambda q, *a, **k: seen.append(q.queries.signatures) or of(q, *a, **k)
     )
     result = json.loads(mxl(f"fit {line} --set steps=20 --report r.html --json").stdout)
     assert f"{100 * result['scores']['learned']['recall@1']:.1f}" in Page("r.html").text
-    assert cdist(*seen).min() > 0
-    return result, *seen
+    assert cdist(*seen[:2]).min() > 0
+    return result, *seen[:2]
 
 
 def test_fit_keeps_rows_back_for_its_report_and_copies_do_not_leak(mxl, monkeypatch):
@@ -120,3 +101,52 @@ def test_fit_reports_on_queries_that_it_kept_back(mxl, monkeypatch):
     points = map(load("metric.safetensors").transform, (scored, items))
     hits = cdist(*points).argmin(1) == cdist(scored, queries).argmin(1)
     assert result["scores"]["learned"]["recall@1"] == hits.mean() > 0.2
+
+
+@pytest.mark.parametrize("classes", [60, 300])  # too few to tell the kinds in a quarter, and enough
+def test_fit_reports_one_kinds_search_of_the_other(mxl, classes):
+    np.savez("x", signatures=np.vstack(two_kinds(classes)), labels=np.r_[:classes, :classes])
+    said = mxl("fit x.npz --set steps=6 --report r.html -q").stdout
+    assert f"Scored on {classes // 2} rows of other classes" in said
+    assert "each kind searched only the other" in said
+    assert "each kind searched only the other" in "".join(Page("r.html").text)
+
+
+@pytest.mark.parametrize("line", ["fit x.npz --set steps=6", "eval x.npz"])
+@pytest.mark.parametrize("known", [True, False])
+def test_test_rows_of_known_classes_also_search_the_training_rows(mxl, line, known):
+    """The test rows of a class are from one shoot, so they find each other too easily."""
+    (train, labels), rng = blobs(), np.random.default_rng(1)
+    test = rng.normal(0, 5, (4, 8))[labels] + rng.normal(0, 0.5, train.shape)
+    splits = np.repeat(["train", "test"], 120)
+    np.savez(
+        "x",
+        signatures=np.r_[train, test],
+        labels=np.r_[labels, labels + 4 * (not known)],
+        splits=splits,
+    )
+    said, text = mxl(f"{line} --report r.html").stdout, Page("r.html").text
+    assert ("Searching the training rows" in text) == ("training rows" in said) == known
+    if known:
+        first_hit = np.mean(labels[cdist(test, train).argmin(1)] == labels)
+        assert first_hit < 0.7
+        assert f"{100 * first_hit:.1f}" in text[text.index("Searching the training rows") :]
+
+
+def test_the_top_names_the_encoder_and_counts_the_classes(mxl, photos):
+    mxl("fit photos --image-size 6 --set steps=6 --report r.html")
+    text = Page("r.html").text
+    top = text[: text.index("Scores, in per cent")]
+    assert "raw pixels, 6 by 6 (108 dimensions)" in top
+    assert "3 classes among the queries; the metric was learned from 3" in top
+
+
+def test_fit_reports_on_a_labelled_gallery(mxl):
+    queries, items = two_kinds()
+    np.savez("q", signatures=queries, labels=np.arange(200))
+    np.save("g", items[::-1])
+    np.save("names", np.arange(200)[::-1])
+    line = "fit q.npz --gallery g.npy --gallery-labels names.npy --set steps=20 --report r.html"
+    result = json.loads(mxl(f"{line} --json").stdout)
+    assert (result["queries"], result["scores"]["learned"]["queries"]) == (150, 50)
+    assert result["scores"]["learned"]["recall@1"] > result["scores"]["euclidean"]["recall@1"] + 0.1

@@ -57,6 +57,7 @@ def test_the_vectors_are_transforms(mxl, metric, suffix, monkeypatch):
     assert suffix == "npy" or found.labels.tolist() == Y.astype(str).tolist()
 
 
+@pytest.mark.slow
 def test_onnx_and_a_database_give_the_same_neighbours(mxl, metric):
     mxl("transform x.npz -m m -o v.parquet")
     assert not mxl("export m -o m.onnx").stderr
@@ -174,6 +175,7 @@ def test_an_interrupted_update_leaves_the_index_whole_and_unlocked(mxl, plain, m
     assert "1 removed, 2 items" in mxl("index --remove c").stdout
 
 
+@pytest.mark.slow
 def test_two_commands_at_once_lose_no_item(mxl, plain):
     # Each process is slow between reading the index and writing it.
     script = (

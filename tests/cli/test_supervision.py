@@ -105,7 +105,7 @@ def test_tags_in_files(mxl, name):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("fit train.npz --gallery test.npz", "--gallery and --relevant together"),
+        ("fit train.npz --relevant qrels", "--relevant needs --gallery"),
         ("eval train.npz --relevant qrels", "--relevant needs --gallery"),
         ("fit train.npz --similar qrels --unlabelled 0", "--unlabelled is for labels"),
         ("fit train.npz --gallery test.npz --relevant qrels -o qrels", "is also an input"),

@@ -57,6 +57,15 @@ def test_unknown_ids_are_counted(read, text, message):
         assert read(text) == EXPECTED
 
 
+@pytest.mark.parametrize(
+    ("line", "matters"), [("q1 0 d9 1", 1), ("q1 0 d9 0", 0), ("q9 0 d1 1", 0)]
+)
+def test_a_match_that_the_gallery_lacks_is_said_to_raise_the_scores(read, line, matters):
+    with pytest.warns(UserWarning, match="left out") as caught:
+        read(TREC + line)
+    assert str(caught[0].message).count("higher than trec_eval's") == matters
+
+
 def test_a_column_of_words_is_not_passed_over_in_silence(read):
     with pytest.warns(UserWarning, match="whatever is in 'verdict'"):
         assert read("query,item,verdict\nq1,d1,no") == [[0, 0, 1]]

@@ -22,6 +22,8 @@ from mxl_torch.data import read
 from mxl_torch.data.images import embedding
 from mxl_torch.metric.fitting.training import run as training
 
+pytestmark = pytest.mark.slow
+
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1]), "OMP_NUM_THREADS": "1"}
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 

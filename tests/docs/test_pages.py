@@ -8,6 +8,7 @@ from docs.pages import PAGES, ROOT, blocks, parse, text_of
 BLOCKS = blocks("python")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore", "error:::mxl_torch")
 @pytest.mark.parametrize("page", BLOCKS)
 def test_the_examples_run(page, tmp_path, monkeypatch):

@@ -65,6 +65,7 @@ def workplace(stand_ins, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "efficientnet_lite", encoder)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("workplace")
 @pytest.mark.parametrize("page", BLOCKS)
 def test_the_commands_work(page):
@@ -73,6 +74,7 @@ def test_the_commands_work(page):
         shell.run(line)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("workplace")
 @pytest.mark.parametrize(
     ("line", "complaint"),

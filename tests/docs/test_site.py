@@ -17,6 +17,8 @@ from docs.pages import ROOT
 import mxl_torch
 from mxl_torch.cli import main
 
+pytestmark = pytest.mark.slow
+
 MODULES = [
     name
     for _, name, _ in pkgutil.iter_modules(mxl_torch.__path__, "mxl_torch.")

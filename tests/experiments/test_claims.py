@@ -12,6 +12,8 @@ import torch
 from experiments.paper import asynchrony, medium_access, metric, mobility, rates, static
 from experiments.paper.lab import Lab
 
+pytestmark = pytest.mark.slow
+
 
 class SmallLab(Lab):
     """Runs of full length, on two networks of four users, and without plots."""

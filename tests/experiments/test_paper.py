@@ -9,6 +9,7 @@ from experiments.paper.__main__ import EXPERIMENTS, main
 from experiments.paper.lab import settling_step
 
 
+@pytest.mark.slow
 def test_the_quick_run_writes_every_plot_and_its_numbers(tmp_path):
     main(["--quick", "--output", str(tmp_path)])
     for name in EXPERIMENTS:

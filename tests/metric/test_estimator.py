@@ -14,6 +14,7 @@ from mxl_torch import fit
 from mxl_torch.sklearn import MetricLearner
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"form": "kernel", "holdout": "none"}])
 def test_it_passes_scikit_learns_checks(options):
     results = check_estimator(MetricLearner(**options, overrides={"steps": 3}), on_skip=None)
@@ -26,6 +27,7 @@ def test_it_learns_what_fit_learns():
     np.testing.assert_array_equal(MetricLearner(random_state=3).fit_transform(x, y), expected)
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_a_pipeline_finds_the_better_rank():
     pipeline = make_pipeline(MetricLearner(holdout="none"), KNeighborsClassifier())
     search = GridSearchCV(pipeline, {"metriclearner__rank": [1, 3]}, cv=3).fit(

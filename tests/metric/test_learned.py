@@ -3,9 +3,10 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
-from fits import TEST, X
+from fits import TEST, X, Y, fit
 from safetensors import safe_open
 from scipy.spatial.distance import cdist
 from torch.testing import assert_close
@@ -123,3 +124,11 @@ def test_an_index_searches_a_nonlinear_metric(case, factory, tmp_path):
     found = Index.load(tmp_path / "index").search(queries, 3)
     expected = np.sort(cdist(metric.transform(queries), metric.transform(gallery)))[:, :3]
     assert found.distances == pytest.approx(expected, abs=2e-3)
+
+
+def test_an_onnx_file_gives_the_points(tmp_path):
+    metric = fit(X, Y, form="cosine", steps=6, holdout="none")
+    assert metric.to_onnx(str(tmp_path / "m.onnx")) < 1e-3
+    session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
+    [points] = session.run(["points"], {"signatures": X.astype(np.float32)})
+    np.testing.assert_allclose(points, metric.transform(X), atol=1e-4)

@@ -27,12 +27,14 @@ def assert_holds(metric, queries, items, matching, rates=(1e-3, 1e-2, 0.25)):
         assert rate / 2 < (others <= metric.threshold(rate)).mean() < 2 * rate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["linear", "cosine", "kernel"])
 def test_it_holds_for_new_classes(form):
     metric, (rows, labels) = fit(*people(0), form=form, **QUICK), people(1)
     assert_holds(metric, rows, rows, labels[:, None] == labels)
 
 
+@pytest.mark.slow
 def test_it_holds_for_a_kernel_that_knows_its_rows_by_heart():
     rng = np.random.default_rng(0)
     labels = np.arange(2400) % 6
@@ -51,6 +53,7 @@ def test_it_holds_without_a_gain():
     assert_holds(metric, rows, rows, labels[:, None] == labels)
 
 
+@pytest.mark.slow
 def test_it_holds_for_pairs():
     (rows, _), (fresh, labels) = people(0), people(1)
     metric = fit(rows, similar=np.c_[:800, 400:1200], **QUICK)

@@ -82,6 +82,7 @@ def test_the_first_step_keeps_the_start(case):
     case.assert_near(case.train(matrix, optimizer, [0]), case.feasible(5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "spoil"),
     [

@@ -89,6 +89,7 @@ def test_accelerate(tmp_path):
     check(run(2, tmp_path / "state"), run(4))
 
 
+@pytest.mark.slow
 def test_hugging_face_trainer(tmp_path):
     from datasets import Dataset
     from transformers import Trainer, TrainingArguments

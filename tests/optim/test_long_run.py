@@ -1,3 +1,4 @@
+import pytest
 import torch
 from references import mirror_by_expm, random_matrices
 from torch.testing import assert_close
@@ -5,6 +6,7 @@ from torch.testing import assert_close
 from mxl_torch import MXL
 
 
+@pytest.mark.slow
 def test_single_precision_follows_double_for_100000_steps():
     """Two directions compete while a third is pushed out, so the score grows without limit."""
     steps, basis = 100_000, torch.linalg.qr(random_matrices((3, 3))).Q

@@ -110,6 +110,7 @@ def test_a_moving_target_is_followed(noise):
     assert ours.square().mean() < 2 * scheduled.square().mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interval", [10, 40, 100])
 def test_rare_large_gradients_do_not_stall_it(interval):
     ends, noises = (
@@ -121,6 +122,7 @@ def test_rare_large_gradients_do_not_stall_it(interval):
     assert (found[-300:].mean(0) - ends[0].lerp(ends[1], 0.95)).abs().max() < 0.03
 
 
+@pytest.mark.slow
 def test_single_precision_follows_double_under_noise():
     wanted, noises = of_spectrum([0.9, 0.5, -0.3]), 0.3 * random_matrices((4000, 3, 3))
     single, double = (
@@ -227,6 +229,7 @@ def matrix_game(size, seed):
     return torch.tensor(payoffs), solved.x[:-1], second
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "stable"), [(2, 0.3), (3, 0.45), (6, 0.6)])
 def test_optimism_finds_a_matrix_games_equilibrium_where_plain_steps_cycle(size, stable):
     payoffs, *expected = matrix_game(size, 0)
@@ -248,6 +251,7 @@ def test_optimism_finds_a_matrix_games_equilibrium_where_plain_steps_cycle(size,
     assert distance(lr=2.0) > 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", ["players", "play"])
 def test_optimistic_play_reaches_a_quantum_games_value(through):
     observable = psd.spectral.hermitian_part(random_matrices((4, 4), COMPLEX, seed=3))

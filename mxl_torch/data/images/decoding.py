@@ -105,6 +105,11 @@ def load_image(path: str | Path, side: int | None = None) -> Image.Image:
         raise ValueError(f"{path}: damaged image ({cause})") from error
 
 
+def as_viewed(image: Image.Image) -> Image.Image:
+    """What `load_image` would give for an image that is open already, which stays as it is."""
+    return _upright(_as_rgb(image), _turn(image))
+
+
 def _salvaged(path: Path, side: int | None) -> Image.Image:
     """The image; where Pillow refuses it, the pixels without whatever else is in the file."""
     try:

@@ -59,14 +59,14 @@ def embed(
         identity = _identity(encoder, run) if cache else ""
         for start in starts:
             chunk = files[start : start + _CHUNK]
-            own = boxes[start : start + _CHUNK]
-            cut = str(own) * any(own)
+            crops = boxes[start : start + _CHUNK]
+            cut = str(crops) if any(crops) else ""
             saved = cache and cache / f"{_fingerprint(chunk, identity + cut)}.safetensors"
             if saved and saved.exists():
                 arrays, header = read_container(saved, "chunk", FORMAT_VERSION)
                 signatures, faults = arrays["signatures"], header["faults"]
             else:
-                signatures, faults = _encode(chunk, own, encoder, run, pool)
+                signatures, faults = _encode(chunk, crops, encoder, run, pool)
                 if saved:
                     saved.parent.mkdir(exist_ok=True)
                     write_container(
@@ -93,7 +93,7 @@ def embed(
     if len(skipped) == len(faults):
         raise ValueError(f"no image could be read; the first is {skipped[0]}")
     if skipped:
-        more = f"; and {len(skipped) - 5:,} more" * (len(skipped) > 5)
+        more = f"; and {len(skipped) - 5:,} more" if len(skipped) > 5 else ""
         warnings.warn(
             f"skipped {len(skipped):,} of {len(faults):,} images: {'; '.join(skipped[:5])}{more}",
             stacklevel=2,

@@ -128,6 +128,16 @@ def check_same_encoder(found: dict[str, Any] | None, expected: dict[str, Any] | 
     warnings.warn(f"{message}; this is right only if both name the same code", stacklevel=2)
 
 
+def encoder_name(record: dict[str, Any]) -> str:
+    """A record in a word or two, without the paths of a machine."""
+    name, weights = str(record.get("name")), Path(record.get("weights") or "").name
+    if name == "pixels":
+        return f"raw pixels, {record['size']} by {record['size']}"
+    if name in _STORED:
+        return weights
+    return f"{name}, with the weights {weights}" if weights else name
+
+
 def _described(record: dict[str, Any]) -> str:
     name, weights = record.get("name"), record.get("weights")
     text = f"the model {weights}" if name in _STORED else f"the encoder {name}"

@@ -34,6 +34,7 @@ def read_judgements(path: Path, queries: Array, items: Array, encoding: str | No
     rows, columns = _body(_rows(check_readable(path), encoding), path, *sides)
     found: list[tuple[int, int, float]] = []
     unknown: tuple[list[Row], list[Row]] = [], []
+    missed = False  # whether a known query has a match that the gallery lacks
     for line, cells in rows:
         cells = [cells[column] if column < len(cells) else "" for column in columns]
         if not all(cells[:2]):
@@ -43,6 +44,7 @@ def read_judgements(path: Path, queries: Array, items: Array, encoding: str | No
             found.append((sides[0][cells[0]], sides[1][cells[1]], grade))
         else:
             unknown[cells[0] in sides[0]].append((line, cells))
+            missed |= cells[0] in sides[0] and grade > 0
 
     problems = [
         f"{len(lost):,} of {len(rows):,} lines name {what}, such as {lost[0][1][side]!r} in line "
@@ -56,7 +58,13 @@ def read_judgements(path: Path, queries: Array, items: Array, encoding: str | No
     if not found:
         raise LackingError(f"{path}: {'; '.join(problems)}")
     for problem in problems:
-        warnings.warn(f"{path}: {problem}; those lines are left out", stacklevel=2)
+        effect = "those lines are left out"
+        if missed and problem is problems[-1]:
+            effect += (
+                ", so nDCG and the other scores can be higher than trec_eval's, "
+                "which counts such items as never found"
+            )
+        warnings.warn(f"{path}: {problem}; {effect}", stacklevel=2)
     if not any(grade > 0 for *_, grade in found):
         raise ValueError(f"{path}: no pair has a grade above 0, so no query has a match")
     return np.array(found)

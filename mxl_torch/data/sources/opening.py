@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch._inputs.data_frames import are_numbered, key
+from mxl_torch._inputs.data_frames import key
 from mxl_torch._runtime.storage import check_readable
+from mxl_torch.data.alignment import in_column_order
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.formats import open_file
 from mxl_torch.data.formats.archive import Archive, rows_of, unpack
@@ -62,7 +63,7 @@ class Opener:
             dataset = interpret(
                 contents, self.options, self.need_labels, self.like, self.encoding_images
             )
-        return _in_column_order(dataset, self.like.get("columns"), contents.path)
+        return in_column_order(dataset, self.like.get("columns"), contents.path)
 
     def _folder(self, folder: Path) -> Dataset:
         files, apart = list(walk(folder)), [path for path in (self.labels, self.ids) if path]
@@ -166,20 +167,3 @@ def _is_empty(contents: Table | Archive) -> bool:
 def _is_one_vector(contents: Table | Archive) -> bool:
     entry = contents.entries.get("") if isinstance(contents, Archive) else None
     return entry is not None and max(entry.shape, default=0) == math.prod(entry.shape)
-
-
-def _in_column_order(dataset: Dataset, expected: list[str] | None, path: Path) -> Dataset:
-    """Match named features to those that they will meet."""
-    found = {key(name): place for place, name in enumerate(dataset.source.get("columns", ()))}
-    if not found or not expected or list(found) == list(map(key, expected)):
-        return dataset
-    if missing := [name for name in expected if key(name) not in found]:
-        if len(missing) == len(found) == len(expected) and are_numbered(expected):
-            return dataset
-        raise ValueError(
-            f"{path}: lacks the column {missing[0]!r}, "
-            f"one of the {len(expected)} features that it must match"
-        )
-    order = [found[key(name)] for name in expected]
-    source = dataset.source | {"columns": expected}
-    return replace(dataset, signatures=dataset.signatures[:, order], source=source)

@@ -5,12 +5,14 @@ each fold's own metric measures its held-out pairs. Those distances are carried 
 metric's scale by how the two metrics measure the same training pairs, which both have seen.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch.metric.fitting.holdout import Fold
 from mxl_torch.metric.fitting.part import Part
-from mxl_torch.metric.fitting.selection.judge import Fold
 from mxl_torch.metric.thresholds import Thresholds
 from mxl_torch.retrieval.projection import Projection
 
@@ -26,18 +28,18 @@ _ERROR = 0.6
 
 
 def calibrated(
-    whole: Part, folds: list[Fold], own: list[Projection], final: Projection
+    whole: Part, folds: list[Fold], by_fold: list[Projection], final: Projection
 ) -> Thresholds:
-    """The thresholds of the ``final`` metric, given each fold's ``own``."""
+    """The thresholds of the ``final`` metric, given each fold's own."""
     rng, distances, units = np.random.default_rng(whole.seed), [], []
-    for fold, projection in zip(folds, own, strict=True):
+    for fold, projection in zip(folds, by_fold, strict=True):
         held = _Pairs(whole, fold.held.pools, _HELD // len(folds) ** 0.5, rng)
         found = held.distances(projection)
         if projection is not final:
             trained = _Pairs(whole, fold.train.supervision.pools, _TRAINED, rng)
             found = _carried(found, trained.distances(projection), trained.distances(final))
         distances.append(found)
-        units.append(held.units(fold.held.rows, fold.held.units))
+        units.append(held.units(fold.held.units))
     return _supported(np.concatenate(distances), np.concatenate(units, 1))
 
 
@@ -62,12 +64,9 @@ class _Pairs:
         centre = left.mean(0)
         return torch.cdist(left - centre, right - centre).numpy()[self._kept]
 
-    def units(self, rows: Array, units: Array) -> Array:
-        """``(2, pairs)``: what each end was held out with, given that for each of some rows."""
-        order, codes = rows.argsort(), units.astype(np.int32)
-        left, right = (
-            codes[order[rows[order].searchsorted(side)]] for side in (self._left, self._right)
-        )
+    def units(self, units: Callable[[Array], Array]) -> Array:
+        """``(2, pairs)``: what each end was held out with."""
+        left, right = (units(side).astype(np.int32) for side in (self._left, self._right))
         return np.stack([end[self._kept] for end in np.broadcast_arrays(left[:, None], right)])
 
 
@@ -76,7 +75,7 @@ def _carried(distances: Array, before: Array, after: Array) -> Array:
     if not len(before):
         return distances
     shares = np.geomspace(min(0.5, 50 / len(before)), 0.9, 12)
-    old, new = (np.sort(own)[(shares * len(own)).astype(int)] for own in (before, after))
+    old, new = (np.sort(found)[(shares * len(found)).astype(int)] for found in (before, after))
     ratios = np.divide(new, old, out=np.ones_like(new), where=old > 0)
     return distances * np.interp(distances, old, ratios)
 

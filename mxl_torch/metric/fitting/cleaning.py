@@ -1,34 +1,41 @@
-"""Making the supervision one whose held-out scores can be believed."""
+"""Making the supervision one whose held-out scores can be believed.
+
+Rows of zeros and copies would make a harmful metric look like a gain, so they are left out. Of a
+set of equal rows one stays, with the set's commonest label. Of near copies one stays for each label
+or set of matches that many of them have.
+"""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import pad
 
-from mxl_torch._inputs.arrays import Array, Rows, pieces
+from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.bits import warn_of_bits
-from mxl_torch.metric.fitting.copies import exact_copies, near_copies
 from mxl_torch.metric.fitting.part import Part, Sides
 from mxl_torch.metric.fitting.settings import Request
-from mxl_torch.metric.supervision.interface import Points, Supervision
+from mxl_torch.metric.geometry import Points, centred
+from mxl_torch.metric.supervision.interface import Supervision
 from mxl_torch.retrieval.duplicates.chains import chains
+from mxl_torch.retrieval.duplicates.equal_rows import exact_copies, row_hashes
+from mxl_torch.retrieval.duplicates.near_copies import near_copies
 from mxl_torch.retrieval.scoring.cautions import warn_of_zeros, zero_rows
 
-_SKETCH_WIDTH = 256
+_FEW_FEATURES = 256
+# A near copy is within this share of the usual distance between matches, or every tight class
+# would be a set of copies.
+_REACH = 0.35
 
 
 def cleaned(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:
-    """`without_copies`, and as a search if its matches turn out to join two kinds of rows."""
-    whole, found = without_copies(whole, request)
-    points = _centred(whole.signatures, whole.supervision.rows, balanced=False)
+    """`_without_copies`, and as a search if its matches turn out to join two kinds of rows."""
+    whole, found = _without_copies(whole, request)
+    points = centred(whole.signatures, whole.supervision.rows, balanced=False)
     search = whole.team.lead(lambda: whole.supervision.as_search(points, request.seed))
     return replace(whole, supervision=search or whole.supervision), found
 
 
-def without_copies(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:
+def _without_copies(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:
     """The part without rows of zeros and without copies, and how many of each it had."""
     supervision, originals = whole.supervision, np.arange(len(whole.signatures))
     zeros = np.intersect1d(zero_rows(whole.signatures), supervision.scope)
@@ -63,7 +70,7 @@ def _originals(
     """The row that stands for each row, and the numbers of exact and of near copies."""
     count = len(whole.signatures)
     exact = exact_copies(whole.signatures, whole.hashes, supervision.scope)
-    if exact is None:
+    if len(exact) and _must_coincide(whole.signatures, supervision.scope):
         return np.arange(count), {"copies": 0, "near_copies": 0}
     sets = chains(exact, count)
     originals, near = _commonest(sets, supervision.marks(sets)), None
@@ -71,13 +78,33 @@ def _originals(
         supervision = supervision.distinct(originals) if len(exact) else supervision
         near = 0
     if request.near_copies and supervision.usable:
-        points = _centred(whole.signatures, supervision.rows, balanced=True)
-        sets = chains(near_copies(points, supervision.rows, supervision, request.seed), count)
+        points = centred(whole.signatures, supervision.rows, balanced=True)
+        reach = _REACH * _between_matches(points, supervision, request.seed)
+        sets = chains(near_copies(points, supervision.rows, reach, request.seed), count)
         leaders = _first_alike(sets, supervision.marks(sets))
         # Rows that make nearly all of the classes' matches are tight classes, not copies.
         if not supervision.complete or 10 * supervision.distinct(leaders).sets > supervision.sets:
             originals, near = leaders[originals], int((leaders != np.arange(count)).sum())
     return originals, {"copies": len(exact), "near_copies": near}
+
+
+def _must_coincide(signatures: Rows, rows: Array) -> bool:
+    """Whether the features have so few values that most equal rows are equal by chance."""
+    if signatures.shape[1] > _FEW_FEATURES:
+        return False
+    sample = signatures[rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:20_000])]]
+    mixed = np.random.default_rng(0).permuted(sample, axis=0)  # each feature on its own
+    real, chance = (len(table) - len(np.unique(row_hashes(table))) for table in (sample, mixed))
+    return chance > 0.7 * real
+
+
+def _between_matches(points: Points, supervision: Supervision, seed: int) -> float:
+    """The root mean square of the distance between rows that match."""
+    rows, sets = supervision.similar_rows(2048, seed)
+    order = np.lexsort((np.random.default_rng(seed).random(len(rows)), sets))
+    placed = points(rows[order])
+    gaps = (placed[1:] - placed[:-1])[np.diff(sets[order]) == 0]
+    return float(gaps.square().sum() / max(1, len(gaps))) ** 0.5
 
 
 def _cells(sets: Array, marks: Array) -> tuple[Array, Array, Array]:
@@ -107,28 +134,3 @@ def _first_alike(sets: Array, marks: Array) -> Array:
     many = 4 * counts >= np.bincount(sets)[sets[rows]]
     leaders[rows[many]] = first[many]
     return leaders
-
-
-def _centred(signatures: Rows, rows: Array, balanced: bool) -> Points:
-    """Points of about unit spread, whose distances are the signatures' own.
-
-    If ``balanced``, no feature is much louder than most, and wide rows are folded into sums of
-    randomly signed features, which keeps their distances to within a few per cent.
-    """
-    rng, width = np.random.default_rng(0), signatures.shape[1]
-    sample = signatures[rows[:: 1 + len(rows) * width // 2**21]].astype(np.float64)
-    mean = sample[0] + (sample - sample[0]).mean(0)
-    unit = np.abs(sample - mean).max() or 1
-    scale = np.full(width, 1 / unit)
-    if balanced and (spread := ((sample - mean) / unit).std(0)).any():
-        scale *= rng.choice([-1, 1], width) / spread.clip(3 * np.median(spread[spread > 0]))
-    folded = min(width, _SKETCH_WIDTH) if balanced else width
-
-    def points(rows: Array) -> Tensor:
-        result = torch.empty(len(rows), folded, dtype=torch.float32, device="cpu")
-        for piece in pieces(len(rows), width, 2**19):
-            block = torch.from_numpy((signatures[rows[piece]] - mean) * scale).clamp(-1e15, 1e15)
-            result[piece] = pad(block, (0, -width % folded)).unflatten(1, (-1, folded)).sum(1)
-        return result
-
-    return points

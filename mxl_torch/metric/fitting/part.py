@@ -15,8 +15,9 @@ from mxl_torch.metric.fitting.settings import Lift, Settings, View
 from mxl_torch.metric.fitting.space import lift
 from mxl_torch.metric.fitting.space.frame import Frame, is_wide, sample_limit
 from mxl_torch.metric.fitting.space.scatter import Basis, Scatter
-from mxl_torch.metric.overlap import row_hashes
-from mxl_torch.metric.supervision.interface import Batch, Points, Supervision
+from mxl_torch.metric.geometry import Points
+from mxl_torch.metric.supervision.interface import Batch, Supervision
+from mxl_torch.retrieval.duplicates.equal_rows import row_hashes
 
 _FEW_ROWS = 2**14
 
@@ -60,7 +61,7 @@ class Part:
             return lambda rows: self.points(frame, rows) @ directions
         if directions not in self._placed:
             every = np.arange(len(self.signatures))
-            blocks = (self.points(frame, every[own]) for own in pieces(len(every), frame.width))
+            blocks = (self.points(frame, every[run]) for run in pieces(len(every), frame.width))
             self._placed[directions] = torch.cat([block @ directions for block in blocks])
         points = self._placed[directions]
         return lambda rows: points.index_select(0, torch.as_tensor(rows, device="cpu"))

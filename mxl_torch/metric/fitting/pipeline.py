@@ -11,16 +11,16 @@ from typing import Any
 
 import torch
 
-from mxl_torch._inputs.arrays import as_device, as_gallery, as_signatures
-from mxl_torch._inputs.data_frames import feature_names, in_order
+from mxl_torch._inputs.arrays import as_device
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import aside, showing
 from mxl_torch._runtime.storage import PathLike
 from mxl_torch.metric import overlap
 from mxl_torch.metric.fitting.calibration import calibrated
-from mxl_torch.metric.fitting.cleaning import cleaned
 from mxl_torch.metric.fitting.forms import checked_request, requests_by_form
-from mxl_torch.metric.fitting.part import Part, Sides
+from mxl_torch.metric.fitting.given import Given
+from mxl_torch.metric.fitting.holdout import Holdout
+from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.selection.contest import contest
 from mxl_torch.metric.fitting.selection.judge import Judge
 from mxl_torch.metric.fitting.selection.plain import PLAIN
@@ -32,7 +32,6 @@ from mxl_torch.metric.fitting.training.run import Run
 from mxl_torch.metric.fitting.training.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.summary import summary
-from mxl_torch.metric.supervision import as_supervision
 from mxl_torch.retrieval.projection import Projection
 
 
@@ -48,8 +47,10 @@ def fit(
     dissimilar: Any = None,
     triplets: Any = None,
     gallery: Any = None,
+    gallery_labels: Any = None,
     relevant: Any = None,
     groups: Any = None,
+    gallery_groups: Any = None,
     unlabelled: Any = None,
     source: dict[str, Any] | None = None,
     progress: bool = True,
@@ -67,7 +68,8 @@ def fit(
 
     Args:
         signatures: ``(n, d)`` array, tensor, memory map, sparse matrix, data frame, or column of
-            vectors. Later frames are matched to a frame's columns by name.
+            vectors. Later frames are matched to a frame's columns by name. A `Dataset`, here or as
+            the gallery, brings its labels, groups and source.
         labels: ``(n,)`` classes of any type. For tags, give a list for each row or a multi-hot
             array; rows match if they share a tag.
         form: ``"linear"`` is one matrix, and has to beat Euclidean distance. ``"cosine"`` measures
@@ -79,13 +81,16 @@ def fit(
         similar: Instead of labels, ``(m, 2)`` row numbers of similar pairs.
         dissimilar: With ``similar``, dissimilar pairs; without these, random rows stand in.
         triplets: Instead of labels, ``(m, 3)`` row numbers of anchor, positive and negative.
-        gallery: With ``relevant``, the ``(k, d)`` items that the signatures search as queries.
+        gallery: The ``(k, d)`` items that the signatures search as queries.
+        gallery_labels: Their classes or tags. An item matches the queries that have its label.
         relevant: Instead of labels, ``(m, 2)`` pairs of a query's row and a gallery row. A third
             column is a grade, and a pair is relevant if that is above 0.
         groups: ``(n,)`` names of each row's shoot, patient or camera. A group is held out whole,
             and rows with one label in one group are neither hits nor misses for each other.
+        gallery_groups: ``(k,)`` groups of the gallery, as in `evaluate`.
         unlabelled: The label that means no label, such as -1. Such rows are left out.
-        source: `Dataset.source`, to be saved so that queries are read as these rows were.
+        source: For an array, the `Dataset.source` that it came from. It is saved so that queries
+            are read as these rows were.
         progress: Show a progress bar and the outcome on standard error.
         checkpoint: A file to save progress to, and to resume from if it exists.
         checkpoint_every: The seconds between those saves.
@@ -93,7 +98,7 @@ def fit(
         distributed: Average the gradients of different minibatches over the processes of
             ``torch.distributed``. All must call with the same data, and all get the result.
         **overrides: Settings to fix, such as ``holdout="classes"`` or ``steps=500``. The list is in
-            docs/metric-learning.md.
+            docs/reference/settings.md.
 
     Returns:
         The metric. Its ``form`` says what was chosen, and its ``info`` what was measured.
@@ -114,27 +119,23 @@ def fit(
         True
     """
     request = checked_request(form=form, target=target, rank=rank, seed=seed, **overrides)
-    team, given, signatures = Team.of(distributed), signatures, as_signatures(signatures)
-    columns = feature_names(given, signatures.shape[1])
-    source = source or ({"columns": columns} if columns else {})
+    team = Team.of(distributed)
     # With seeds of their own, the processes would train on each other's held-out rows.
     request = replace(request, seed=team.agree(request.seed))
-    gallery = (
-        None if gallery is None else as_gallery(in_order(gallery, columns, "gallery"), signatures)
-    )
-    supervision = as_supervision(
-        len(signatures),
+    given = Given.of(
+        signatures,
         groups,
         labels=labels,
         unlabelled=unlabelled,
         gallery=gallery,
+        gallery_labels=gallery_labels,
+        gallery_groups=gallery_groups,
         relevant=relevant,
         similar=similar,
         dissimilar=dissimilar,
         triplets=triplets,
     )
-    rows = signatures if gallery is None else Sides([signatures, gallery])
-    whole = Part("all", rows, supervision, request.seed, team)
+    whole = Part("all", given.signatures, given.supervision, request.seed, team)
     identity = _identity(whole) | described(vars(request))
     saved = (
         None
@@ -146,9 +147,9 @@ def fit(
     shown = progress and team.leads
     with showing(shown):
         metric, _ = learn(whole, request, Trainer(as_device(device), saved))
-    learned_from = supervision.scope if gallery is None else supervision.rows
-    sketch = overlap.sketch(whole.hashes[learned_from[learned_from < len(signatures)]])
-    metric = metric._with(source=source, _sketch=sketch)
+    learned_from = whole.supervision.scope if gallery is None else whole.supervision.rows
+    sketch = overlap.sketch(whole.hashes[learned_from[learned_from < len(given.rows)]])
+    metric = metric._with(source=source or given.rows.source, _sketch=sketch)
     if saved:
         saved.offer(force=True)
     if shown:
@@ -161,21 +162,19 @@ def fit(
 def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Model | None]:
     """The metric, and unless it is a plain distance, the model that can train on."""
     request.check_fits(given.signatures.shape[1])
-    # 1. Leave out rows of zeros and copies, and see whether the matches join two kinds of rows.
+    # 1. Leave out rows of zeros and copies, see whether the matches join two kinds of rows, and
+    # hold some of the supervision out.
     trainer.stage("checking the data", 0, 0.03)
-    whole, found = cleaned(given, request)
-    info: dict[str, Any] = {"rows": len(given.signatures), **given.supervision.facts(), **found}
-    if given.supervision.complete:
-        info["unlabelled_rows"] = len(given.signatures) - given.supervision.size
+    holdout, count = Holdout.of(given, request), len(given.signatures)
+    whole, judge = holdout.whole, Judge(holdout, request.target)
+    info: dict[str, Any] = {"rows": count, **given.supervision.facts(count), **holdout.left_out}
     info |= {"gain": None, "held_out": None}
     simplest = next(iter(requests_by_form(request).values()))
     choice, fallback = untuned(simplest, whole), "euclidean"
     runs: list[Run] = []
 
-    # 2. Hold some of the supervision out.
-    judge = Judge(whole, request)
+    # 2. Choose the form and its settings on that, and test for a gain over plain distance.
     if judge.folds:
-        # 3. Choose the form and its settings on it, and test for a gain over plain distance.
         verdict = contest(request, judge, trainer)
         choice, fallback = verdict.outcome.choice, verdict.fallback
         info |= {"gain": verdict.outcome.gained, "held_out": verdict.report}
@@ -187,11 +186,11 @@ def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
         model = Model(run, part.scatter(choice.settings.view).total, choice.blend, request.rank)
         return model, model.train(trainer, part, choice.steps)
 
-    # 4. Without a gain, fall back on a plain distance.
+    # 3. Without a gain, fall back on a plain distance.
     if info["gain"] is False:
         model, projection = None, PLAIN[fallback](whole, request)
         by_fold = [projection] * len(judge.folds)
-    # 5. Otherwise, train with those settings on all the supervision.
+    # 4. Otherwise, train with those settings on all the supervision.
     else:
         by_fold = [result(*fold)[1] for fold in zip(runs, judge.parts, strict=True)]
         # With a tenth or less held out, training again on all rows would add little.
@@ -202,7 +201,7 @@ def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
             trainer.stage("learning from all rows", choice.steps, 0.95)
             model, projection = result(trainer.start(whole, choice.settings), whole)
 
-    # 6. Find the distances within which few of the held-out non-matches fall.
+    # 5. Find the distances within which few of the held-out non-matches fall.
     thresholds = None
     if judge.folds:
         thresholds = whole.team.lead(lambda: calibrated(whole, judge.folds, by_fold, projection))

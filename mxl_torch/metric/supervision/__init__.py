@@ -1,4 +1,4 @@
-"""Which rows match, and how they split into folds. Each kind of supervision is one file."""
+"""Which rows match, and how they split into folds. Start with `interface`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,6 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array, class_codes
 from mxl_torch._inputs.labels import as_groups, as_labels, group_codes, warn_of_doubtful
 from mxl_torch.metric.supervision.classes import Classes
-from mxl_torch.metric.supervision.gallery.matches import Matches
 from mxl_torch.metric.supervision.interface import Supervision
 from mxl_torch.metric.supervision.pairs import Constraints
 from mxl_torch.metric.supervision.tags import Tags
@@ -31,12 +30,11 @@ def _of_labels(count: int, groups: Array | None, labels: Any, unlabelled: Any = 
     return made
 
 
-# Each set of `fit`'s arguments that is a supervision, and what makes one of them, given the number
-# of rows and their groups.
+# Each set of `fit`'s arguments that says which rows of one array match, and what makes its
+# supervision, given the number of rows and their groups. A gallery's is `Matches.of_search`.
 SUPERVISIONS: dict[tuple[str, ...], Callable[..., Supervision]] = {
     ("labels",): _of_labels,
     ("labels", "unlabelled"): _of_labels,
-    ("gallery", "relevant"): Matches.of_gallery,
     ("similar",): Constraints.of_pairs,
     ("similar", "dissimilar"): Constraints.of_pairs,
     ("triplets",): Constraints.of_triplets,
@@ -50,4 +48,5 @@ def as_supervision(count: int, groups: Any = None, **arguments: Any) -> Supervis
     for names, make in SUPERVISIONS.items():
         if given.keys() == set(names):
             return make(count, codes, **given)
-    raise ValueError(f"give one of: {'; '.join(' and '.join(names) for names in SUPERVISIONS)}")
+    ways = [*SUPERVISIONS, ("gallery", "relevant"), ("labels", "gallery", "gallery_labels")]
+    raise ValueError(f"give one of: {'; '.join(' and '.join(names) for names in ways)}")

@@ -11,22 +11,20 @@ from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array, to_numpy
 from mxl_torch.metric.contrasts import Contrasts
-from mxl_torch.metric.supervision.chains import chain_marks, families, row_folds, sampled_pairs
+from mxl_torch.metric.geometry import Points
+from mxl_torch.metric.supervision.families import chain_marks, families, sampled_pairs
 from mxl_torch.metric.supervision.gallery.columns import oriented, sides_of
 from mxl_torch.metric.supervision.gallery.matches import Matches
 from mxl_torch.metric.supervision.gallery.mining import is_findable
-from mxl_torch.metric.supervision.interface import (
-    FOLDS,
-    Batch,
-    Points,
-    Scores,
-    Split,
-    fold_count,
-)
+from mxl_torch.metric.supervision.interface import Batch, Split
+from mxl_torch.metric.supervision.splits.by_pairs import row_folds
+from mxl_torch.metric.supervision.splits.held_out import HeldOut, Ranking
+from mxl_torch.metric.supervision.splits.sizes import FOLDS, fold_count
 from mxl_torch.retrieval.scoring.relevance import Listed, SameClass
 
 # How many dissimilar pairs a similar pair is compared with at a time.
 _NEGATIVES = 16
+_SCORES = ("ranked_first", "reciprocal_rank")
 
 
 def as_rows(values: Any, width: int, count: int, name: str) -> Array:
@@ -140,7 +138,7 @@ class Constraints:
         listed = Listed(self.count, self.count, np.r_[near, near[:, ::-1]]).matches(left, right)
         return listed | SameClass(families(near, self.count)).matches(left, right)
 
-    def facts(self) -> dict[str, int]:
+    def facts(self, count: int) -> dict[str, int]:
         return {}
 
     def checksum(self) -> int:
@@ -164,20 +162,20 @@ class Constraints:
         classes, whose other members a gallery would count as misses.
         """
         pairs, kinds = oriented(self.directed, points, seed, symmetric=self._kind == "pairs")
-        links = Matches(
+        matches = Matches(
             self.count,
             pairs,
             np.ones(len(pairs)),
             sides_of(pairs, self.scope, points),
             self.groups,
             kind=self._kind,
-            names=HeldOutConstraints.names,
+            names=_SCORES,
             both_ways=self._kind == "pairs",
             teacher=self if self._has_negatives else None,
         )
-        if not links.usable or links.sets < 2 * FOLDS:
+        if not matches.usable or matches.sets < 2 * FOLDS:
             return None
-        return links if kinds or is_findable(links.searches[0], points, seed) else None
+        return matches if kinds or is_findable(matches.directions[0], points, seed) else None
 
     def draw(self, chosen: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """``(A, 2)`` similar pairs for the chosen cases, and ``(A, N, 2)`` dissimilar ones."""
@@ -195,11 +193,11 @@ class Constraints:
             return cases, np.stack(np.broadcast_arrays(cases[:, :1], others), 2)
         anchors = self._by_anchor[:, 0]
         first = anchors.searchsorted(cases[:, :1])
-        own = anchors.searchsorted(cases[:, :1], "right") - first
+        listed = anchors.searchsorted(cases[:, :1], "right") - first
         slots = np.arange(_NEGATIVES)
-        mine = first + (rng.integers(own.clip(1)) + slots) % own.clip(1)
+        mine = first + (rng.integers(listed.clip(1)) + slots) % listed.clip(1)
         anyones = rng.choice(rng.integers(len(anchors), size=len(cases)), shape)
-        return cases, self._by_anchor[np.where(slots < own, mine, anyones)]
+        return cases, self._by_anchor[np.where(slots < listed, mine, anyones)]
 
     def distinct(self, originals: Array) -> "Constraints":
         def merged(rows: Array, ordered: bool) -> Array:
@@ -236,7 +234,7 @@ class Constraints:
             split = Split(self._kind, [], dealt.whole_chains, facts, "rows")
         else:
             sides = self._split_pairs(pairs, parts, used, rng)
-        split.folds.extend((train, HeldOutConstraints(held, rng)) for train, held in sides)
+        split.folds.extend((train, held._held_out(rng)) for train, held in sides)
         return split
 
     def _split_pairs(
@@ -248,8 +246,8 @@ class Constraints:
         far_fold = rng.permutation(0 if far is None else len(far)) % parts
 
         def side(number: int, held: bool) -> Constraints:
-            own = far if far is None or len(far) < parts else far[(far_fold == number) == held]
-            return self._with(self.cases[(fold == number) == held], own)
+            kept = far if far is None or len(far) < parts else far[(far_fold == number) == held]
+            return self._with(self.cases[(fold == number) == held], kept)
 
         return [(side(number, False), side(number, True)) for number in range(used)]
 
@@ -274,6 +272,18 @@ class Constraints:
             return None
         return train, self._with(self.cases[held], far, pool)
 
+    def _held_out(self, rng: np.random.Generator) -> HeldOut:
+        """Each similar pair is ranked among dissimilar ones."""
+        near, far = self.draw(rng.permutation(self.size), rng)
+        pairs = np.concatenate([near[:, None], far], 1)
+        count, width = pairs.shape[:2]
+        order = np.random.default_rng(0).random((count, width)).argsort(1)
+        pairs = np.take_along_axis(pairs, order[..., None], 1)
+        listed, none = Listed(count, width, np.argwhere(order == 0)), np.zeros(order.shape, bool)
+        ranking = Ranking(pairs[..., 0], pairs[..., 1], listed, none, [(width, width)])
+        paired = np.unique(self.cases[:, :2])
+        return HeldOut([ranking], _SCORES, self.families.take, (paired, paired))
+
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         return sampled_pairs(self.cases[:, :2], limit, seed)
 
@@ -287,32 +297,3 @@ class Constraints:
 
 
 _Sides = tuple[Constraints, Constraints]
-
-
-class HeldOutConstraints:
-    """Held-out similar pairs, each ranked among dissimilar ones."""
-
-    names = ("ranked_first", "reciprocal_rank")
-
-    def __init__(self, constraints: Constraints, rng: np.random.Generator) -> None:
-        drawn = PairedBatch.of(*constraints.draw(rng.permutation(constraints.size), rng))
-        self.rows, self._pairs = drawn.rows, drawn.pairs
-        paired = np.unique(constraints.cases[:, :2])
-        self.units, self.pools = constraints.families[self.rows], (paired, paired)
-
-    def distances(self, points: Tensor, limit: int) -> Tensor:
-        columns = self._pairs[:limit].unbind(1)
-        return torch.stack(
-            [(points[c[:, 0]] - points[c[:, 1]]).square().sum(1) for c in columns], 1
-        )
-
-    def scores(self, distances: Tensor) -> Scores:
-        near, far = distances[:, :1], distances[:, 1:]
-        tied = torch.isclose(far, near, rtol=1e-5, atol=0)
-        ahead, ties = ((far < near) & ~tied).sum(1).numpy(), tied.sum(1).numpy()
-        harmonic = np.r_[0, np.cumsum(1 / np.arange(1, distances.shape[1] + 1))]
-        reciprocal = harmonic[ahead + ties + 1] - harmonic[ahead]
-        return Scores((ahead == 0) / (ties + 1), reciprocal / (ties + 1))
-
-    def chance(self, distances: Tensor, rng: np.random.Generator) -> Array:
-        return self.scores(torch.from_numpy(rng.permuted(distances.numpy(), axis=1))).ranking

@@ -8,9 +8,11 @@ from typing import Self
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
-from mxl_torch.metric.supervision.chains import MOST, summed_marks
+from mxl_torch.metric.geometry import Points
 from mxl_torch.metric.supervision.classes import Classes
-from mxl_torch.metric.supervision.interface import Batch, Points, Split
+from mxl_torch.metric.supervision.families import summed_marks
+from mxl_torch.metric.supervision.interface import Batch, Split
+from mxl_torch.metric.supervision.splits.sizes import MOST
 from mxl_torch.retrieval.duplicates.chains import chains, ties
 from mxl_torch.retrieval.scoring.answer_key import AnswerKey
 from mxl_torch.retrieval.scoring.relevance import Lists, Relevance, SharedTag
@@ -41,8 +43,9 @@ class Tags(Classes):
             return False
         return bool(AnswerKey.among_themselves(self.relevance, self.groups).answerable().size)
 
-    def facts(self) -> dict[str, int]:
-        return {"tags": len(np.unique(self.tags.values)), "rows": self.size}
+    def facts(self, count: int) -> dict[str, int]:
+        tags = len(np.unique(self.tags.values))
+        return {"tags": tags, "rows": self.size, "unlabelled_rows": count - self.size}
 
     def checksum(self) -> int:
         return zlib.crc32(np.r_[self.tags.rows, self.tags.values].tobytes(), super().checksum())

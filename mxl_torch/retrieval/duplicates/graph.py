@@ -10,7 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch._inputs.stack import Stack
 from mxl_torch._runtime.progress import Task
+from mxl_torch.retrieval.duplicates.equal_rows import exact_copies, row_hashes
 from mxl_torch.retrieval.search import exact
 from mxl_torch.retrieval.search.backends import import_faiss
 
@@ -53,17 +55,10 @@ class Graph:
 
 def _distinct(points: Array) -> tuple[Array, Array]:
     """The first row of each set of equal points, in order, and each row's place among those."""
-    weights = np.random.default_rng(0).integers(2**63, size=points.shape[1], dtype=np.uint64) | 1
-    blocks = (
-        (points[piece] + 0).view(np.uint32) for piece in pieces(len(points), points.shape[1], 2**18)
-    )
-    _, first, sets = np.unique(
-        np.concatenate([bits @ weights for bits in blocks]), return_index=True, return_inverse=True
-    )
-    leaders, rows = first[sets], np.arange(len(points))
-    later = rows[leaders != rows]
-    unequal = later[exact.squared_gaps(points, later, points, leaders[later]) > 0]
-    leaders[unequal] = unequal
+    leaders = np.arange(len(points))
+    signless = Stack([points], lambda rows: rows + 0)  # -0.0 would have another hash than 0.0
+    later, first = exact_copies(points, row_hashes(signless), leaders).T
+    leaders[later] = first
     first, places = np.unique(leaders, return_inverse=True)
     return first, places
 
@@ -93,7 +88,7 @@ def _searcher(points: Array, backend: str) -> tuple[NearestOthers, Array]:
             else index.search(points[rows], k + 1)
         )
         others = np.argsort(found == rows[:, None], kind="stable")[:, :k]
-        squares, found = (np.take_along_axis(own, others, 1) for own in (squares, found))
+        squares, found = (np.take_along_axis(both, others, 1) for both in (squares, found))
         return np.where(found < 0, np.inf, np.sqrt(squares.clip(0))), found.clip(0)
 
     return search, order

@@ -1,4 +1,8 @@
-"""Finding the labels that an item's neighbours contradict."""
+"""Finding the labels that an item's neighbours contradict.
+
+Its nearest neighbours vote: ten, or fewer if the nearest one's class is smaller. A label is doubted
+if no voter has it, and at least three, and 70% of them, have that of the nearest.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +14,7 @@ from mxl_torch.retrieval.duplicates.graph import Graph
 _VOTERS = 10
 
 
-class Suspect(NamedTuple):
+class Vote(NamedTuple):
     """A row, the label that ``votes`` of its nearest ``voters`` have, and those voters' rows."""
 
     row: int
@@ -19,7 +23,7 @@ class Suspect(NamedTuple):
     voters: Array
 
 
-def suspects(graph: Graph, labels: Array, groups: list[Array]) -> list[Suspect]:
+def contradicted(graph: Graph, labels: Array, groups: list[Array]) -> list[Vote]:
     """The rows that sit among the items of another class, surest first.
 
     A group of duplicates has one vote, and none on its own members.
@@ -46,14 +50,12 @@ def suspects(graph: Graph, labels: Array, groups: list[Array]) -> list[Suspect]:
         rival = codes[near[np.arange(len(rows)), able.argmax(1)]]
         voting = able & (able.cumsum(1) <= sizes[rival].clip(3, _VOTERS)[:, None])
         votes = (voting & (codes[near] == rival[:, None])).sum(1)
-        own = (voting & (codes[near] == codes[rows, None])).any(1)
+        backed = (voting & (codes[near] == codes[rows, None])).any(1)
         # An item that is far from everything may be the only one of its kind.
         theirs = np.where(voting, spacing[graph.neighbours[places]], 0).sum(1)
         among = spacing[places] <= 2 * theirs / voting.sum(1).clip(1)
-        doubted = (codes[rows] >= 0) & ~own & among & (votes >= 3)
+        doubted = (codes[rows] >= 0) & ~backed & among & (votes >= 3)
         for place in np.flatnonzero(doubted & (votes >= 0.7 * voting.sum(1))):
             voters = near[place, voting[place]]
-            found.append(
-                Suspect(int(rows[place]), str(labels[voters[0]]), int(votes[place]), voters)
-            )
-    return sorted(found, key=lambda own: (-own.votes / len(own.voters), -own.votes, own.row))
+            found.append(Vote(int(rows[place]), str(labels[voters[0]]), int(votes[place]), voters))
+    return sorted(found, key=lambda vote: (-vote.votes / len(vote.voters), -vote.votes, vote.row))

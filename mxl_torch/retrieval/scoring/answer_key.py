@@ -1,12 +1,12 @@
-"""What a ranking is marked against, made from a caller's labels, groups or relevant pairs."""
+"""What a ranking is marked against, and the matches that labels or listed pairs stand for."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mxl_torch._inputs.arrays import Array, class_codes, to_numpy
-from mxl_torch._inputs.labels import Labels, as_groups, as_labels, group_codes, warn_of_doubtful
+from mxl_torch._inputs.arrays import Array, class_codes, pieces, to_numpy
+from mxl_torch._inputs.labels import Labels
 from mxl_torch.retrieval.scoring.relevance import Listed, Lists, Relevance, SameClass, SharedTag
 
 
@@ -19,11 +19,13 @@ class AnswerKey:
         ignored: Those of the matches that are neither a hit nor a miss.
         itself: Whether the queries are the items too. No query then finds itself. With ``ignored``,
             that must cover it.
+        hidden: Items that do not match a query, and that it does not search.
     """
 
     relevance: Relevance
     ignored: Relevance | None = None
     itself: bool = False
+    hidden: Relevance | None = None
 
     @classmethod
     def among_themselves(cls, relevance: Relevance, groups: Array | None = None) -> "AnswerKey":
@@ -42,60 +44,44 @@ class AnswerKey:
         spared = self.ignored.counts(queries) if self.ignored else self.itself
         return self.relevance.counts(queries) - spared
 
+    @property
+    def headline(self) -> str:
+        """The score that stands for a whole ranking."""
+        return "ndcg@10" if isinstance(self.relevance, Listed) else "map@r"
+
+    def hits(self, queries: Array, items: int, most: int) -> tuple[Array, Array]:
+        """The sorted pairs of one of these queries and a hit among so many items, and the grades.
+
+        Listed pairs are all given. Of the hits that labels make, a query gets ``most``, at random.
+        """
+        if isinstance(self.relevance, Listed):
+            places, found, grades = self.relevance.graded(queries)
+            counted = np.ones((len(found), 1), bool)
+            self.leave_out(counted, False, queries[places], found[:, None])
+            return np.c_[queries[places], found][counted[:, 0]], grades[counted[:, 0]]
+        order, pairs = np.random.default_rng(0).permutation(items), []
+        for piece in pieces(len(queries), items, 2**24):
+            hits = self.relevance.matches(queries[piece], order)
+            self.leave_out(hits, False, queries[piece], order)
+            places, columns = np.nonzero(hits)
+            kept = np.arange(len(places)) - places.searchsorted(places) < most
+            pairs.append(np.c_[queries[piece][places], order[columns]][kept])
+        return distinct_pairs(every := np.concatenate(pairs), np.ones(len(every)))
+
     def leave_out(self, values: Array, fill: float, queries: Array, items: Array | None) -> None:
         """Write ``fill`` where the queries' ``values`` are of items that they must not find.
 
         ``items`` is as for `Relevance.matches`, or None if the columns are the first items.
         """
+        columns = slice(values.shape[1]) if items is None else items
+        if self.hidden:
+            values[self.hidden.matches(queries, columns)] = fill
         if self.ignored:
-            columns = slice(values.shape[1]) if items is None else items
             values[self.ignored.matches(queries, columns)] = fill
         elif self.itself and items is None:
             values[np.arange(len(queries)), queries] = fill
         elif self.itself:
             values[items == queries[:, None]] = fill
-
-
-def as_answer_key(
-    queries: int,
-    items: int | None,
-    *,
-    labels: Any = None,
-    gallery_labels: Any = None,
-    relevant: Any = None,
-    groups: Any = None,
-    gallery_groups: Any = None,
-    unlabelled: Any = None,
-) -> AnswerKey:
-    """`evaluate`'s arguments for so many queries and, if there is a gallery, so many items."""
-    _check_combination(items, labels, gallery_labels, relevant, groups, gallery_groups)
-    if relevant is not None and unlabelled is not None:
-        raise ValueError("unlabelled is for labels, which relevant takes the place of")
-    if groups is not None:
-        groups = as_groups(groups, queries)
-    if items is None:
-        own = as_labels(labels, queries, unlabelled=unlabelled)
-        own.check()
-        warn_of_doubtful(own.names, unlabelled)
-        codes = None if groups is None else group_codes(groups)
-        return _answerable(AnswerKey.among_themselves(relevance_of(own), codes))
-
-    relevance: Relevance
-    if relevant is not None:
-        relevance = Listed(queries, items, *as_relevant(relevant, queries, items))
-    else:
-        own = as_labels(labels, queries, unlabelled=unlabelled)
-        theirs = as_labels(gallery_labels, items, "gallery_labels", unlabelled)
-        warn_of_doubtful(np.r_[own.names, theirs.names], unlabelled)
-        if not (relevance := relevance_of(own, theirs)).links().any():
-            raise ValueError(
-                "no query's label occurs in the gallery: the queries have labels such as "
-                f"{str(own.names[0])!r}, and the gallery such as {str(theirs.names[0])!r}"
-            )
-    if groups is None:
-        return AnswerKey(relevance)
-    codes = group_codes(np.r_[groups, as_groups(gallery_groups, items, "gallery_groups")])
-    return _answerable(AnswerKey(relevance, relevance.within(*np.split(codes, [queries]))))
 
 
 def relevance_of(queries: Labels, items: Labels | None = None) -> Relevance:
@@ -104,13 +90,15 @@ def relevance_of(queries: Labels, items: Labels | None = None) -> Relevance:
     names = np.concatenate([side.names for side in sides])
     codes = np.split(class_codes(names), [len(queries.names)])
     if any(side.tagged for side in sides):
-        lists = [Lists(side.count, side.rows, own) for side, own in zip(sides, codes, strict=False)]
+        lists = [
+            Lists(side.count, side.rows, tags) for side, tags in zip(sides, codes, strict=False)
+        ]
         return SharedTag(lists[0], lists[-1])
     # A row without a label is in a class of its own.
     classes, unused = [], len(names)
-    for side, own in zip(sides, codes, strict=False):
+    for side, numbers in zip(sides, codes, strict=False):
         classes.append(unused + np.arange(side.count))
-        classes[-1][side.rows] = own
+        classes[-1][side.rows] = numbers
         unused += side.count
     return SameClass(*classes)
 
@@ -153,24 +141,3 @@ def distinct_pairs(pairs: Array, grades: Array) -> tuple[Array, Array]:
     order = np.lexsort((-grades, pairs[:, 1], pairs[:, 0]))
     order = order[np.diff(pairs[order], axis=0, prepend=-1).any(1)]
     return pairs[order], grades[order]
-
-
-def _answerable(answer_key: AnswerKey) -> AnswerKey:
-    if not answer_key.answerable().size:
-        raise ValueError("groups: every match is in its query's own group, so none counts")
-    return answer_key
-
-
-def _check_combination(
-    items: int | None, labels: Any, gallery_labels: Any, relevant: Any, groups: Any, theirs: Any
-) -> None:
-    if relevant is not None and (items is None or labels is not None or gallery_labels is not None):
-        raise ValueError("relevant needs a gallery, and takes the place of the labels")
-    if relevant is None and labels is None:
-        raise ValueError("give labels, or a gallery and the relevant pairs")
-    if relevant is None and (items is None) != (gallery_labels is None):
-        raise ValueError("gallery and gallery_labels must be given together")
-    if items is None and theirs is not None:
-        raise ValueError("gallery_groups needs a gallery")
-    if items is not None and (groups is None) != (theirs is None):
-        raise ValueError("with a gallery, groups and gallery_groups must be given together")

@@ -77,13 +77,13 @@ def graded_scores(keys: Array, rows: Array, columns: Array, grades: Array) -> Ar
     """
     count, depth = len(keys), min(NDCG_DEPTH, keys.shape[1])
     top = np.sort(np.partition(keys, depth - 1, axis=1)[:, :depth], axis=1) >> 1
-    own, starts = keys[rows, columns] >> 1, rows.searchsorted(np.arange(count))
+    level, starts = keys[rows, columns] >> 1, rows.searchsorted(np.arange(count))
 
     def up_to(levels: Array) -> Array:
         return np.count_nonzero(keys <= (2 * levels + 1)[:, None], axis=1)
 
     # A hit shares the ranks from `ahead` to `through` with the items at its distance.
-    ahead, through = (top[rows] < own[:, None]).sum(1), (top[rows] <= own[:, None]).sum(1)
+    ahead, through = (top[rows] < level[:, None]).sum(1), (top[rows] <= level[:, None]).sum(1)
     through = np.where(through == depth, up_to(top[:, -1])[rows], through)
     discounts = 1 / np.log2(np.arange(NDCG_DEPTH) + 2)
     sums = np.r_[0, discounts.cumsum()]
@@ -92,8 +92,8 @@ def graded_scores(keys: Array, rows: Array, columns: Array, grades: Array) -> Ar
     places = np.arange(len(rows)) - starts[rows]
     ideal = np.bincount(rows, best * np.r_[discounts, 0][places.clip(max=NDCG_DEPTH)])
 
-    first = np.minimum.reduceat(own, starts)
-    before, good = up_to(first - 1), np.bincount(rows, own == first[rows])
+    first = np.minimum.reduceat(level, starts)
+    before, good = up_to(first - 1), np.bincount(rows, level == first[rows])
     tied, reciprocal = up_to(first) - before, 1 / (before + 1)
     for row in np.flatnonzero(tied > good):
         # The chance of a hit at each tied rank, given none before it.

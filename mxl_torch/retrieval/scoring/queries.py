@@ -1,23 +1,20 @@
-"""`evaluate`: retrieval scores, a block of queries at a time."""
+"""Each query's retrieval scores, a block of queries at a time."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 
-from mxl_torch._inputs.arrays import Array, Rows, as_gallery, as_signatures, check_count, pieces
-from mxl_torch._inputs.data_frames import feature_names, in_order
+from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import Task
 from mxl_torch._runtime.threads import workers
-from mxl_torch.retrieval.scoring.answer_key import AnswerKey, as_answer_key
-from mxl_torch.retrieval.scoring.cautions import warn_of_suspects
+from mxl_torch.retrieval.scoring.answer_key import AnswerKey
 from mxl_torch.retrieval.scoring.formulas import NDCG_DEPTH, graded_scores, score_keys
+from mxl_torch.retrieval.scoring.intervals import standard_error
 from mxl_torch.retrieval.scoring.ranking import LEFT_OUT, SPARE, Gallery
 from mxl_torch.retrieval.scoring.relevance import Listed
-from mxl_torch.retrieval.search.backends import check_backend
 
 # faiss keeps a heap for each query, which is slower than sorting whole rows once the ranking is
 # deeper than about this share of the gallery.
@@ -38,96 +35,13 @@ class QueryScores:
         """What `evaluate` returns."""
         summary = {name: float(column.mean()) for name, column in self.columns.items()}
         for name, column in self.columns.items() if self.sampled else ():
-            summary[f"{name}_margin"] = float(1.96 * column.std() / max(1, len(column) - 1) ** 0.5)
+            summary[f"{name}_margin"] = 1.96 * standard_error(column)
         return summary | {"queries": len(self.rows), "skipped_queries": self.skipped}
-
-
-def evaluate(
-    signatures: Any,
-    labels: Any = None,
-    *,
-    gallery: Any = None,
-    gallery_labels: Any = None,
-    relevant: Any = None,
-    groups: Any = None,
-    gallery_groups: Any = None,
-    unlabelled: Any = None,
-    ks: Sequence[int] = (1, 5, 10),
-    sample: int | None = None,
-    seed: int = 0,
-    backend: str = "faiss",
-    distributed: bool = False,
-) -> dict[str, float]:
-    """Score retrieval by Euclidean distance. For a learned metric, ``transform`` the rows first.
-
-    Args:
-        signatures: ``(n, d)`` queries, in any form that `fit` takes.
-        labels: ``(n,)`` classes of any type. An item is relevant to a query of its class. For tags,
-            give a list for each row or a multi-hot array; one shared tag makes an item relevant.
-        gallery: ``(m, d)`` items to search. Without it, each query searches the other queries.
-        gallery_labels: The gallery's classes or tags.
-        relevant: Instead of labels, ``(p, 2)`` pairs of a query's row and a gallery row. A third
-            column is a grade, and a pair is relevant if that is above 0.
-        groups: ``(n,)`` names of each query's camera, shoot or the like. A relevant item in the
-            query's own group is neither a hit nor a miss.
-        gallery_groups: ``(m,)`` groups of the gallery.
-        unlabelled: The label that means no label, such as -1. Such a row is no query, and as an
-            item it is relevant to none.
-        ks: The depths of Recall@k.
-        sample: Score only this many queries, drawn at random. Each score then comes with a
-            ``_margin``, half the width of its 95% interval.
-        seed: Fixes the sample.
-        backend: ``"torch"`` gives the same scores without importing faiss.
-        distributed: Share the queries among the processes of ``torch.distributed``. All must call
-            with the same data, and all get the result.
-
-    Returns:
-        ``recall@k``, ``r_precision`` and ``map@r`` as fractions, the number of ``queries`` scored,
-        and the number of ``skipped_queries``, which had no relevant item. With ``relevant``, also
-        ``ndcg@10`` and ``mrr``.
-
-    Raises:
-        ValueError: A signature is not finite, the shapes do not fit, a label is missing, or no
-            query has a relevant item.
-
-    Examples:
-        >>> evaluate([[0], [1], [3], [9]], ["a", "a", "b", "b"], ks=[1])
-        {'recall@1': 0.75, 'r_precision': 0.75, 'map@r': 0.75, 'queries': 4, 'skipped_queries': 0}
-        >>> evaluate([[0], [9]], gallery=[[1], [2], [8]], relevant=[(0, 1), (1, 2)])["mrr"]
-        0.75
-    """
-    check_backend(backend)
-    ks = [check_count("each of ks", k) for k in ks]
-    queries = as_signatures(signatures)
-    if gallery is not None:
-        columns = feature_names(signatures, queries.shape[1])
-        gallery = as_gallery(in_order(gallery, columns, "gallery"), queries)
-    answer_key = as_answer_key(
-        len(queries),
-        None if gallery is None else len(gallery),
-        labels=labels,
-        gallery_labels=gallery_labels,
-        relevant=relevant,
-        groups=groups,
-        gallery_groups=gallery_groups,
-        unlabelled=unlabelled,
-    )
-    warn_of_suspects(queries, gallery, answer_key)
-    return score_queries(
-        queries,
-        gallery,
-        answer_key,
-        ks=sorted(set(ks)),
-        sample=None if sample is None else check_count("sample", sample),
-        seed=seed,
-        backend=backend,
-        team=Team.of(distributed),
-    ).summary()
 
 
 def score_queries(
     queries: Rows,
-    gallery: Rows | None,
+    gallery: Rows,
     answer_key: AnswerKey,
     *,
     ks: Sequence[int] = (1,),
@@ -149,11 +63,12 @@ def score_queries(
     # In order of depth, so that one large class does not make every block deep.
     mine = rows[np.argsort(-relevant[rows], kind="stable")][team.rank :: team.size]
     task = Task(title, len(mine), "queries")
-    searched = Gallery(queries if gallery is None else gallery, answer_key, len(mine))
+    searched = Gallery(gallery, answer_key, len(mine))
     scored = _score_rows(searched, queries, mine, relevant, ks, backend, task.advance)
     table = np.concatenate(team.gather(np.c_[mine, scored]))
     names = [*(f"recall@{k}" for k in ks), "r_precision", "map@r"]
-    names += [f"ndcg@{NDCG_DEPTH}", "mrr"] * isinstance(answer_key.relevance, Listed)
+    if isinstance(answer_key.relevance, Listed):
+        names += [f"ndcg@{NDCG_DEPTH}", "mrr"]
     columns = dict(zip(names, table[table[:, 0].argsort(), 1:].T, strict=True))
     return QueryScores(rows, columns, skipped, sampled)
 
@@ -173,8 +88,9 @@ def _score_rows(
     listed = answer_key.relevance if isinstance(answer_key.relevance, Listed) else None
     table = np.empty((len(rows), len(ks) + (4 if listed else 2)))
 
-    # The reciprocal rank has no cut-off, so it takes the whole ranking.
-    whole = (depths + SPARE > _SHORTLIST_SHARE * size) | (backend != "faiss" or bool(listed))
+    # The reciprocal rank has no cut-off, and hidden items could fill any shortlist.
+    whole = depths + SPARE > _SHORTLIST_SHARE * size
+    whole |= bool(backend != "faiss" or listed or answer_key.hidden)
     shallow = np.flatnonzero(~whole)
     for piece in pieces(len(shallow), max(depths[shallow].max(initial=0), 512), 2**21):
         places, depth = shallow[piece], depths[shallow[piece.start]]
@@ -186,9 +102,9 @@ def _score_rows(
     def score(places: Array, distances: Array) -> None:
         keys = gallery.keys(distances, rows[places])
         if listed:
-            own, items, grades = listed.graded(rows[places])
-            hits = keys[own, items] != LEFT_OUT
-            table[places, -2:] = graded_scores(keys, own[hits], items[hits], grades[hits])[:, :2]
+            asking, items, grades = listed.graded(rows[places])
+            hits = keys[asking, items] != LEFT_OUT
+            table[places, -2:] = graded_scores(keys, asking[hits], items[hits], grades[hits])[:, :2]
         depth = depths[places[0]]
         table[places, : len(ks) + 2] = score_keys(keys, relevant[rows[places]], ks, depth)
 

@@ -120,11 +120,14 @@ class Gallery:
             block = (left @ torch.from_numpy(self._items(piece)).float().T).numpy()
             # After the first blocks, few items are nearer than a query's farthest so far.
             nearer = np.flatnonzero(block < squares.max(1, keepdims=True))
-            own, columns = np.divmod(nearer, block.shape[1])
-            places = count + np.arange(len(own)) - own.searchsorted(own)
+            asking, columns = np.divmod(nearer, block.shape[1])
+            places = count + np.arange(len(asking)) - asking.searchsorted(asking)
             room = (0, 0), (0, places.max(initial=count) + 1 - count)
             squares, rows = np.pad(squares, room, constant_values=np.inf), np.pad(rows, room)
-            squares[own, places], rows[own, places] = block.ravel()[nearer], columns + piece.start
+            squares[asking, places], rows[asking, places] = (
+                block.ravel()[nearer],
+                columns + piece.start,
+            )
             kept = squares.argpartition(count - 1)[:, :count]
             squares, rows = (np.take_along_axis(both, kept, 1) for both in (squares, rows))
         return squares, rows

@@ -86,9 +86,9 @@ class SharedTag:
             found[cells[np.isin(asked, places * self._tags + tags)]] = True
             return found.reshape(items.shape)
         # A tag's queries are the bits of one row, so an item takes one OR for each of its tags.
-        own, tags = np.unique(tags, return_inverse=True)
-        asking, slots = np.zeros((len(own), len(queries)), bool), np.full(self._tags, -1)
-        asking[tags, places], slots[own] = True, np.arange(len(own))
+        distinct, tags = np.unique(tags, return_inverse=True)
+        asking, slots = np.zeros((len(distinct), len(queries)), bool), np.full(self._tags, -1)
+        asking[tags, places], slots[distinct] = True, np.arange(len(distinct))
         columns, theirs = self._items.of(items)
         columns, theirs = columns[slots[theirs] >= 0], slots[theirs[slots[theirs] >= 0]]
         starts, bits = np.flatnonzero(np.diff(columns, prepend=-1)), np.packbits(asking, axis=1)

@@ -28,18 +28,18 @@ class PairSample:
         items = np.arange(size)
         if size > _ITEMS:
             blocks = (queries[piece] for piece in pieces(len(queries), size, 2**25))
-            matched = np.any([answer_key.relevance.matches(own).any(0) for own in blocks], axis=0)
+            matched = np.any([answer_key.relevance.matches(rows).any(0) for rows in blocks], axis=0)
             some = rng.permutation(items[matched])[: _ITEMS // 2]
             items = np.union1d(some, rng.permutation(size)[: _ITEMS - len(some)])
         matches = answer_key.relevance.matches(queries, items)
         counted = np.ones_like(matches)
         answer_key.leave_out(counted, False, queries, np.broadcast_to(items, matches.shape))
-        return cls(queries, items, matches & counted, ~matches)
+        return cls(queries, items, matches & counted, ~matches & counted)
 
     def distances(self, queries: Array, items: Array) -> tuple[Array, Array]:
         """The sorted distances of the matches and of the others, given the sample's points."""
         centre = np.median(items[:256].astype(np.float64), axis=0)
-        left, right = (torch.from_numpy(own - centre) for own in (queries, items))
+        left, right = (torch.from_numpy(side - centre) for side in (queries, items))
         found = torch.cdist(left, right).numpy()
         return np.sort(found[self.matching]), np.sort(found[self.others])
 

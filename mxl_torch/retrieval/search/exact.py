@@ -24,8 +24,8 @@ def search(items: Array, points: Array, k: int, backend: str) -> tuple[Array, Ar
         norms, edge = np.einsum("qd,qd->q", points, points, dtype=np.float64), squares[:, -1]
         doubtful = np.flatnonzero(~(rough[:, -1] > edge + _rounding(points, norms + edge, 1e-6)))
         for piece in pieces(len(doubtful), max(k, 8192)):
-            own = doubtful[piece]
-            squares[own], rows[own] = _thorough(items, points[own], edge[own], k)
+            redone = doubtful[piece]
+            squares[redone], rows[redone] = _thorough(items, points[redone], edge[redone], k)
     return squares, rows
 
 

@@ -19,7 +19,7 @@ def searcher(index: Any, settings: str) -> Callable[[Array, int], tuple[Array, A
     parts: list[Any] = []
     found = [_SETTING.fullmatch(setting) for setting in settings.split(",")]
     if settings and all(found):
-        values = {own[1].replace("k_factor_rf", "k_factor"): float(own[2]) for own in found if own}
+        values = {m[1].replace("k_factor_rf", "k_factor"): float(m[2]) for m in found if m}
         settings = ",".join(
             f"{n.replace('k_factor', 'k_factor_rf')}={v}" for n, v in values.items()
         )
@@ -27,16 +27,20 @@ def searcher(index: Any, settings: str) -> Callable[[Array, int], tuple[Array, A
             _describe(index, values, parts)
         parts = [] if values else parts
 
+    # faiss.contrib.torch_utils, which pytorch-metric-learning imports, puts a search that takes no
+    # parameters in the place of faiss's own.
+    plain = getattr(index, "search_numpy", index.search)
+
     def search(points: Array, k: int) -> tuple[Array, Array]:
         with approximate.explained(doing):
             if parts:
                 with suppress(RuntimeError):  # some kinds take no parameters with a call
-                    return index.search(points, k, params=parts[-1])
-            own = index
+                    return plain(points, k, params=parts[-1])
+            tuned = index
             if settings:
-                own = approximate.from_bytes(approximate.to_bytes(index))
-                import_faiss().ParameterSpace().set_index_parameters(own, settings)
-            return own.search(points, k)
+                tuned = approximate.from_bytes(approximate.to_bytes(index))
+                import_faiss().ParameterSpace().set_index_parameters(tuned, settings)
+            return tuned.search(points, k)
 
     return search
 

@@ -66,14 +66,14 @@ class Approximate:
         while len(waiting):
             short = np.zeros(len(waiting), bool)
             for piece in pieces(len(waiting), depth):
-                own = waiting[piece]
-                found, keys = search(points[own], depth)
+                asking = waiting[piece]
+                found, keys = search(points[asking], depth)
                 places = self.keys.searchsorted(keys).clip(max=len(self) - 1)
                 places[self.keys[places] != keys] = -1
                 order = np.argsort(places < 0, kind="stable")[:, :k]
-                squares[own] = np.take_along_axis(found, order, 1)
-                rows[own] = np.take_along_axis(places, order, 1)
-                short[piece] = (rows[own, -1] < 0) & (keys[:, -1] >= 0) & (depth < total)
+                squares[asking] = np.take_along_axis(found, order, 1)
+                rows[asking] = np.take_along_axis(places, order, 1)
+                short[piece] = (rows[asking, -1] < 0) & (keys[:, -1] >= 0) & (depth < total)
             waiting, depth = waiting[short], min(total, 4 * depth)
         return squares, rows
 

@@ -140,6 +140,7 @@ CHECKPOINTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_weights_are_found_in_a_checkpoint(trained, name):

@@ -6,7 +6,7 @@ import torch
 from fits import X, Y, fit
 
 from mxl_torch._runtime.processes import Team
-from mxl_torch.metric.fitting import pipeline
+from mxl_torch.metric.fitting import holdout
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.selection.tuning import untuned
 from mxl_torch.metric.fitting.settings import Request
@@ -62,7 +62,7 @@ def test_runs_saved_before_copies_were_left_out_are_not_scored_on_their_own_rows
 ):
     given = {"signatures": np.r_[X, X], "labels": np.r_[Y, Y], "steps": 6}
     with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "cleaned", lambda whole, request: (whole, {}))
+        patch.setattr(holdout, "cleaned", lambda whole, request: (whole, {}))
         fit(**given, checkpoint=tmp_path / "state")
     assert fit(**given, checkpoint=tmp_path / "state").info == fit(**given).info
 

@@ -16,6 +16,7 @@ def directions(seed=0, classes=30):
     return rows * np.exp(2 * rng.normal(size=(len(labels), 1))), labels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "form"), [((X, Y), "linear"), (rays(), "cosine"), (rings(), "kernel")]
 )
@@ -58,6 +59,7 @@ def test_held_out_cosine_keeps_its_digits_far_from_the_origin():
     assert fit(far, Y, steps=6).info["held_out"]["cosine"]["map@r"] > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["cosine", "kernel", "best"])
 @pytest.mark.parametrize("target", ["map", "nearest"])
 def test_shuffled_labels_give_no_gain(form, target):
@@ -72,6 +74,7 @@ def people(seed):
     return rng.normal(size=(30, 12))[labels] + noise, labels
 
 
+@pytest.mark.slow
 def test_a_kernel_does_not_win_by_learning_many_classes_by_heart():
     metric = fit(*people(0), form="best", steps=12)
     assert metric.info["held_out"]["kind"] == "classes"
@@ -80,6 +83,7 @@ def test_a_kernel_does_not_win_by_learning_many_classes_by_heart():
     assert fit(*people(0), steps=6).info["held_out"]["kind"] == "items"
 
 
+@pytest.mark.slow
 def test_a_kernel_does_not_win_by_learning_paired_rows_by_heart():
     """The rows are noise, so only the other pairs of a held-out pair's rows could give it away."""
     x = np.random.default_rng(0).normal(size=(160, 30))
@@ -89,6 +93,7 @@ def test_a_kernel_does_not_win_by_learning_paired_rows_by_heart():
         assert metric.info["gain"] is False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [["similar"], ["similar", "dissimilar"], ["triplets"]])
 @pytest.mark.parametrize("count", [150, 600])
 def test_a_kernel_does_not_win_by_telling_new_rows_from_seen_ones(kinds, count):
@@ -103,6 +108,7 @@ def test_a_kernel_does_not_win_by_telling_new_rows_from_seen_ones(kinds, count):
     assert metric.info["gain"] is False
 
 
+@pytest.mark.slow
 def test_a_kernel_does_not_win_by_meeting_rows_twice():
     x, labels = np.random.default_rng(0).normal(size=(120, 20)), np.arange(120) % 3
     learner = MetricLearner(form="kernel", overrides={"steps": 12})

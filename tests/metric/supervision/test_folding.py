@@ -36,6 +36,7 @@ def test_a_group_stays_on_one_side(labels, groups, kind):
         assert kind == "items" or not {*labels[train.rows]} & {*labels[own]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["linear", "kernel"])
 def test_recognising_a_patient_is_no_gain(form):
     """The diagnoses are arbitrary, and only a patient's own scans give them away."""
@@ -73,6 +74,7 @@ def people(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["map", "nearest"])
 def test_new_people_are_found_across_the_same_few_cameras(target):
     (x, y, cameras), fresh = people(0), people(1)[0]

@@ -4,6 +4,7 @@ from fits import X, Y, fit, score
 from references import all_triplets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [["similar"], ["similar", "dissimilar"], ["triplets"]])
 @pytest.mark.parametrize("target", ["map", "nearest"])
 def test_pairs_and_triplets_teach_what_labels_do(kinds, target):

@@ -15,6 +15,7 @@ def tagged(seed):
     return np.c_[hot + rng.normal(0, 0.1, hot.shape), rng.normal(size=(240, 8))], tags, hot
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["linear", "cosine", "kernel"])
 def test_tags_teach_a_metric_whose_score_holds_on_fresh_rows(form):
     (x, tags, _), fresh = tagged(0), tagged(1)[:2]

@@ -18,8 +18,8 @@ class KernelForm(CosineForm):
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         subspace = max(256 if supervision.sets > 100 else 128, request.rank or 0)
-        own = {"landmarks": _DRAFT_LANDMARKS, "subspace": subspace}
-        return super().defaults(request, supervision, width) | own
+        draft = {"landmarks": _DRAFT_LANDMARKS, "subspace": subspace}
+        return super().defaults(request, supervision, width) | draft
 
     def preconditionings(self, request: Request, supervision: Supervision) -> Sequence[Round]:
         rounds: list[Sequence[Option]] = [

@@ -1,14 +1,19 @@
 """Choosing among the forms and the plain distances, on held-out data."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+from mxl_torch._inputs.arrays import Array
+from mxl_torch.metric.baseline import baseline
 from mxl_torch.metric.fitting.forms import FORMS, requests_by_form
 from mxl_torch.metric.fitting.selection.judge import Judge
 from mxl_torch.metric.fitting.selection.tuning import Outcome, Tuning
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.fitting.training.trainer import Trainer
-from mxl_torch.metric.supervision.interface import Scores
+from mxl_torch.metric.supervision.interface import Split
+from mxl_torch.metric.supervision.splits.scores import Scores
+from mxl_torch.retrieval.scoring.intervals import mean_gain
 
 # The gaps in held-out score that decide a form's fate before training, and after its trial runs.
 _UNTRAINED_SLACK, _TRIAL_SLACK = 0.02, 0.04
@@ -16,7 +21,7 @@ _UNTRAINED_SLACK, _TRIAL_SLACK = 0.02, 0.04
 
 @dataclass(frozen=True)
 class Verdict:
-    """The winning search, the plain distance to use if it did not gain, and the scores to show."""
+    """The winning tuning, the plain distance to use if it did not gain, and the scores to show."""
 
     outcome: Outcome
     fallback: str
@@ -24,71 +29,95 @@ class Verdict:
 
 
 def contest(request: Request, judge: Judge, trainer: Trainer) -> Verdict:
-    """Search each form that the request allows. The simpler wins unless the gain is clear."""
-    plain = {"euclidean": judge.euclidean(request), "cosine": judge.cosine(request)}
-    baseline, fallback = _baseline_and_fallback(request, plain, judge)
+    """Tune each form that the request allows. The simpler wins unless the gain is clear."""
+    requests, plain = requests_by_form(request), judge.plain(request)
+    rival = baseline(requests, {name: judge.worth(plain[name]).mean() for name in plain})
+    # Without a gain, the caller gets the distance that they expect, unless the other clearly leads.
+    expected = "cosine" if request.form == "cosine" else "euclidean"
+    fallback = rival if judge.is_ahead(plain[rival], plain[expected]) else expected
 
-    requests = requests_by_form(request)
-    searches = [Tuning(own, judge, trainer, plain[baseline]) for own in requests.values()]
-    for search in searches:
-        search.choose_preconditioning()
-    if len(searches) > 1:
-        searches = _worth_training(searches, judge)
-    for search in searches:
-        search.choose_step_rule()
-    if len(searches) > 1:
-        searches = _worth_finishing(searches, judge)
-    outcomes = {search.request.form: search.finish() for search in searches}
+    tunings = [Tuning(asked, judge, trainer, plain[rival]) for asked in requests.values()]
+    for tuning in tunings:
+        tuning.choose_preconditioning()
+    if len(tunings) > 1:
+        tunings = _worth_training(tunings, judge)
+    for tuning in tunings:
+        tuning.choose_step_rule()
+    if len(tunings) > 1:
+        tunings = _worth_finishing(tunings, judge)
+    outcomes = {tuning.request.form: tuning.finish() for tuning in tunings}
 
     winner = _winner(list(outcomes.values()), judge)
     forms = {name: outcomes[name].scores if name in outcomes else None for name in requests}
     # Such a form sets the items that it knows apart, which flatters it among them.
     among_new = FORMS[winner.choice.settings.form].memorises
-    report = judge.report(plain | {"learned": winner.scores}, forms, among_new)
-    report["baseline"] = baseline
+    shown = _Shown(judge.split, among_new)
+    report = shown.facts(winner.scores) | shown.means(plain | {"learned": winner.scores})
+    report |= {"forms": shown.means(forms), "baseline": rival}
+    report["intervals"] = shown.intervals(winner.scores - plain[rival])
+    if request.rank and request.rank < judge.whole.signatures.shape[1]:
+        report["unreduced"] = shown.means(judge.plain(replace(request, rank=None)))
     return Verdict(winner, fallback, report)
 
 
-def _baseline_and_fallback(
-    request: Request, plain: dict[str, Scores], judge: Judge
-) -> tuple[str, str]:
-    """The plain distance that a metric has to beat, and the one to return if none does.
+@dataclass(frozen=True)
+class _Shown:
+    """What users are told of held-out scores. ``among_new`` leaves out the items learned from."""
 
-    The first is the better of the two, by however little. The second is what the caller would
-    expect, unless the other is clearly better.
-    """
-    if request.form == "linear":
-        return "euclidean", "euclidean"  # the caller relies on getting one matrix
-    better = max(plain, key=lambda name: judge.worth(plain[name]).mean())
-    expected = "cosine" if request.form == "cosine" else "euclidean"
-    return better, better if judge.is_ahead(plain[better], plain[expected]) else expected
+    split: Split
+    among_new: bool
+
+    def facts(self, scores: Scores) -> dict[str, Any]:
+        facts: dict[str, Any] = {"kind": self.split.kind, "queries": len(self._queries(scores))}
+        if self.split.gallery:
+            facts["gallery"] = self.split.gallery[0 if self.among_new else 1]
+        return facts | self.split.facts
+
+    def means(self, named: Mapping[str, Scores | None]) -> dict[str, Any]:
+        return {
+            name: scores and {key: float(v.mean()) for key, v in self._columns(scores).items()}
+            for name, scores in named.items()
+        }
+
+    def intervals(self, gains: Scores) -> dict[str, list[float]]:
+        shared = self._queries(gains).draws, self._queries(gains).classes
+        return {key: [*mean_gain(v, shared)[1:]] for key, v in self._columns(gains).items()}
+
+    def _queries(self, scores: Scores) -> Scores:
+        return scores.by_side()[0] if self.split.first_side_only else scores
+
+    def _columns(self, scores: Scores) -> dict[str, Array]:
+        columns = self._queries(scores).shown[:, 0 if self.among_new else 1].T
+        return dict(zip(self.split.folds[0][1].names, columns, strict=True))
 
 
-def _worth_training(searches: list[Tuning], judge: Judge) -> list[Tuning]:
-    """The searches that do not trail a simpler one before any training.
+def _worth_training(tunings: list[Tuning], judge: Judge) -> list[Tuning]:
+    """The tunings that do not trail a simpler one before any training.
 
     On new classes, a form that memorises is costly and seldom better, so it has to lead.
     """
-    previews, kept = [search.untrained_scores() for search in searches], []
-    for place, (search, own) in enumerate(zip(searches, previews, strict=True)):
-        if judge.new_classes and FORMS[search.request.form].memorises:
-            passes = (judge.is_ahead(own, other, _UNTRAINED_SLACK) for other in previews[:place])
+    previews, kept = [tuning.untrained_scores() for tuning in tunings], []
+    for place, (tuning, preview) in enumerate(zip(tunings, previews, strict=True)):
+        if judge.split.new_classes and FORMS[tuning.request.form].memorises:
+            passes = (
+                judge.is_ahead(preview, other, _UNTRAINED_SLACK) for other in previews[:place]
+            )
         else:
             passes = (
-                not judge.is_ahead(other, own, _UNTRAINED_SLACK) for other in previews[:place]
+                not judge.is_ahead(other, preview, _UNTRAINED_SLACK) for other in previews[:place]
             )
         if all(passes):
-            kept.append(search)
+            kept.append(tuning)
     return kept
 
 
-def _worth_finishing(searches: list[Tuning], judge: Judge) -> list[Tuning]:
-    """The searches that are not far behind another after their short trial runs."""
-    previews = [search.trial_scores() for search in searches]
+def _worth_finishing(tunings: list[Tuning], judge: Judge) -> list[Tuning]:
+    """The tunings that are not far behind another after their short trial runs."""
+    previews = [tuning.trial_scores() for tuning in tunings]
     return [
-        search
-        for search, own in zip(searches, previews, strict=True)
-        if not any(judge.is_ahead(other, own, _TRIAL_SLACK) for other in previews)
+        tuning
+        for tuning, preview in zip(tunings, previews, strict=True)
+        if not any(judge.is_ahead(other, preview, _TRIAL_SLACK) for other in previews)
     ]
 
 
@@ -96,4 +125,4 @@ def _winner(outcomes: list[Outcome], judge: Judge) -> Outcome:
     """The simplest that gained and that no other is clearly ahead of; or else the nearest miss."""
     gained = [outcome for outcome in outcomes if outcome.gained]
     best = max(gained or outcomes, key=lambda outcome: judge.worth(outcome.scores).mean())
-    return next((own for own in gained if not judge.is_ahead(best.scores, own.scores)), best)
+    return next((rival for rival in gained if not judge.is_ahead(best.scores, rival.scores)), best)

@@ -1,23 +1,30 @@
-"""Scoring candidates on held-out data, and the test for a gain."""
+"""Scoring candidates on held-out data, and the test for a gain.
+
+A gain counts if its mean is a few standard errors above 0 in each direction of search, and the
+score is also far above what shuffled supervision gives. The held-out scores chose the settings, so
+they are a little too good, and the bars allow for that.
+"""
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch.metric.fitting.holdout import Holdout
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.selection import plain
 from mxl_torch.metric.fitting.settings import Request, View
 from mxl_torch.metric.fitting.space.blending import principal
 from mxl_torch.metric.fitting.space.frame import Frame
 from mxl_torch.metric.supervision.gallery.mining import LEAST_FOUND
-from mxl_torch.metric.supervision.interface import HELD_OUT, HeldOut, Scores
+from mxl_torch.metric.supervision.splits.scores import Scores
+from mxl_torch.metric.supervision.splits.sizes import HELD_OUT
+from mxl_torch.retrieval.scoring.intervals import standard_error
 
 # A mapping of a frame's points, or a matrix of distances, for each fold.
 PerFold = Sequence[Tensor]
@@ -28,32 +35,15 @@ _QUICK = {"map": 600, "nearest": HELD_OUT}
 # In standard errors: a lead that decides between candidates; a gain that counts if the metric also
 # beats chance, which is more since the best of many candidates is tested; and one beyond doubt.
 _LEAD, _LIKELY_GAIN, _PLAIN_GAIN = 1.5, 2, 15
-# Fewer held-out classes than this differ too much for any gain to stand out among them. The test
-# for a gain then counts their queries.
-_FEW_CLASSES = 40
-
-
-@dataclass(frozen=True)
-class Fold:
-    train: Part
-    held: HeldOut
 
 
 class Judge:
-    """The folds of one fit, of which there are none if nothing can or should be held out."""
+    """Scores distances on the folds of a hold-out, for a ``target``."""
 
-    def __init__(self, whole: Part, request: Request) -> None:
-        self.target, self.team, self.kind = request.target, whole.team, "none"
-        self.whole, self.new_classes = whole, False
-        self.folds: list[Fold] = []
+    def __init__(self, holdout: Holdout, target: str) -> None:
+        self.whole, self.split, self.folds = holdout.whole, holdout.split, holdout.folds
+        self.target, self.team = target, holdout.whole.team
         self._points: dict[View, list[Tensor]] = {}
-        self._facts: dict[str, Any] = {}
-        if request.holdout != "none":
-            split = whole.supervision.split(request.holdout, request.seed, request.form != "linear")
-            self.kind, self.new_classes, self._facts = split.kind, split.new_classes, split.facts
-            for number, (train, held) in enumerate(split.folds):
-                name = f"{split.name} {number} of {whole.name}".removesuffix(" of all")
-                self.folds.append(Fold(whole.fold(name, train), held))
 
     @property
     def parts(self) -> list[Part]:
@@ -77,18 +67,22 @@ class Judge:
             ]
         points = self._points[view]
         if mappings is not None:
-            points = [own @ mapping for own, mapping in zip(points, mappings, strict=True)]
+            points = [held @ mapping for held, mapping in zip(points, mappings, strict=True)]
         for stage in ending:
-            points = [stage(own) for own in points]
+            points = [stage(held) for held in points]
         return [
-            fold.held.distances(own, limit) for fold, own in zip(self.folds, points, strict=True)
+            fold.held.distances(held, limit) for fold, held in zip(self.folds, points, strict=True)
         ]
 
     def scores(self, distances: PerFold) -> Scores:
-        scores = [fold.held.scores(own) for fold, own in zip(self.folds, distances, strict=True)]
+        scores = [fold.held.scores(held) for fold, held in zip(self.folds, distances, strict=True)]
         return self.team.agree(Scores.joined(scores))
 
-    def euclidean(self, request: Request) -> Scores:
+    def plain(self, request: Request) -> dict[str, Scores]:
+        """The scores of the distances that need no learning, at the request's rank."""
+        return {"euclidean": self._euclidean(request), "cosine": self._cosine(request)}
+
+    def _euclidean(self, request: Request) -> Scores:
         """The scores of what `plain.euclidean` would give."""
         view, rank = request.plain_view, request.rank
         if rank:
@@ -102,7 +96,7 @@ class Judge:
             )
         return self.scores(distances)
 
-    def cosine(self, request: Request) -> Scores:
+    def _cosine(self, request: Request) -> Scores:
         """The scores of what `plain.cosine` would give."""
         distances = []
         for fold in self.folds:
@@ -112,29 +106,6 @@ class Judge:
             frame = Frame(centre, np.ones(len(centre)), None, projection)
             distances.append(fold.held.distances(fold.train.points(frame, rows), _ALL))
         return self.scores(distances)
-
-    def report(
-        self, distances: dict[str, Scores], forms: dict[str, Scores | None], among_new: bool
-    ) -> dict[str, Any]:
-        """What was held out, and the mean scores of each named distance and form.
-
-        ``among_new`` leaves out of a gallery the items that were learned from.
-        """
-
-        def shown(scores: Scores) -> Scores:
-            # A pair's first row is taken for the query. Labels do not say which kind is.
-            return scores.by_side()[0] if self.kind == "pairs" else scores
-
-        def means(scores: Scores | None) -> dict[str, float] | None:
-            names = self.folds[0].held.names
-            return None if scores is None else shown(scores).means(names, among_new)
-
-        [queries] = {len(shown(scores)) for scores in distances.values()}
-        report = {"kind": self.kind, "queries": queries, **self._facts}
-        if "gallery" in report:
-            report["gallery"] = self._facts["gallery"][0 if among_new else 1]
-        report |= {name: means(scores) for name, scores in distances.items()}
-        return report | {"forms": {name: means(scores) for name, scores in forms.items()}}
 
     def worth(self, scores: Scores) -> Array:
         """Each query's score for the target.
@@ -156,7 +127,7 @@ class Judge:
     def is_gain(self, distances: PerFold, scores: Scores, baseline: Scores) -> bool:
         """Whether these distances, which have these scores, beat the baseline beyond doubt."""
         sides = zip(scores.by_side(), baseline.by_side(), strict=True)
-        errors = min(self._standard_errors(own - plain, plain) for own, plain in sides)
+        errors = min(self._standard_errors(learned - plain, plain) for learned, plain in sides)
         return errors > _PLAIN_GAIN or (
             errors > _LIKELY_GAIN and self._beats_chance(distances, scores)
         )
@@ -170,10 +141,10 @@ class Judge:
         if gains.first_hit.mean() >= 0:
             measures.append(gains.ranking)
         draws = gains.draws
-        if draws is not None and self.kind == "classes" and len(np.unique(draws)) < _FEW_CLASSES:
+        if draws is not None and len(np.unique(draws)) < self.split.least_draws:
             draws = None
         errors = max(_errors_above(gain, 1e-4, draws) for gain in measures)
-        if gains.shown is None:
+        if not self.split.gallery:
             return errors
         # In a gallery, the gain must hold among new items, and spare a search that works already.
         if baseline.least_first_hit() >= LEAST_FOUND and gains.shown.mean(0).min() < 0:
@@ -189,7 +160,7 @@ class Judge:
         chances: list[float] = []
         for count, bar in ((5, 50), (20, 5)):  # a few shuffles settle a plain case
             while len(chances) < count:
-                shuffles = [fold.held.chance(own, rng) for fold, own in pairs]
+                shuffles = [fold.held.chance(held, rng) for fold, held in pairs]
                 chances.append(self.team.agree(np.concatenate(shuffles).mean()))
             if scores.ranking.mean() > np.mean(chances) + bar * np.std(chances, ddof=1):
                 return True
@@ -197,13 +168,5 @@ class Judge:
 
 
 def _errors_above(values: Array, level: float, draws: Array | None = None) -> float:
-    """By how many standard errors the values' mean exceeds a level.
-
-    The values of one class rise and fall together, so given ``draws``, each counts once.
-    """
-    if draws is None:
-        error = values.std() / max(1, len(values) - 1) ** 0.5
-    else:
-        sums = np.bincount(np.unique(draws, return_inverse=True)[1], values - values.mean())
-        error = sums.std() * len(sums) / len(values) / max(1, len(sums) - 1) ** 0.5
-    return float((values.mean() - level) / (error + 1e-12))
+    """By how many standard errors the values' mean exceeds a level."""
+    return float((values.mean() - level) / (standard_error(values, draws) + 1e-12))

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from mxl_torch.metric.axes import principal_axes
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.fitting.space.blending import principal
 from mxl_torch.metric.fitting.space.frame import Frame, sample_limit
+from mxl_torch.metric.geometry import principal_axes
 from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Affine, Unit
 

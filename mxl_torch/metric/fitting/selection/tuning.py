@@ -19,7 +19,7 @@ from mxl_torch.metric.fitting.settings import Choice, Request, Settings, View
 from mxl_torch.metric.fitting.space.blending import blended, parity
 from mxl_torch.metric.fitting.training.run import Run
 from mxl_torch.metric.fitting.training.trainer import Trainer
-from mxl_torch.metric.supervision.interface import Scores
+from mxl_torch.metric.supervision.splits.scores import Scores
 
 STEPS = (6, 12, 25, 50, 100, 200, 400)
 UNTUNED_STEPS, _LITTLE_DATA = 100, 1000
@@ -85,7 +85,7 @@ def untuned(request: Request, whole: Part) -> Choice:
 
 
 class Tuning:
-    """The search for one form's settings. ``baseline`` has the held-out scores to beat.
+    """The choice of one form's settings. ``baseline`` has the held-out scores to beat.
 
     Call `choose_preconditioning`, `choose_step_rule` and `finish` in turn. Between them, its quick
     scores tell whether the form is worth going on with.
@@ -118,11 +118,11 @@ class Tuning:
             self.request, self.judge.whole.supervision
         ):
             candidates = self.request.candidates(self._settings.values(), options)
-            kept = self._contenders(candidates, lambda own: first.basis(own).stand_in(), margin)
+            kept = self._contenders(candidates, lambda tried: first.basis(tried).stand_in(), margin)
             self._settings = candidates[0]
             if len(candidates) > 1:
                 lead = {self._settings: margin}
-                self._settings = max(kept, key=lambda own: value(own) + lead.get(own, 0))
+                self._settings = max(kept, key=lambda tried: value(tried) + lead.get(tried, 0))
 
     def choose_step_rule(self) -> None:
         rules, parts = (
@@ -146,12 +146,13 @@ class Tuning:
         if len(candidates) == 1 or len(self.judge.folds) == 1 or not self._ample:
             return candidates
         judge = self.judge.of_first_fold
-        scores = [judge.quick(own.view, [mapping(own)], self._form.ending) for own in candidates]
+        scores = [judge.quick(one.view, [mapping(one)], self._form.ending) for one in candidates]
         return [
             candidate
-            for place, (candidate, own) in enumerate(zip(candidates, scores, strict=True))
+            for place, (candidate, ours) in enumerate(zip(candidates, scores, strict=True))
             if not any(
-                judge.is_ahead(other, own, _FAR_BEHIND + margin * (place == 0)) for other in scores
+                judge.is_ahead(other, ours, _FAR_BEHIND + (0 if place else margin))
+                for other in scores
             )
         ]
 
@@ -184,12 +185,12 @@ class Tuning:
             self.judge.worth,
         )
         sides = zip(scores.by_side(), self.baseline.by_side(), strict=True)
-        return min(float(worth(own).mean() - worth(plain).mean()) for own, plain in sides)
+        return min(float(worth(ours).mean() - worth(plain).mean()) for ours, plain in sides)
 
     def _at_rank(self, view: View, mappings: PerFold) -> Scores:
         if rank := self.request.rank:
             pairs = zip(self.judge.parts, mappings, strict=True)
-            mappings = [blended(part.scatter(view).total, own, 0, rank) for part, own in pairs]
+            mappings = [blended(part.scatter(view).total, full, 0, rank) for part, full in pairs]
         return self.judge.quick(view, mappings, self._form.ending)
 
     def _stand_ins(self, settings: Settings) -> PerFold:
@@ -231,7 +232,7 @@ class Tuning:
         for blend, distances in self._blends(settings, learned):
             scores = self.judge.scores(distances)
             sides = zip(scores.by_side(), self.baseline.by_side(), strict=True)
-            value, worth = min(self._charged(own - plain) for own, plain in sides)
+            value, worth = min(self._charged(ours - plain) for ours, plain in sides)
             if value > best_value:
                 best, best_value = (blend, distances, scores), value
             if self.request.target == "map" and worth < best_value - 0.003:
@@ -255,8 +256,11 @@ class Tuning:
                 yield blend, self.judge.distances(view, mappings, ending)
             return
         # Squared distances are linear in the metric, so a blend needs no new products.
-        own, plain = self.judge.distances(view, learned), self.judge.distances(view, None)
+        ours, plain = self.judge.distances(view, learned), self.judge.distances(view, None)
         for distances, pair in zip(plain, pairs, strict=True):
             distances *= parity(*pair)
         for blend in sorted(blends):
-            yield blend, [a.lerp(b, blend) if blend else a for a, b in zip(own, plain, strict=True)]
+            yield (
+                blend,
+                [a.lerp(b, blend) if blend else a for a, b in zip(ours, plain, strict=True)],
+            )

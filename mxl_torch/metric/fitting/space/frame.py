@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize, pad
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
-from mxl_torch.metric.axes import principal_axes
 from mxl_torch.metric.fitting.settings import View
 from mxl_torch.metric.fitting.space.scatter import numbered
+from mxl_torch.metric.geometry import principal_axes
 from mxl_torch.psd.spectral import eigh
 from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Affine, Unit
@@ -90,8 +90,8 @@ class Frame:
             for piece in pieces(len(rows), len(self.mean), 2**22):
                 yield codes[piece], unreduced.points(signatures, rows[piece])
 
-        for own, points in blocks():
-            sums.index_add_(0, own, points)
+        for sets, points in blocks():
+            sums.index_add_(0, sets, points)
         sums /= sizes[:, None].sqrt()
 
         def within(axes: Tensor) -> Tensor:

@@ -27,7 +27,9 @@ def kernel_input(scatter: Scatter, name: str) -> Tensor:
 
 def lifted(frame: Frame, mapping: Tensor, landmarks: Array, lift: Lift, normalize: bool) -> Frame:
     """The frame of Gaussians around these signatures, which follow ``frame`` and ``mapping``."""
-    stages: tuple[nn.Module, ...] = frame.stages(mapping, None) + (Unit(),) * normalize
+    stages: tuple[nn.Module, ...] = frame.stages(mapping, None)
+    if normalize:
+        stages += (Unit(),)
     centres = torch.from_numpy(Projection(stages).apply(landmarks, torch.float64))
     mean_square = 2 * float(centres.var(0, correction=0).sum())
     gaussians = Gaussians(centres, centres.new_tensor(lift.gamma / (mean_square or 1)))

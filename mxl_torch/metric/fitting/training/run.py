@@ -102,10 +102,10 @@ class Run:
         """
         if self.frame.axes is None:
             return True
-        own, saved = self.directions.double(), state["directions"].double()
-        if len(own) != len(saved):
+        ours, saved = self.directions.double(), state["directions"].double()
+        if len(ours) != len(saved):
             return False
-        metric = own @ own.T
+        metric = ours @ ours.T
         return bool(metric.dist(saved @ saved.T) <= 0.01 * metric.norm())
 
     def restore(self, state: dict[str, Tensor]) -> None:

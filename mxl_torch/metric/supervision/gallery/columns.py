@@ -3,9 +3,9 @@
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch.metric.geometry import Points
 from mxl_torch.metric.supervision.gallery.matches import with_spares
 from mxl_torch.metric.supervision.gallery.two_kinds import likeness, two_kinds
-from mxl_torch.metric.supervision.interface import Points
 from mxl_torch.retrieval.scoring.answer_key import distinct_pairs
 
 

@@ -4,27 +4,28 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
-from mxl_torch.metric.supervision import chains
+from mxl_torch._inputs.labels import group_codes
+from mxl_torch.metric.geometry import Points
+from mxl_torch.metric.supervision.families import chain_marks, families, sampled_pairs
 from mxl_torch.metric.supervision.gallery import mining
-from mxl_torch.metric.supervision.gallery.direction import Direction, HeldOutSearch
-from mxl_torch.metric.supervision.interface import (
-    FOLDS,
-    Batch,
-    Points,
-    Split,
-    Supervision,
-    fold_count,
-)
-from mxl_torch.retrieval.scoring.answer_key import as_relevant, distinct_pairs
-from mxl_torch.retrieval.scoring.relevance import Listed, Relevance, SameClass
+from mxl_torch.metric.supervision.gallery.direction import Direction, Related
+from mxl_torch.metric.supervision.interface import Batch, Split, Supervision
+from mxl_torch.metric.supervision.splits.by_pairs import row_folds
+from mxl_torch.metric.supervision.splits.held_out import HeldOut
+from mxl_torch.metric.supervision.splits.sizes import FEW_CLASSES, FOLDS, fold_count
+from mxl_torch.retrieval.scoring.answer_key import AnswerKey, distinct_pairs
+from mxl_torch.retrieval.scoring.relevance import Listed, SameClass
+from mxl_torch.retrieval.scoring.search import Search
 
 # Of a gallery's items that no query matches, so many are enough to train against and to rank.
 SPARE_ITEMS = 20_000
+# Where labels make more matches than this, each query learns from a sample of its own.
+_MOST_PAIRS = 500_000
 
 
 class Teacher(Supervision, Protocol):
@@ -32,6 +33,23 @@ class Teacher(Supervision, Protocol):
 
     def without(self, out: Array) -> "Teacher":
         """What does not say of any marked row that it is similar or dissimilar to another."""
+
+
+@dataclass(frozen=True)
+class _Neutral:
+    """The matches and hidden items of an answer key, whose items' rows follow so many queries'."""
+
+    answer_key: AnswerKey
+    queries: int
+
+    def matches(self, queries: Array, items: Array) -> Array:
+        # A copy can stand in for a row of the other side, and the key knows nothing of it there.
+        known = np.outer(queries < self.queries, items >= self.queries)
+        queries, items = queries.clip(max=self.queries - 1), (items - self.queries).clip(0)
+        found = self.answer_key.relevance.matches(queries, items)
+        if self.answer_key.hidden:
+            found |= self.answer_key.hidden.matches(queries, items)
+        return found & known
 
 
 @dataclass(eq=False)
@@ -48,6 +66,8 @@ class Matches:
         both_ways: Whether it is unknown which side will search the other.
         teacher: Makes the minibatches instead, if the user gave negatives.
         related: Which rows are never taken for each other's negatives.
+        neutral: More of those, which do not follow from the pairs.
+        classes: How many the queries have, if labels made the matches.
     """
 
     count: int
@@ -59,7 +79,9 @@ class Matches:
     names: tuple[str, str] = ("recall@1", "ndcg@10")
     both_ways: bool = False
     teacher: Teacher | None = None
-    related: tuple[Relevance, ...] = ()
+    related: tuple[Related, ...] = ()
+    neutral: Related | None = None
+    classes: int | None = None
     complete, searching = False, True
 
     def __post_init__(self) -> None:
@@ -70,21 +92,31 @@ class Matches:
             known = Listed(self.count, self.count, np.stack(np.divmod(listed, self.count), 1))
             # That two items answer one query says little. That rows are alike carries over.
             alike = self.pairs[: len(self.pairs) * self.both_ways]
-            self.related = known, SameClass(chains.families(alike, self.count))
+            self.related = known, SameClass(families(alike, self.count))
+            if self.neutral:
+                self.related += (self.neutral,)
 
     @classmethod
-    def of_gallery(
-        cls, count: int, groups: Array | None, gallery: Array, relevant: Any
-    ) -> "Matches":
-        """For ``count`` queries, whose rows the gallery's follow."""
-        pairs, grades = as_relevant(relevant, count, len(gallery))
-        if np.bincount(pairs[:, 0])[pairs[:, 0]].min() == len(gallery):
-            raise ValueError("relevant: every item matches every query, so none can be told apart")
-        pairs[:, 1] += count
-        items = with_spares(pairs[:, 1], count + np.arange(len(gallery)))
+    def of_search(cls, search: Search) -> "Matches":
+        """For queries whose rows the gallery's items follow."""
+        answer_key, queries, items = search.answer_key, len(search.queries), len(search.items)
+        asking, classes, groups = answer_key.answerable(), search.classes, search.queries.groups
+        if answer_key.counts(asking).min() == items:
+            raise ValueError("every item matches every query, so none can be told apart")
+        pairs, grades = answer_key.hits(asking, items, max(_MOST_PAIRS // len(asking), 8))
+        pairs[:, 1] += queries
         if groups is not None:
-            groups = np.r_[groups, groups.max() + 1 + np.arange(len(gallery))]
-        return cls(count + len(gallery), pairs, grades, (np.arange(count), items), groups)
+            groups = group_codes(np.r_[groups, np.full(items, "")])
+        return cls(
+            queries + items,
+            pairs,
+            grades,
+            sides=(np.arange(queries), with_spares(pairs[:, 1], queries + np.arange(items))),
+            groups=groups,
+            names=("recall@1", answer_key.headline),
+            neutral=_Neutral(answer_key, queries),
+            classes=None if classes is None else len(np.unique(classes[asking])),
+        )
 
     @classmethod
     def of_labels(
@@ -115,17 +147,18 @@ class Matches:
         return np.unique(self.pairs[:, 0]), self.sides[1]
 
     def may_match(self, left: Array, right: Array) -> Array:
-        return self.searches[0].spared(left, right)
+        return self.directions[0].spared(left, right)
 
-    def facts(self) -> dict[str, int]:
-        return {"queries": self.sets, "unmatched_queries": len(self.sides[0]) - self.sets}
+    def facts(self, count: int) -> dict[str, int]:
+        facts = {"queries": self.sets, "unmatched_queries": len(self.sides[0]) - self.sets}
+        return facts | ({"classes": self.classes} if self.classes else {})
 
     def checksum(self) -> int:
         data = [self.pairs, self.grades, self.groups]
         return zlib.crc32(b"".join(array.tobytes() for array in data if array is not None))
 
     def marks(self, sets: Array) -> Array:
-        return chains.chain_marks(self.pairs, sets)
+        return chain_marks(self.pairs, sets)
 
     def distinct(self, originals: Array) -> "Matches":
         pairs = originals[self.pairs]
@@ -138,7 +171,7 @@ class Matches:
         return None
 
     @cached_property
-    def searches(self) -> list[Direction]:
+    def directions(self) -> list[Direction]:
         """The queries' search, and perhaps that of the other side."""
         there = Direction(self.pairs, self.grades, self.sides[1], self.related)
         if not self.both_ways:
@@ -151,35 +184,43 @@ class Matches:
         if self.sets < 2 * FOLDS:
             return Split(kind, [], False)
         rng, (parts, used) = np.random.default_rng(seed), fold_count(self.sets)
-        dealt = chains.row_folds(
+        dealt = row_folds(
             self.pairs, self.count, self.groups, holdout, parts, rng, 1 + self.both_ways
         )
-        split, galleries = Split(kind, [], dealt.whole_chains, name=f"search {self.checksum()}"), []
+        folds: list[tuple[Supervision, HeldOut]] = []
         for number in range(used):
             out = dealt.folds == number
             if not (self.both_ways or dealt.whole_chains):
                 out &= np.isin(np.arange(self.count), self.pairs[:, 0])
             train = self._without(out)
-            held = [search.held_out(out, train.rows, rng) for search in self.searches]
-            if train.usable and (found := [own for own in held if own]):
-                split.folds.append((train, HeldOutSearch(found, dealt.units, self.names)))
-                galleries.append((found[0].new, len(found[0].items)))
-        split.facts["gallery"] = max(galleries, default=None)
-        if self.groups is not None:
-            split.facts["whole_groups"] = dealt.whole_groups
-        return split
+            ways = [way.held_out(out, train.rows, dealt.units, rng) for way in self.directions]
+            if train.usable and (found := [ranking for ranking in ways if ranking]):
+                pools = found[0].queries, found[0].items
+                folds.append((train, HeldOut(found, self.names, dealt.units.take, pools, "deep")))
+        views = (held.rankings[0].views for _, held in folds)
+        return Split(
+            kind,
+            folds,
+            dealt.whole_chains,
+            facts={} if self.groups is None else {"whole_groups": dealt.whole_groups},
+            name=f"search {self.checksum()}",
+            least_draws=FEW_CLASSES if kind == "classes" else 0,
+            gallery=max(((sizes[0][0], sizes[-1][0]) for sizes in views), default=None),
+            # A pair's first row is taken for the query. Labels do not say which kind is.
+            first_side_only=kind == "pairs",
+        )
 
     def _without(self, out: Array) -> "Matches":
         kept, teacher = ~out[self.pairs].any(1), self.teacher and self.teacher.without(out)
         return replace(self, pairs=self.pairs[kept], grades=self.grades[kept], teacher=teacher)
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
-        return chains.sampled_pairs(self.pairs, limit, seed)
+        return sampled_pairs(self.pairs, limit, seed)
 
     def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
         if self.teacher:
             return self.teacher.batches(size, seed, points)
-        ways = [mining.batches(search, size, seed, points) for search in self.searches]
+        ways = [mining.batches(way, size, seed, points) for way in self.directions]
         return lambda number: ways[number % len(ways)](number)
 
 

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array, pieces
 from mxl_torch.metric.contrasts import Contrasts
+from mxl_torch.metric.geometry import Points
 from mxl_torch.metric.supervision.gallery.direction import Direction
-from mxl_torch.metric.supervision.interface import Batch, Points
+from mxl_torch.metric.supervision.interface import Batch
 from mxl_torch.retrieval.scoring.relevance import Listed
 
 # So many queries have their hard negatives sought, each among so many items.
@@ -48,8 +49,8 @@ def nearest_misses(
     """Some of the queries, each one's nearest negatives, and the share that find a match first."""
     queries = np.sort(rng.permutation(np.unique(search.pairs[:, 0]))[:most])
     pairs = search.pairs[np.isin(search.pairs[:, 0], queries)]
-    own = rng.permutation(np.unique(pairs[:, 1]))[: _CANDIDATES // 2]
-    items = np.union1d(own, rng.permutation(search.items)[: _CANDIDATES - len(own)])
+    matched = rng.permutation(np.unique(pairs[:, 1]))[: _CANDIDATES // 2]
+    items = np.union1d(matched, rng.permutation(search.items)[: _CANDIDATES - len(matched)])
     listed, gallery = Listed(0, 0, pairs), points(items)
     norms, rivals, found = gallery.square().sum(1), [], 0
     for piece in pieces(len(queries), len(items)):
@@ -81,8 +82,8 @@ def is_findable(search: Direction, points: Points, seed: int) -> bool:
     lost = 1 - (1 + (3 * spread / spread.median().clamp_min(1e-4 * spread[0] + 1e-30)) ** 2).rsqrt()
 
     def whitened(rows: Array) -> Tensor:
-        own = points(rows)
-        return own - (own @ axes.T * lost) @ axes
+        plain = points(rows)
+        return plain - (plain @ axes.T * lost) @ axes
 
     others = replace(search, pairs=search.pairs[~taught], grades=search.grades[~taught])
     return nearest_misses(others, whitened, rng, 500)[2] >= LEAST_FOUND

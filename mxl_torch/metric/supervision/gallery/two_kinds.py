@@ -11,12 +11,19 @@ import torch
 from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array, pieces
-from mxl_torch.metric.axes import principal_axes
-from mxl_torch.metric.supervision.interface import Points
+from mxl_torch.metric.geometry import Points, principal_axes
+from mxl_torch.metric.supervision.splits.by_labels import kind_of_holdout
 
 # For any rows, numbers that are above 0 for one kind and below it for the other.
 Kind = Callable[[Array], Array]
 _ROWS, _AXES = 4000, 192
+
+
+def kinds_in_classes(points: Points, rows: Array, codes: Array, seed: int) -> Kind | None:
+    """`two_kinds`, if the classes are many and small. Large ones have modes of their own."""
+    if kind_of_holdout(codes, None, "auto", False) != "classes":
+        return None
+    return two_kinds(points, rows, codes, seed)
 
 
 def two_kinds(points: Points, rows: Array, codes: Array, seed: int) -> Kind | None:
@@ -27,12 +34,12 @@ def two_kinds(points: Points, rows: Array, codes: Array, seed: int) -> Kind | No
     if len(order) < 12:
         return None
     halves = [np.flatnonzero(np.isin(codes, half)) for half in np.array_split(order, 2)]
-    (seen, fresh), own = (points(rows[half]) for half in halves), codes[halves[0]]
+    seen, fresh = (points(rows[half]) for half in halves)
     centre = seen.mean(0)
     axes = _axes(seen - centre, rng)
     reduced = ((seen - centre) @ axes).double()
     total = reduced.T @ reduced / len(reduced)
-    within = _deviations(reduced, own)
+    within = _deviations(reduced, codes[halves[0]])
     within = within.T @ within / len(reduced)
     if not within.trace() > 0:
         return None

@@ -1,0 +1,183 @@
+"""`compare`, and the result that it returns."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from mxl_torch._runtime.progress import portion
+from mxl_torch._runtime.storage import PathLike
+from mxl_torch.comparison import wording
+from mxl_torch.comparison.scored import Scored
+from mxl_torch.comparison.two_kinds import across_kinds
+from mxl_torch.data import Dataset
+from mxl_torch.metric import Metric
+from mxl_torch.retrieval.projection import checked_rows
+from mxl_torch.retrieval.scoring.cautions import warn_of_copies, warn_of_misleading
+from mxl_torch.retrieval.scoring.evaluation import scoring_options
+from mxl_torch.retrieval.scoring.intervals import Gain
+from mxl_torch.retrieval.scoring.search import Search
+
+# The search of the training rows takes a sample of the queries, to stay near so many distances.
+_DISTANCES, _LEAST_QUERIES = 2**31, 1000
+
+
+class Comparison:
+    """What `compare` returns. It prints as a table, and a notebook shows it as the report."""
+
+    def __init__(
+        self, scored: Scored, rates: Sequence[float] | None, deployed: Scored | None = None
+    ) -> None:
+        self._scored, self._rates, self._deployed = scored, rates, deployed
+
+    @property
+    def scores(self) -> dict[str, dict[str, float]]:
+        """What `evaluate` gives under ``"euclidean"``, ``"cosine"`` and any ``"learned"``."""
+        return self._scored.means
+
+    @property
+    def baseline(self) -> str:
+        """The plain distance that the gain is over, ``"euclidean"`` or ``"cosine"``.
+
+        It is the better of the two, as in `fit`. A fit that was asked for the linear form alone
+        has to beat Euclidean distance.
+        """
+        return self._scored.baseline
+
+    @property
+    def gain(self) -> dict[str, Gain]:
+        """For each score, the gain's ``value`` and its 95% interval from ``low`` to ``high``.
+
+        Queries that share a class or a group count together as one draw, if there are at least
+        four of those. The interval takes the metric as fixed. Without a metric, this is empty.
+        """
+        return self._scored.gains
+
+    @cached_property
+    def thresholds(self) -> list[dict[str, float]]:
+        """How the metric's thresholds do on the pairs among up to 2,000 queries and 4,000 items.
+
+        Each has its ``rate`` and ``threshold``, the rate ``achieved``, the share of the matches
+        ``found``, and the share that the ``plain`` baseline finds at that same rate.
+        """
+        return self._scored.thresholds(self._rates)
+
+    @property
+    def against_training(self) -> "Comparison | None":
+        """The queries' search of the ``training`` rows, if those were given and share classes."""
+        return Comparison(self._deployed, self._rates) if self._deployed else None
+
+    def save(self, path: PathLike) -> None:
+        """Write the report, one self-contained HTML page.
+
+        It shows pictures while the images are where they were read from.
+
+        Raises:
+            OSError: The file cannot be written. One that is there stays whole.
+        """
+        self._page().save(path)
+
+    def _page(self, **extras: Any) -> Any:
+        from mxl_torch.comparison.report import report  # its plots take a while to import
+
+        return report(self._scored, self._deployed, self.thresholds, **extras)
+
+    def _repr_html_(self) -> str:
+        return str(self._page().fragment())
+
+    def __repr__(self) -> str:
+        return wording.as_text(self._scored, self._deployed, self.thresholds)
+
+
+def compare(
+    signatures: Any,
+    labels: Any = None,
+    *,
+    metric: Metric | None = None,
+    gallery: Any = None,
+    gallery_labels: Any = None,
+    relevant: Any = None,
+    groups: Any = None,
+    gallery_groups: Any = None,
+    unlabelled: Any = None,
+    training: Dataset | None = None,
+    rates: Sequence[float] | None = None,
+    ks: Sequence[int] = (1, 5, 10),
+    sample: int | None = None,
+    seed: int = 0,
+    backend: str = "faiss",
+    distributed: bool = False,
+) -> Comparison:
+    """Score one search under Euclidean, cosine and learned distance, and say how sure the gain is.
+
+    The arguments that are not listed here are those of `evaluate`. If the labels join two kinds of
+    rows, such as texts and images, each kind searches only the other, as in `fit`.
+
+    Args:
+        signatures: ``(n, d)`` queries or a `Dataset`, not transformed.
+        labels: ``(n,)`` classes or tags; by default, the dataset's.
+        metric: The learned distance. Without one, only the plain distances are scored.
+        training: The labelled rows that the metric was learned from. If the queries are of their
+            classes, and have no gallery, the result also scores their search of these rows.
+        rates: Those of the thresholds to try; by default, 1e-2, 1e-3 and 1e-4.
+
+    Returns:
+        The scores, and the gains with their intervals. It can save itself as a page.
+
+    Raises:
+        ValueError: As for `evaluate`; or the signatures do not fit the metric, or it has no
+            threshold for one of the ``rates``.
+        TypeError: ``metric`` is no `Metric`, or ``training`` no `Dataset`.
+
+    Examples:
+        >>> import torch
+        >>> metric = Metric(torch.zeros(2).double(), torch.tensor([[1.0, 0.0]]).double())
+        >>> result = compare([[0, 0], [1, 9], [5, 1], [6, 8]], list("aabb"), metric=metric)
+        >>> result.scores["euclidean"]["map@r"], result.gain["map@r"].value
+        (0.0, 1.0)
+    """
+    options = scoring_options(ks, sample, seed, backend, distributed)
+    for name, value, kind in (("metric", metric, Metric), ("training", training, Dataset)):
+        if not isinstance(value, kind | None):
+            raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
+    if rates and not metric:
+        raise ValueError("rates need a metric, whose thresholds they try")
+    search = Search.of(
+        signatures,
+        labels,
+        gallery=gallery,
+        gallery_labels=gallery_labels,
+        relevant=relevant,
+        groups=groups,
+        gallery_groups=gallery_groups,
+        unlabelled=unlabelled,
+        like=metric.source if metric else None,
+    )
+    if metric:
+        checked_rows(search.queries.signatures[:1], metric.dim, "metric")
+        for rate in rates or ():
+            metric.threshold(rate)  # what it refuses is refused before the work
+    trained = None
+    if training is not None and search.gallery is None:
+        trained = Search.of(training, unlabelled=unlabelled, like=search.queries.source)
+        checked_rows(trained.queries.signatures[:1], search.queries.signatures.shape[1], "search")
+    search = across_kinds(search, metric, trained, seed)
+    warn_of_misleading(search.queries, search.gallery, search.answer_key)
+
+    second = None
+    if trained and not search.answer_key.hidden:
+        second = Search.between(search.queries, trained.queries)
+    with portion(0.5 if second else 1):
+        scored, deployed = Scored.of(search, metric, **options), None
+    if scored.on_training_data:
+        warnings.warn(
+            f"the metric was trained on rows of {search.queries._path or 'these queries'}, "
+            "so its scores are too good; evaluate on other data",
+            stacklevel=2,
+        )
+    if second:
+        warn_of_copies(second.queries, second.items, second.answer_key, "the training rows")
+        most = max(_LEAST_QUERIES, _DISTANCES // len(second.items))
+        options["sample"] = min(sample or most, most)
+        deployed = Scored.of(second, metric, **options)
+    return Comparison(scored, rates, deployed)

@@ -1,0 +1,102 @@
+"""The page on what a metric changes."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from mxl_torch._reports.pages import Page
+from mxl_torch.comparison import wording
+from mxl_torch.comparison.charts import recall_chart, spectrum_chart
+from mxl_torch.comparison.examples import Pictures, chosen_queries, examples
+from mxl_torch.comparison.scored import CURVE, Scored
+from mxl_torch.metric.summary import DISTANCE_NAMES, score_name, summary
+
+_CLASSES = 5
+_MEANINGS = {
+    "recall@1": "How often the first result is a match",
+    "r_precision": "For a query with R matches, the share of its first R results that match",
+    "map@r": "Like R-precision, but matches count more the earlier they come",
+    "ndcg@10": "How good the first ten results are, against the best possible order",
+    "mrr": "The mean of 1 divided by the place of the first match",
+}
+
+
+def report(
+    scored: Scored,
+    deployed: Scored | None,
+    thresholds: list[dict[str, float]],
+    title: str = "",
+    remark: str = "",
+    pictures: Pictures | None = None,
+) -> Page:
+    """``pictures`` gives each row's image, for rows that search each other and have no files."""
+    search, metric = scored.search, scored.metric
+    ks = [k for k in CURVE if k < len(search.items) + (search.gallery is not None)]
+    recalls = {
+        name: [scores.columns[f"recall@{k}"].mean() for k in ks]
+        for name, scores in scored.by_query.items()
+    }
+    chosen, choice = chosen_queries(scored)
+    values: dict[str, Any] = {
+        "subject": wording.subject(scored),
+        "on_training_data": scored.on_training_data,
+        "remark": remark,
+        "baseline": DISTANCE_NAMES[scored.baseline],
+        "table": _table(scored),
+        "deployed": deployed and _table(deployed) | {"why": wording.DEPLOYED},
+        "thresholds": thresholds,
+        "recall_chart": recall_chart(ks, recalls),
+        "choice": choice,
+        "examples": examples(scored, chosen, pictures),
+    }
+    if metric:
+        weight = metric._projection.affine[-1].components
+        spectrum = np.ones(metric.dim) if weight is None else torch.linalg.svdvals(weight).numpy()
+        values |= {
+            "spectrum_chart": spectrum_chart(spectrum**2),
+            "classes": _classes(scored),
+            "fitting": summary(metric).splitlines() if metric.info else [],
+        }
+    return Page("scores", title or str(search.queries._path or ""), values)
+
+
+def _table(scored: Scored) -> dict[str, Any]:
+    rows = [
+        {
+            "name": score_name(key),
+            "meaning": _MEANINGS.get(key)
+            or f"How often a match is among the first {key.partition('@')[2]} results",
+            "means": {name: means[key] for name, means in scored.means.items()},
+            "gain": scored.gains.get(key),
+        }
+        for key in scored.keys
+    ]
+    method = wording.gain_method(scored) if scored.gains else ""
+    return {"rows": rows, "setting": wording.setting(scored), "method": method}
+
+
+def _classes(scored: Scored) -> dict[str, list[tuple[str, int, float, float]]]:
+    """The name, queries and MAP@R before and after, of the classes at each end of the gains."""
+    if scored.search.queries.labels is None or scored.headline != "map@r":
+        return {}
+    scores = scored.by_query
+    names, codes, counts = np.unique(
+        scored.search.queries.labels[scores["learned"].rows],
+        return_inverse=True,
+        return_counts=True,
+    )
+    before, after = (
+        np.bincount(codes, scores[name].columns["map@r"]) / counts
+        for name in (scored.baseline, "learned")
+    )
+    rows = [
+        (str(names[c]), counts[c], before[c], after[c])
+        for c in np.argsort(before - after, kind="stable")
+    ]
+    best, worst = (
+        rows[: min(_CLASSES, (len(rows) + 1) // 2)],
+        rows[::-1][: min(_CLASSES, len(rows) // 2)],
+    )
+    lost = any(row[3] < row[2] for row in worst)
+    return {"Gained most": best, "Lost most, or gained least" if lost else "Gained least": worst}

@@ -1,0 +1,135 @@
+"""Each query's scores under each distance, and what follows from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.labels import group_codes
+from mxl_torch._inputs.stack import Stack
+from mxl_torch._runtime.progress import portion
+from mxl_torch.comparison.distances import distances_of, placed
+from mxl_torch.metric import Metric
+from mxl_torch.metric.baseline import baseline
+from mxl_torch.retrieval.scoring.intervals import Gain, mean_gain
+from mxl_torch.retrieval.scoring.queries import QueryScores, score_queries
+from mxl_torch.retrieval.scoring.search import Search
+from mxl_torch.retrieval.scoring.verification import PairSample, found_at, share_within
+
+CURVE = (1, 2, 3, 5, 10, 20, 50, 100)  # the depths of the report's plot
+_RATES = (1e-2, 1e-3, 1e-4)
+
+
+@dataclass(frozen=True)
+class Scored:
+    """A search, scored ``by_query`` under each distance. ``ks`` are the depths to show."""
+
+    search: Search
+    metric: Metric | None
+    by_query: dict[str, QueryScores]
+    ks: Sequence[int]
+    seed: int
+
+    @classmethod
+    def of(
+        cls, search: Search, metric: Metric | None, ks: Sequence[int], seed: int, **options: Any
+    ) -> "Scored":
+        """``options`` go to `score_queries`."""
+        by_query, distances = {}, distances_of(metric)
+        options |= {"ks": sorted({*ks, *CURVE}), "seed": seed}
+        for number, (name, place) in enumerate(distances.items()):
+            with portion(1 / (len(distances) - number)):
+                queries = items = placed(search.queries.signatures, place)
+                if search.gallery is not None:
+                    items = placed(search.gallery.signatures, place)
+                by_query[name] = score_queries(
+                    queries, items, search.answer_key, title=name, **options
+                )
+        return cls(search, metric, by_query, ks, seed)
+
+    @property
+    def rows(self) -> Array:
+        """Those of the queries that were scored."""
+        return self.by_query["euclidean"].rows
+
+    @property
+    def keys(self) -> list[str]:
+        """The scores to show."""
+        others = [key for key in self.by_query["euclidean"].columns if "recall@" not in key]
+        return [*(f"recall@{k}" for k in self.ks), *others]
+
+    @property
+    def headline(self) -> str:
+        return self.search.answer_key.headline
+
+    @cached_property
+    def means(self) -> dict[str, dict[str, float]]:
+        """For each distance, what `evaluate` would give."""
+        return {
+            name: replace(scores, columns={key: scores.columns[key] for key in self.keys}).summary()
+            for name, scores in self.by_query.items()
+        }
+
+    @cached_property
+    def baseline(self) -> str:
+        """The plain distance to beat, by the rule and for the target that `fit` was given."""
+        if self.metric is None:
+            return "euclidean"
+        info = self.metric.info
+        forms = (info.get("held_out") or {}).get("forms") or [self.metric.form]
+        key = "recall@1" if info.get("settings", {}).get("target") == "nearest" else self.headline
+        means = {name: scores.columns[key].mean() for name, scores in self.by_query.items()}
+        return baseline(forms, means)
+
+    @cached_property
+    def shared(self) -> dict[str, Array]:
+        """The scored queries' classes and groups, where they have any."""
+        queries, shared = self.search.queries, {}
+        if queries.labels is not None and self.headline == "map@r":
+            shared["classes"] = group_codes(queries.labels[self.rows])
+        if queries.groups is not None:
+            shared["groups"] = group_codes(queries.groups[self.rows])
+        return shared
+
+    @cached_property
+    def gains(self) -> dict[str, Gain]:
+        """The learned distance's gain over the baseline, in each score."""
+        if self.metric is None:
+            return {}
+        before, after = (self.by_query[name].columns for name in (self.baseline, "learned"))
+        return {key: mean_gain(after[key] - before[key], self.shared.values()) for key in self.keys}
+
+    @cached_property
+    def on_training_data(self) -> bool:
+        """Whether the metric was trained on many of the queries."""
+        # One file of queries often serves both training and testing, and the pairs tell which.
+        asking, signatures = self.search.answer_key.answerable(), self.search.queries.signatures
+        if self.metric is None:
+            return False
+        return self.metric.training_overlap(Stack([signatures], order=asking)) > 0.3
+
+    def thresholds(self, rates: Sequence[float] | None) -> list[dict[str, float]]:
+        """What each threshold finds and lets through, and what the baseline finds at that share.
+
+        Without ``rates``, they are those of the usual ones that the metric has.
+        """
+        if not (self.metric and self.metric._thresholds):
+            return []
+        if rates is None:
+            rates = [rate for rate in _RATES if rate in self.metric._thresholds.rates]
+        if not rates:
+            return []
+        search, distances = self.search, distances_of(self.metric)
+        sample = PairSample.of(search.answer_key, self.rows, len(search.items), self.seed)
+        sides = search.queries.signatures[sample.queries], search.items.signatures[sample.items]
+        learned, plain = (
+            sample.distances(*map(distances[name], sides)) for name in ("learned", self.baseline)
+        )
+        tried = []
+        for rate in rates:
+            limit = self.metric.threshold(rate)
+            found, achieved = (share_within(pairs, limit) for pairs in learned)
+            facts = {"rate": rate, "threshold": limit, "achieved": achieved, "found": found}
+            tried.append(facts | {"plain": found_at(*plain, achieved)})
+        return tried

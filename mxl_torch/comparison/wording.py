@@ -1,0 +1,107 @@
+"""A comparison in words: the table for a terminal, and the sentences that the page shares."""
+
+import numpy as np
+
+from mxl_torch.comparison.scored import Scored
+from mxl_torch.data.images.encoders import encoder_name
+from mxl_torch.metric.summary import DISTANCE_NAMES, score_name
+from mxl_torch.retrieval.scoring.intervals import are_draws
+
+DEPLOYED = (
+    "These queries are of classes that the metric was trained on. In use, they would search the "
+    "training rows, and not each other:"
+)
+
+
+def as_text(scored: Scored, deployed: Scored | None, thresholds: list[dict[str, float]]) -> str:
+    """Tables in per cent."""
+    lines = _scores(scored)
+    if deployed:
+        lines += ["", DEPLOYED, *_scores(deployed)]
+    if thresholds:
+        plain = f"{scored.baseline.capitalize()} finds"
+        rows = [["Rate", "Threshold", "Rate here", "Matches found", plain]]
+        for tried in thresholds:
+            rates = f"{tried['rate']:g}", f"{tried['threshold']:.5g}", f"{tried['achieved']:.2g}"
+            rows.append([*rates, *(f"{100 * tried[key]:.1f}%" for key in ("found", "plain"))])
+        lines += ["", *_aligned(rows, 8, 17)]
+        lines.append("A rate is the share of the non-matching pairs within the threshold.")
+    return "\n".join(lines)
+
+
+def _scores(scored: Scored) -> list[str]:
+    def cell(means: dict[str, float], key: str) -> str:
+        margin = means.get(f"{key}_margin")
+        return f"{100 * means[key]:.1f}" + ("" if margin is None else f" +-{100 * margin:.1f}")
+
+    rows = [["%", *map(score_name, scored.keys)]]
+    for name, means in scored.means.items():
+        rows.append([name.capitalize(), *(cell(means, key) for key in scored.keys)])
+    if not scored.gains:
+        return [*_aligned(rows, 10, 13), setting(scored)]
+    ends = zip(*scored.gains.values(), strict=True)
+    for name, values in zip(("Gain", "  from", "  to"), ends, strict=True):
+        rows.append([name, *(f"{100 * value:+.1f}" for value in values)])
+    return [*_aligned(rows, 10, 13), gain_method(scored), setting(scored)]
+
+
+def _aligned(rows: list[list[str]], first: int, rest: int) -> list[str]:
+    return [f"{row[0]:<{first}}" + "".join(f"{cell:>{rest}}" for cell in row[1:]) for row in rows]
+
+
+def gain_method(scored: Scored) -> str:
+    """What the gain is over, and what its interval counts."""
+    counted = [
+        f"{len(np.unique(draws)):,} {name}"
+        for name, draws in scored.shared.items()
+        if are_draws(draws)
+    ]
+    text = (
+        f"This is the gain over {DISTANCE_NAMES[scored.baseline]} distance, with its 95% interval "
+        f"across the {' or '.join(counted) or 'queries'}."
+    )
+    key, means = scored.headline, scored.means
+    if scored.baseline != "cosine" and means["cosine"][key] > means["learned"][key] + 5e-4:
+        text += f" Plain cosine distance has a better {score_name(key)} than the metric."
+    return text
+
+
+def setting(scored: Scored) -> str:
+    """What searched what."""
+    scores, search = scored.by_query["euclidean"], scored.search
+    count = f"{len(scores.rows):,} {'random queries' if scores.sampled else 'queries'}"
+    if search.gallery is not None:
+        text = f"{count}, each against a gallery of {len(search.gallery):,} items."
+    elif search.answer_key.hidden:
+        text = f"{count} among {len(search.queries):,} items."
+    else:
+        text = f"{count}, each against the other {len(search.queries) - 1:,} items."
+    if scores.skipped:
+        text += f" {scores.skipped:,} more have no match and are left out."
+    return f"{text} {hidden(scored)}".strip()
+
+
+def hidden(scored: Scored) -> str:
+    """Why some items were not searched, if any were not."""
+    if not (rule := scored.search.answer_key.hidden):
+        return ""
+    if scored.search.gallery is None:
+        return "The classes join two kinds of rows, so each kind searched only the other."
+    return (
+        f"{np.count_nonzero(rule.links()):,} are in the gallery under the same id, "
+        "and were kept from finding themselves."
+    )
+
+
+def subject(scored: Scored) -> dict[str, str]:
+    """What the signatures and their classes are, under a heading for each."""
+    queries, metric = scored.search.queries, scored.metric
+    record = queries.source.get("encoder") or (metric and metric.source.get("encoder"))
+    name = encoder_name(record) if record else "not recorded"
+    facts = {"Encoder": f"{name} ({queries.signatures.shape[1]:,} dimensions)"}
+    if (classes := scored.search.classes) is not None:
+        text = f"{len(np.unique(classes[scored.rows])):,} classes among the queries"
+        if metric and (learned := metric.info.get("classes")):
+            text += f"; the metric was learned from {learned:,}"
+        facts["Classes"] = text
+    return facts

@@ -1,0 +1,46 @@
+"""Making sure that signatures are of the same kind as those that they will meet."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mxl_torch._inputs.arrays import as_signatures
+from mxl_torch._inputs.data_frames import are_numbered, feature_names, in_order, key
+from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images.encoders import check_same_encoder
+
+
+def as_dataset(
+    values: Any, like: dict[str, Any] | None = None, name: str = "signatures", single: bool = False
+) -> Dataset:
+    """A dataset, or signatures in any form, checked to meet those whose source is ``like``.
+
+    Named columns are put in its order, and another encoder is refused. With ``single``, one
+    ``(d,)`` signature is taken as one row.
+    """
+    columns = (like or {}).get("columns")
+    if not isinstance(values, Dataset):
+        values = in_order(values, columns, name)
+        signatures = as_signatures(values, name, single)
+        names = feature_names(values, signatures.shape[1])
+        return Dataset(signatures, source={"columns": names} if names else {})
+    check_same_encoder(values.source.get("encoder"), (like or {}).get("encoder"))
+    checked = replace(values, signatures=as_signatures(values.signatures, name))
+    return in_column_order(checked, columns, values._path or name)
+
+
+def in_column_order(dataset: Dataset, expected: list[str] | None, path: Path | str) -> Dataset:
+    """Match named features to those that they will meet."""
+    found = {key(name): place for place, name in enumerate(dataset.source.get("columns", ()))}
+    if not found or not expected or list(found) == list(map(key, expected)):
+        return dataset
+    if missing := [name for name in expected if key(name) not in found]:
+        if len(missing) == len(found) == len(expected) and are_numbered(expected):
+            return dataset
+        raise ValueError(
+            f"{path}: lacks the column {missing[0]!r}, "
+            f"one of the {len(expected)} features that it must match"
+        )
+    order = [found[key(name)] for name in expected]
+    source = dataset.source | {"columns": expected}
+    return replace(dataset, signatures=dataset.signatures[:, order], source=source)

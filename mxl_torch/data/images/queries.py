@@ -1,0 +1,69 @@
+"""Encoding query images as the items of an index were encoded."""
+
+import os
+import threading
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images import reduction
+from mxl_torch.data.images.decoding import as_viewed, load_image, quietly
+from mxl_torch.data.images.encoders import check_same_encoder, make_encoder
+from mxl_torch.data.images.models.interface import Encoder
+from mxl_torch.data.images.running import evaluating
+
+_BATCH = 32
+_Image = str | os.PathLike[str] | Image.Image
+
+
+def as_images(values: Any) -> list[_Image] | None:
+    """One path or open image, or several, as a list. None for anything else."""
+    if isinstance(values, Dataset):
+        unencoded = values.files is not None and not values.signatures.shape[1]
+        return np.asarray(values.files).tolist() if unencoded else None
+    if isinstance(values, str | os.PathLike | Image.Image):
+        return [values]
+    if isinstance(values, list | tuple) or getattr(values, "ndim", 0) == 1:
+        kinds = (isinstance(value, str | os.PathLike | Image.Image) for value in values)
+        return list(values) if len(values) and all(kinds) else None
+    return None
+
+
+class QueryEncoder:
+    """The encoder that a source records. It is loaded once, and threads take turns at it."""
+
+    def __init__(self, source: dict[str, Any]) -> None:
+        self._record, self._turn = source.get("encoder"), threading.Lock()
+
+    def check(self) -> None:
+        """Refuse images, unless the record says how to encode them without running named code."""
+        if not self._record or self._record.get("custom"):
+            cause = "has an encoder of your own" if self._record else "records no encoder"
+            raise ValueError(
+                f"the index {cause}, so it cannot encode images; give it signatures, "
+                "such as read(path, like=index, encoder=...)"
+            )
+
+    @cached_property
+    def _encoder(self) -> Encoder:
+        self.check()
+        made = make_encoder(None, None, None, self._record)
+        check_same_encoder(made.record, self._record)
+        return reduction.as_recorded(made, self._record or {})
+
+    def __call__(self, images: list[_Image]) -> Array:
+        with self._turn, quietly(), evaluating(self._encoder.network, torch.device("cpu")) as run:
+            batches = (images[piece] for piece in pieces(len(images), 1, _BATCH))
+            return np.concatenate([run(list(map(self._prepared, batch))) for batch in batches])
+
+    def _prepared(self, image: _Image) -> torch.Tensor:
+        if isinstance(image, Image.Image):
+            viewed = as_viewed(image)
+        else:
+            viewed = load_image(os.fspath(image), self._encoder.record.get(reduction.KEY))
+        return torch.as_tensor(self._encoder.prepare(viewed))

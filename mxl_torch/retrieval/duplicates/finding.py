@@ -1,0 +1,152 @@
+"""`find_duplicates`, and the result that it returns."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mxl_torch._inputs.arrays import Array, check_distance
+from mxl_torch._inputs.labels import as_labels, blank_marks
+from mxl_torch._reports.tables import is_page, write_results
+from mxl_torch._runtime.storage import PathLike
+from mxl_torch.data.alignment import as_dataset
+from mxl_torch.data.dataset import Dataset
+from mxl_torch.retrieval.duplicates.graph import Graph
+from mxl_torch.retrieval.duplicates.grouping import groups
+from mxl_torch.retrieval.duplicates.listing import Listing
+from mxl_torch.retrieval.duplicates.mislabels import contradicted
+from mxl_torch.retrieval.projection import checked_rows, plain_projection, searchable
+from mxl_torch.retrieval.search.backends import check_backend
+
+
+class Mislabelled(NamedTuple):
+    row: int
+    id: str
+    label: str
+    suggested: str
+    votes: int
+    voters: int
+
+
+class Duplicates:
+    """What `find_duplicates` returns. It prints as a list, and a notebook shows it as a page."""
+
+    def __init__(self, listing: Listing) -> None:
+        self._listing = listing
+
+    @property
+    def groups(self) -> list[list[int]]:
+        """The row numbers in each group of near duplicates, largest group first."""
+        return [rows.tolist() for rows in self._listing.groups]
+
+    @property
+    def mislabelled(self) -> list[Mislabelled]:
+        """The items that are probably mislabelled, surest first.
+
+        Each has its ``row``, ``id`` and ``label``, and the ``suggested`` label, which ``votes`` of
+        its nearest ``voters`` have.
+        """
+        found = zip(self._listing.votes, self._listing.as_json["mislabelled"], strict=True)
+        return [
+            Mislabelled(vote.row, *(item[name] for name in Mislabelled._fields[1:]))
+            for vote, item in found
+        ]
+
+    @property
+    def ids(self) -> Array:
+        """``(n,)`` names of all rows, so that ``ids[group]`` names a group's members."""
+        return self._listing.dataset.names()
+
+    @property
+    def max_distance(self) -> float:
+        """The longest step within a group, as it was given or found."""
+        return self._listing.reach
+
+    def save(self, path: PathLike) -> None:
+        """Write a page with pictures, for a name that ends in ``.html``, or else the whole list.
+
+        The list is ``.json``, ``.jsonl``, ``.parquet`` or ``.tsv`` by its name, and otherwise CSV.
+
+        Raises:
+            ValueError: The name is that of another format.
+            OSError: The file cannot be written. One that is there stays whole.
+        """
+        if is_page(Path(path)):
+            self._listing.page().save(path)
+        else:
+            write_results(Path(path), self._listing.as_json, *self._listing.table())
+
+    def _repr_html_(self) -> str:
+        return self._listing.page().fragment()
+
+    def __repr__(self) -> str:
+        return self._listing.text()
+
+
+def find_duplicates(
+    signatures: Any,
+    labels: Any = None,
+    metric: Any = None,
+    *,
+    max_distance: float | None = None,
+    unlabelled: Any = None,
+    backend: str = "faiss",
+) -> Duplicates:
+    """List groups of near duplicates, and items that are probably mislabelled.
+
+    Two items are joined if they are within some distance, and a group is all that such steps
+    connect. A label is doubted if the item's nearest neighbours agree on another.
+
+    Args:
+        signatures: ``(n, d)`` rows in any form that `fit` takes, or a `Dataset`.
+        labels: ``(n,)`` classes; by default, the dataset's. A row may have none. Tags get no vote.
+        metric: A `Metric` to measure by; without one, the distance is Euclidean.
+        max_distance: The longest step within a group; by default, it is found from the data.
+        unlabelled: The label that means no label, such as -1.
+        backend: ``"torch"`` compares all pairs without importing faiss. With faiss, a pair among
+            over 20,000 different rows is now and then missed.
+
+    Returns:
+        Both lists, which can be saved as a page or a table. Nothing is changed or deleted.
+
+    Raises:
+        ValueError: The signatures are not finite, or do not fit the labels or the metric.
+
+    Examples:
+        >>> find_duplicates([[0, 0], [5, 5], [0, 0.1], [9, 0]], max_distance=1).groups
+        [[0, 2]]
+    """
+    check_backend(backend)
+    limit = None if max_distance is None else check_distance(max_distance)
+    if metric is None:
+        dataset = as_dataset(signatures)
+        projection = plain_projection(dataset.signatures)
+    else:
+        dataset = checked_rows(signatures, metric.dim, "metric", metric.source)
+        projection = metric._projection
+    dataset, classes = _with_classes(dataset, labels, unlabelled)
+    points = searchable(dataset.signatures, projection)
+    graph = Graph.of(points, backend)
+    found, reach = groups(graph, limit, classes)
+    if classes is None:
+        return Duplicates(Listing(dataset, points, reach, found, [], labelled=False))
+    if projection.form == "kernel" and metric.training_overlap(dataset.signatures) > 0.3:
+        warnings.warn(
+            "this kernel metric was trained on these labels, and may have learned wrong ones too",
+            stacklevel=2,
+        )
+    votes = contradicted(graph, classes, found)
+    return Duplicates(Listing(dataset, points, reach, found, votes, labelled=True))
+
+
+def _with_classes(rows: Dataset, given: Any, unlabelled: Any) -> tuple[Dataset, Array | None]:
+    """The rows with their labels as text, and each one's class, unless they have none or tags."""
+    values = rows.labels if given is None else given
+    if values is None or (isinstance(values, np.ndarray) and np.all(values == "")):
+        return rows, None
+    labels = as_labels(values, len(rows), unlabelled="")
+    text = labels.text()
+    classes = np.where(np.isin(text, [*blank_marks(unlabelled)]), "", text)
+    return replace(rows, labels=text), None if labels.tagged or (classes == "").all() else classes

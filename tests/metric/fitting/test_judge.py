@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import torch
+from fits import X, Y, fit
+
+from mxl_torch import compare
+from mxl_torch import fit as loud_fit
+from mxl_torch.metric.summary import summary
+from mxl_torch.metric.supervision import as_supervision
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", ["map", "nearest"])
+@pytest.mark.parametrize("seed", range(3))
+def test_shuffled_labels_give_euclidean_distance_and_say_so(target, seed, capsys):
+    metric = loud_fit(X, np.random.default_rng(seed).permutation(Y), target=target)
+    assert metric.info["gain"] is False
+    assert torch.equal(metric.matrix, torch.eye(8, dtype=torch.float64))
+    assert "No gain" in capsys.readouterr().err
+
+
+def test_the_held_out_score_counts_what_reducing_loses():
+    """Each person differs in directions of their own, so others' components cannot help."""
+    rng, labels = np.random.default_rng(0), np.arange(48) // 3
+    signatures = rng.normal(size=(16, 1500))[labels] + 2 * rng.normal(size=(48, 1500))
+    assert fit(signatures, labels).info["gain"] is False
+
+
+def test_a_low_rank_is_set_beside_the_whole_plain_distance():
+    rng, labels = np.random.default_rng(0), np.arange(240) % 8
+    x = 6 * np.eye(8, 12)[labels] + rng.normal(size=(240, 12))
+    metric, whole = fit(x, labels, rank=1, steps=6), fit(x, labels, steps=6).info["held_out"]
+    assert metric.info["held_out"]["unreduced"]["euclidean"] == whole["euclidean"]
+    assert "cut to 1 principal component. On all 12 dimensions" in summary(metric)
+    assert "A higher rank" in summary(metric)
+    assert "unreduced" not in whole
+
+
+def test_fit_and_compare_give_one_interval_for_one_set_of_held_out_classes():
+    """So many rows make one fold, whose own metric is then the result."""
+    rng, labels = np.random.default_rng(0), np.arange(26_000) // 10
+    noise = rng.normal(size=(26_000, 8)) * np.repeat([0.3, 1], 4)
+    x = rng.normal(size=(2600, 8))[labels] + noise
+    options = {"near_copies": False, "steps": 6, "lr": 1, "max_trace": 16, "blend": 0}
+    metric = fit(x, labels, standardize=False, shrinkage=0.1, **options)
+    [(_, held)] = as_supervision(len(x), labels=labels).split("auto", 0).folds
+    with pytest.warns(UserWarning, match="trained on rows"):
+        gain = compare(x[held.rows], labels[held.rows], metric=metric).gain["map@r"]
+    assert metric.info["held_out"]["intervals"]["map@r"] == pytest.approx(gain[1:], abs=1e-4)
+    assert f"MAP@R {100 * gain.low:+.1f} to {100 * gain.high:+.1f}" in summary(metric)
