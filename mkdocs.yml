@@ -14,35 +14,39 @@ nav:
   - Home: README.md
   - Is it the right tool?: docs/choosing.md
   - Improve a search:
+      - From photos to a search: docs/tutorial.md
       - Read your data: docs/data.md
       - Choose an encoder: docs/encoders.md
       - Say what matches: docs/supervision.md
       - Learn a metric: docs/metric-learning.md
-      - Trust the gain: docs/held-out.md
-      - Evaluate and search: docs/search.md
+      - How fit checks its gain: docs/held-out.md
+      - Measure the gain: docs/evaluating.md
+      - No gain, or a poor one: docs/no-gain.md
+      - Build an index: docs/search.md
       - Serve it elsewhere: docs/serving.md
       - Find duplicates: docs/duplicates.md
       - Resume and distribute runs: docs/long-runs.md
   - Train a PSD matrix:
       - Use the optimizer: docs/optimizer.md
       - Start from an example: docs/examples.md
-  - Study games:
-      - Play a game: docs/games.md
-      - Reproduce the paper: docs/paper.md
-  - Compare with others:
-      - Retrieval quality: docs/benchmarks.md
-      - Speed and scale: docs/speed.md
+  - Play a game: docs/games.md
+  - Measurements:
+      - Retrieval quality: docs/measurements/retrieval.md
+      - Speed and scale: docs/measurements/speed.md
+      - The paper, reproduced: docs/measurements/paper.md
   - Look up:
       - Commands: docs/reference/commands.md
       - Python API:
           - mxl_torch: docs/reference/api.md
           - mxl_torch.metric: docs/reference/metric.md
+          - mxl_torch.comparison: docs/reference/comparison.md
           - mxl_torch.retrieval: docs/reference/retrieval.md
           - mxl_torch.data: docs/reference/data.md
           - mxl_torch.optim: docs/reference/optim.md
           - mxl_torch.psd: docs/reference/psd.md
           - mxl_torch.games: docs/reference/games.md
           - mxl_torch.sklearn: docs/reference/sklearn.md
+      - Settings of fit: docs/reference/settings.md
       - Keys of metric.info and --json: docs/reference/output.md
       - File formats: docs/formats.md
   - Contribute: CONTRIBUTING.md
