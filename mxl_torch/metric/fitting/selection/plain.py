@@ -1,4 +1,4 @@
-"""The distances that need no learning: what a metric has to beat, and what `fit` falls back on."""
+"""Euclidean and cosine distance as projections, which `fit` falls back on."""
 
 from dataclasses import replace
 
