@@ -30,9 +30,9 @@ def race(works: Sequence[Callable[[], Any]], rounds: int, repeats: int = 1) -> l
     """The median seconds of each. They take turns, so that a slow spell slows them all."""
     times: list[list[float]] = [[] for _ in works]
     for _ in range(rounds):
-        for own, work in zip(times, works, strict=True):
-            own.extend(timed(work)[0] for _ in range(repeats))
-    return [statistics.median(own) for own in times]
+        for taken, work in zip(times, works, strict=True):
+            taken.extend(timed(work)[0] for _ in range(repeats))
+    return [statistics.median(taken) for taken in times]
 
 
 def duration(seconds: float) -> str:

@@ -41,7 +41,7 @@ def main() -> None:
     rows = []
     for name, method in methods.items():
         maps = [method(train, items, known, seed) for seed in range(3)]
-        scores = [evaluate(own(test), gallery=own(items), relevant=relevant) for own in maps]
+        scores = [evaluate(to(test), gallery=to(items), relevant=relevant) for to in maps]
         means = (np.mean([s[key] for s in scores]) for key in ("recall@1", "ndcg@10", "mrr"))
         rows.append([name, *(f"{100 * mean:.1f}" for mean in means)])
     publish("documents", ["Method", "Recall@1", "nDCG@10", "MRR"], rows)

@@ -42,9 +42,9 @@ class LoopedNetwork:
                     if other != user:
                         cross = self.channels[user, other, k]
                         disturbance += cross @ covariances[other][k] @ cross.conj().T
-                own = self.channels[user, user, k]
-                total = disturbance + own @ covariances[user][k] @ own.conj().T
-                gradient = own.conj().T @ np.linalg.solve(total, own)
+                direct = self.channels[user, user, k]
+                total = disturbance + direct @ covariances[user][k] @ direct.conj().T
+                gradient = direct.conj().T @ np.linalg.solve(total, direct)
                 nats = np.linalg.slogdet(total)[1] - np.linalg.slogdet(disturbance)[1]
                 surplus += nats - np.trace(gradient @ covariances[user][k]).real
                 self.scores[user, k] += rate * gradient

@@ -64,8 +64,8 @@ def _classes(draws: Draws, size: int) -> tuple[Tensor, Tensor, Tensor]:
     """1,000 anchors, positives and negatives from ten classes, with features of unlike scales."""
     centres, scales = draws.normal(10, size), 8 * decades(1.5, size)
     informative = torch.arange(size) % 3 == 1
-    own = draws.rows(10, 1000)
-    labels = own, own, (own + 1 + draws.rows(9, 1000)) % 10
+    anchors = draws.rows(10, 1000)
+    labels = anchors, anchors, (anchors + 1 + draws.rows(9, 1000)) % 10
     one, two, three = (
         (centres[label] * informative + draws.normal(1000, size)) * scales for label in labels
     )

@@ -123,7 +123,7 @@ def moving() -> None:
 
 def _trained_network(name: str, lr: float | None, seed: int) -> float:
     (x, y), (test, labels) = load(name, "train"), load(name, "test")
-    x, test = (torch.tensor((own - x.mean(0)) / x.std()).float() for own in (x, test))
+    x, test = (torch.tensor((rows - x.mean(0)) / x.std()).float() for rows in (x, test))
     torch.manual_seed(seed)
     network = nn.Sequential(nn.Linear(x.shape[1], 64), nn.ReLU(), nn.Linear(64, 16))
     model = nn.Sequential(network, distance := Mahalanobis(16))
@@ -173,8 +173,8 @@ def _distances_in_play(size: int, **options: Any) -> Tensor:
 def games() -> None:
     rows = []
     for size in (2, 3, 5, 10, 30):
-        ours, plain = (_distances_in_play(size, **own) for own in ({"optimistic": True}, {"lr": 2}))
-        cells = [f"{own.median():.0e}".replace("e-0", "e-") for own in (ours, plain)]
+        ours, plain = _distances_in_play(size, optimistic=True), _distances_in_play(size, lr=2)
+        cells = [f"{gaps.median():.0e}".replace("e-0", "e-") for gaps in (ours, plain)]
         rows.append([size, cells[0], f"{(ours < 1e-2).sum()} of 40", cells[1]])
     publish("zero_sum", ["Choices", "Optimistic, median", "Within 1e-2", "Schedule, median"], rows)
 

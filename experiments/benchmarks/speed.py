@@ -71,8 +71,8 @@ def fitting() -> Rows:
         data, forms = load(name, "train"), ("linear", "cosine", "best")
         works = [seeded(methods.ours, *data, form=form) for form in forms]
         *ours, theirs = race([*works, seeded(heads.head, *data, kind="mlp")], 3)
-        for form, own in zip(forms, ours, strict=True):
-            yield f"`fit`, {form}, on {name}", "the MLP head", own, theirs
+        for form, seconds in zip(forms, ours, strict=True):
+            yield f"`fit`, {form}, on {name}", "the MLP head", seconds, theirs
 
 
 def photos() -> Rows:

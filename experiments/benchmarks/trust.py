@@ -40,16 +40,16 @@ def trial(kind: str, form: str, signal: float, seed: int) -> dict[str, Any]:
     return {
         **{"kind": kind, "form": form, "signal": signal, "gain": metric.info["gain"]},
         "claimed": [held[baseline][key], held["learned"][key]],
-        "real": [fresh_score(own, fresh, key) for own in (PLAIN[baseline], metric.transform)],
+        "real": [fresh_score(to, fresh, key) for to in (PLAIN[baseline], metric.transform)],
     }
 
 
 def row(name: str, trials: list[dict[str, Any]]) -> list[Any]:
-    if not (gains := [own for own in trials if own["gain"]]):
+    if not (gains := [one for one in trials if one["gain"]]):
         return [name, len(trials), 0, 0, "", ""]
-    claimed, real = (100 * np.array([own[key] for own in gains]) for key in ("claimed", "real"))
+    claimed, real = (100 * np.array([one[key] for one in gains]) for key in ("claimed", "real"))
     errors = claimed[:, 1] - real[:, 1], np.diff(claimed - real).ravel()
-    cells = (f"{np.median(own):+.1f} ({own[np.abs(own).argmax()]:+.1f})" for own in errors)
+    cells = (f"{np.median(off):+.1f} ({off[np.abs(off).argmax()]:+.1f})" for off in errors)
     return [name, len(trials), len(gains), int((np.diff(real) < 0).sum()), *cells]
 
 
@@ -57,8 +57,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     seed = parser.parse_args().seed
-    trials = [trial(*own, seed) for own in tqdm(list(itertools.product(KINDS, FORMS, SIGNALS)))]
-    rows = [row(kind, [own for own in trials if own["kind"] == kind]) for kind in KINDS]
+    trials = [trial(*case, seed) for case in tqdm(list(itertools.product(KINDS, FORMS, SIGNALS)))]
+    rows = [row(kind, [one for one in trials if one["kind"] == kind]) for kind in KINDS]
     header = ["Data", "Fits", "Gains claimed", "Of those, losses", "Score's error", "Gain's error"]
     publish("trust", header, [*rows, row("All", trials)])
     (RESULTS / "trust.json").write_text(json.dumps(trials))
