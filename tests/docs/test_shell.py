@@ -42,6 +42,8 @@ def stand_ins(tmp_path_factory):
         write_images(root / "photos" / split, ["cat", "dog", "eel"], ".jpg", rng)
         save(read(root / "photos" / split, progress=False), root / f"{split}.npz")
         shutil.copy(root / f"{split}.npz", root / "data/fashion-pixels")
+    shutil.copytree(root / "photos/train", root / "shelves")
+    shutil.copytree(root / "photos/test", root / "catalogue")
     queries, items = two_kinds(24, dim=4)
     np.savez(root / "data/debian/gallery", signatures=items)
     for split, rows in {"train": range(12), "test": range(12, 24)}.items():
