@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # With more threads each, the workers would spend their time waiting for each other.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal
 
-SETS := emoji fashion fashion-cnn kanji letter mnist orl wine wordnet
+SETS := banking emoji fashion fashion-cnn grocery kanji letter mnist orl wine wordnet
 DATA := $(SETS:%=data/%/test.npz) data/debian/test.npz
 
 .PHONY: demo test quick lint docs paper data benchmark speed

@@ -18,8 +18,8 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+from encoders import MINILM, mean_pooled
 from preparation import argument_parser, require, shuffled
-from wordnet import MODEL, mean_pooled
 
 DOCUMENTS, LEAST_WORDS = 6_000, 20
 LISTS = Path("/var/lib/apt/lists")
@@ -55,7 +55,7 @@ def apt_descriptions() -> str:
 def main() -> None:
     parser = argument_parser(__doc__, "debian")
     parser.add_argument("--source", type=Path, help="an uncompressed Translation-en file")
-    parser.add_argument("--model", default=MODEL, help="a name on Hugging Face, or a folder")
+    parser.add_argument("--model", default=MINILM, help="a name on Hugging Face, or a folder")
     arguments = parser.parse_args()
     text = arguments.source.read_text("utf-8") if arguments.source else apt_descriptions()
     if not (packages := read_packages(text)):

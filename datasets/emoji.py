@@ -36,6 +36,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
+from encoders import DINO, class_tokens
 from PIL import Image
 from preparation import argument_parser, require, shuffled, write_split
 
@@ -59,7 +60,7 @@ MISNAMED = {
     "fxemoji": {"cat", "dog", "mouse", "pig", "tiger"}
     | {"construction", "keyboard", "kiss", "star", "sunglasses", "umbrella", "window"}
 }
-MODEL, SIZE = "facebook/dinov2-small", 112
+SIZE = 112
 LEAST_DRAWINGS = 5
 # Drawings are near-identical below this root mean square difference, on a scale of 0 to 255.
 LEAST_DIFFERENCE = 20
@@ -171,23 +172,10 @@ def split(families: dict[str, str]) -> list[list[str]]:
     return [shuffled(part) for part in parts]
 
 
-def class_tokens(images: np.ndarray, name: str | Path) -> np.ndarray:
-    """The named DINOv2 model's class token for each of ``(n, h, w, 3)`` 8-bit images."""
-    import torch
-    from transformers import AutoModel
-
-    model = AutoModel.from_pretrained(name).eval()
-    # ImageNet's statistics, which the model was trained with.
-    mean, spread = torch.tensor([0.485, 0.456, 0.406]), torch.tensor([0.229, 0.224, 0.225])
-    with torch.inference_mode():
-        batches = ((batch / 255 - mean) / spread for batch in torch.tensor(images).split(50))
-        return torch.cat([model(b.permute(0, 3, 1, 2)).pooler_output for b in batches]).numpy()
-
-
 def main() -> None:
     parser = argument_parser(__doc__, "emoji")
     parser.add_argument("--source", type=Path, help="a node_modules folder with the packages")
-    parser.add_argument("--model", default=MODEL, help="a name on Hugging Face, or a folder")
+    parser.add_argument("--model", default=DINO, help="a name on Hugging Face, or a folder")
     arguments = parser.parse_args()
     require("resvg-py", "transformers")
     drawings = defaultdict(list)
@@ -204,7 +192,8 @@ def main() -> None:
     signatures, labels = [], []
     for part in split(families):
         images = np.stack([image for name in part for image in classes[name]])
-        signatures.append(class_tokens(images, arguments.model))
+        batches = np.split(images, range(50, len(images), 50))
+        signatures.append(class_tokens(batches, arguments.model))
         labels.append(np.array([name for name in part for _ in classes[name]]))
     write_split(arguments.output, signatures, labels)
 

@@ -2,7 +2,11 @@
 
 import argparse
 import hashlib
-from collections.abc import Iterable
+import tarfile
+import tempfile
+import urllib.request
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
@@ -34,6 +38,29 @@ def package_path(package: str, path: str) -> Path:
     """A file or folder that comes with a PyPI package, found without importing the package."""
     require(package)
     return Path(str(distribution(package).locate_file(path)))
+
+
+@contextmanager
+def published(
+    source: Path | None, repository: str, commit: str, folder: str, file: str
+) -> Iterator[Path]:
+    """A folder of a repository on GitHub, which has that file. ``source`` is a local copy of it."""
+    if source:
+        if not (source / file).is_file():
+            raise SystemExit(f"error: {source} has no {file}; give the folder named {folder}")
+        yield source
+        return
+    address = f"https://github.com/{repository}/archive/{commit}.tar.gz"
+    with tempfile.TemporaryDirectory() as temporary:
+        try:
+            with (
+                urllib.request.urlopen(address, timeout=60) as reply,
+                tarfile.open(fileobj=reply, mode="r|gz") as archive,
+            ):
+                archive.extractall(temporary, filter="data")
+        except (OSError, tarfile.TarError) as error:
+            raise SystemExit(f"error: {address}: {error}; give a copy with --source") from error
+        yield next(Path(temporary).iterdir()) / folder
 
 
 def shuffled(names: Iterable[str]) -> list[str]:

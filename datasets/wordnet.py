@@ -19,11 +19,11 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
+from encoders import MINILM, mean_pooled
 from preparation import argument_parser, require, shuffled, write_split
 
 CLASS_SIZES = range(5, 21)
 ROWS = 5_000
-MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 
 
 def read_classes(file: Path) -> dict[str, list[str]]:
@@ -59,30 +59,10 @@ def split(classes: dict[str, list[str]], rows: int) -> list[list[str]]:
     return parts
 
 
-def mean_pooled(texts: list[str], name: str | Path) -> np.ndarray:
-    """The mean over each text's tokens of the last layer of the named model."""
-    import torch
-    from transformers import AutoModel, AutoTokenizer
-
-    tokenizer = AutoTokenizer.from_pretrained(name)
-    model = AutoModel.from_pretrained(name).eval()
-    rows = np.empty((len(texts), model.config.hidden_size), np.float32)
-    # Texts of like length need little padding.
-    order = np.argsort([len(text) for text in texts], kind="stable")
-    with torch.inference_mode():
-        for batch in np.split(order, range(64, len(order), 64)):
-            tokens = tokenizer(
-                [texts[row] for row in batch], padding=True, truncation=True, return_tensors="pt"
-            )
-            mask = tokens["attention_mask"][..., None]
-            rows[batch] = ((model(**tokens).last_hidden_state * mask).sum(1) / mask.sum(1)).numpy()
-    return rows
-
-
 def main() -> None:
     parser = argument_parser(__doc__, "wordnet")
     parser.add_argument("--source", type=Path, default=Path("/usr/share/wordnet/data.noun"))
-    parser.add_argument("--model", default=MODEL, help="a name on Hugging Face, or a folder")
+    parser.add_argument("--model", default=MINILM, help="a name on Hugging Face, or a folder")
     arguments = parser.parse_args()
     if not arguments.source.is_file():
         parser.error(f"{arguments.source} is missing: install wordnet-base or give --source")

@@ -55,7 +55,7 @@ def test_pooling_ignores_padding_and_keeps_the_order(definitions, tmp_path):
             model(torch.tensor([tokens])).last_hidden_state[0].mean(0).numpy()
             for tokens in ([2, 5, 6, 5, 3], [2, 6, 3])
         ]
-    found = definitions("wordnet.py").mean_pooled(["saw awl saw", "awl"] * 40, tmp_path)
+    found = definitions("encoders.py").mean_pooled(["saw awl saw", "awl"] * 40, tmp_path)
     np.testing.assert_allclose(found, expected * 40, atol=1e-5)
 
 
