@@ -33,7 +33,7 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
 @click.option(
     "--form",
     default="linear",
-    metavar="[linear|cosine|kernel|best]",
+    metavar="[linear|cosine|hybrid|kernel|best]",
     help="The kind of metric. Use best unless you need one matrix, which is the default.",
 )
 @click.option(
@@ -45,9 +45,9 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
 @click.option("--rank", type=click.IntRange(1), help="The length of a transformed signature.")
 @click.option(
     "--holdout",
-    type=click.Choice(["auto", "items", "classes", "none"]),
+    type=click.Choice(["auto", "items", "classes", "both", "none"]),
     default="auto",
-    help="What to tune on. Use classes if queries will be of new classes or people.",
+    help="What to hold out: items for queries of known classes, classes for new ones, or both.",
 )
 @click.option("--similar", type=options.PATH, help="Instead of labels: a CSV of similar id pairs.")
 @click.option("--dissimilar", type=options.PATH, help="With --similar: a CSV of dissimilar pairs.")

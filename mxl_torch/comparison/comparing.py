@@ -67,6 +67,16 @@ class Comparison:
         """The queries' search of the ``training`` rows, if those were given and share classes."""
         return Comparison(self._deployed, self._rates) if self._deployed else None
 
+    @property
+    def known_and_new(self) -> dict[str, "Comparison"]:
+        """The same for the queries of ``"known"`` classes, and for those of ``"new"`` ones.
+
+        A class is known if the metric was trained on its label. The queries still search all the
+        items. This is empty unless there are queries of both kinds.
+        """
+        parts = self._scored.known_and_new
+        return {name: Comparison(part, self._rates) for name, part in parts.items()}
+
     def save(self, path: PathLike) -> None:
         """Write the report, one self-contained HTML page.
 

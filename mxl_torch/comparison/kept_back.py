@@ -34,6 +34,8 @@ def kept_back(
     what = "rows" if queries.gallery is None else "queries"
     if holdout.split.new_classes and queries.relevant is None:
         what += " of other classes"
+    elif holdout.split.both:
+        what += " of known and new classes"
     remark = (
         f"Scored on {scored.sum():,} {what} that were kept back. The metric was learned from "
         f"{learned.sum():,} of the {len(queries.rows):,}; a fit without a report uses them all."

@@ -44,6 +44,10 @@ def report(
         "remark": remark,
         "baseline": DISTANCE_NAMES[scored.baseline],
         "table": _table(scored),
+        "known_and_new": {
+            name: _table(part) | {"setting": f"{wording.kind_of_queries(name, part)}."}
+            for name, part in scored.known_and_new.items()
+        },
         "deployed": deployed and _table(deployed) | {"why": wording.DEPLOYED},
         "thresholds": thresholds,
         "recall_chart": recall_chart(ks, recalls),

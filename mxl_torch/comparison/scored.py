@@ -10,7 +10,7 @@ from mxl_torch._inputs.labels import group_codes
 from mxl_torch._inputs.stack import Stack
 from mxl_torch._runtime.progress import portion
 from mxl_torch.comparison.distances import distances_of, placed
-from mxl_torch.metric import Metric
+from mxl_torch.metric import Metric, overlap
 from mxl_torch.metric.baseline import baseline
 from mxl_torch.retrieval.scoring.intervals import Gain, mean_gain
 from mxl_torch.retrieval.scoring.queries import QueryScores, score_queries
@@ -30,6 +30,7 @@ class Scored:
     by_query: dict[str, QueryScores]
     ks: Sequence[int]
     seed: int
+    fixed_baseline: str | None = None
 
     @classmethod
     def of(
@@ -74,8 +75,8 @@ class Scored:
     @cached_property
     def baseline(self) -> str:
         """The plain distance to beat, by the rule and for the target that `fit` was given."""
-        if self.metric is None:
-            return "euclidean"
+        if self.metric is None or self.fixed_baseline:
+            return self.fixed_baseline or "euclidean"
         info = self.metric.info
         forms = (info.get("held_out") or {}).get("forms") or [self.metric.form]
         key = "recall@1" if info.get("settings", {}).get("target") == "nearest" else self.headline
@@ -99,6 +100,24 @@ class Scored:
             return {}
         before, after = (self.by_query[name].columns for name in (self.baseline, "learned"))
         return {key: mean_gain(after[key] - before[key], self.shared.values()) for key in self.keys}
+
+    @cached_property
+    def known_and_new(self) -> dict[str, "Scored"]:
+        """The queries of the metric's training classes, and the others, if there are both."""
+        classes = self.search.classes
+        if classes is None or self.metric is None or self.metric._classes is None:
+            return {}
+        known = overlap.are_known(classes[self.rows], self.metric._classes)
+        if known.all() or not known.any():
+            return {}
+        return {
+            name: replace(
+                self,
+                by_query={key: of.take(kept) for key, of in self.by_query.items()},
+                fixed_baseline=self.baseline,
+            )
+            for name, kept in (("known", known), ("new", ~known))
+        }
 
     @cached_property
     def on_training_data(self) -> bool:

@@ -16,6 +16,8 @@ DEPLOYED = (
 def as_text(scored: Scored, deployed: Scored | None, thresholds: list[dict[str, float]]) -> str:
     """Tables in per cent."""
     lines = _scores(scored)
+    for name, part in scored.known_and_new.items():
+        lines += ["", f"{kind_of_queries(name, part)}:", *_table(part)]
     if deployed:
         lines += ["", DEPLOYED, *_scores(deployed)]
     if thresholds:
@@ -29,7 +31,20 @@ def as_text(scored: Scored, deployed: Scored | None, thresholds: list[dict[str, 
     return "\n".join(lines)
 
 
+def kind_of_queries(name: str, part: Scored) -> str:
+    """What the ``"known"`` or the ``"new"`` queries are."""
+    assert part.search.classes is not None
+    count = len(np.unique(part.search.classes[part.rows]))
+    classes = f"{count:,} {name} class{'es' if count > 1 else ''}"
+    trained = "was trained on" if name == "known" else "never saw"
+    return f"{len(part.rows):,} of the queries are of {classes}, which the metric {trained}"
+
+
 def _scores(scored: Scored) -> list[str]:
+    return [*_table(scored), *([gain_method(scored)] if scored.gains else []), setting(scored)]
+
+
+def _table(scored: Scored) -> list[str]:
     def cell(means: dict[str, float], key: str) -> str:
         margin = means.get(f"{key}_margin")
         return f"{100 * means[key]:.1f}" + ("" if margin is None else f" +-{100 * margin:.1f}")
@@ -38,11 +53,11 @@ def _scores(scored: Scored) -> list[str]:
     for name, means in scored.means.items():
         rows.append([name.capitalize(), *(cell(means, key) for key in scored.keys)])
     if not scored.gains:
-        return [*_aligned(rows, 10, 13), setting(scored)]
+        return _aligned(rows, 10, 13)
     ends = zip(*scored.gains.values(), strict=True)
     for name, values in zip(("Gain", "  from", "  to"), ends, strict=True):
         rows.append([name, *(f"{100 * value:+.1f}" for value in values)])
-    return [*_aligned(rows, 10, 13), gain_method(scored), setting(scored)]
+    return _aligned(rows, 10, 13)
 
 
 def _aligned(rows: list[list[str]], first: int, rest: int) -> list[str]:

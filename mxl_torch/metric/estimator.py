@@ -23,7 +23,7 @@ from mxl_torch.metric.learned import Metric
 from mxl_torch.retrieval import evaluate
 from mxl_torch.retrieval.scoring.cautions import zero_rows
 
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3
 _DTYPES = [np.float64, np.float32]
 
 
@@ -41,7 +41,8 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     """Learn a metric by MXL, and map rows to where it is Euclidean distance.
 
     Args:
-        form: ``"linear"``, ``"cosine"``, ``"kernel"`` or ``"best"``; see `mxl_torch.fit`.
+        form: ``"linear"``, ``"cosine"``, ``"hybrid"``, ``"kernel"`` or ``"best"``; see
+            `mxl_torch.fit`.
         target: ``"map"`` for ranking, or ``"nearest"`` for k-NN.
         rank: The number of output columns; by default, whatever serves best.
         holdout: What the settings are tuned on; see `mxl_torch.fit`.

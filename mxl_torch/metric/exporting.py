@@ -9,6 +9,7 @@ import torch
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._runtime.extras import optional
+from mxl_torch.metric.precision import below_precision
 from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Affine, Gaussians
 
@@ -24,6 +25,7 @@ def to_onnx(projection: Projection) -> tuple[bytes, float]:
     """
     runtime = optional("onnxruntime", "onnx", "exporting a metric")
     optional("onnxscript", "onnx", "exporting a metric")
+    _warn_of_amplified(projection)
     rows = _probes(projection)
     expected = projection.apply(rows, torch.float64)
     spread = float(expected.var(0).sum()) ** 0.5 or 1
@@ -38,6 +40,22 @@ def to_onnx(projection: Projection) -> tuple[bytes, float]:
         f"in single precision this metric's points are off by {error:.2g} of their spread; "
         "centre and scale the signatures, and fit again"
     )
+
+
+def _warn_of_amplified(projection: Projection) -> None:
+    """An earlier release could give a dead feature a weight of 1e30."""
+    if (components := projection.affine[0].components) is None:
+        return
+    with np.errstate(divide="ignore"):
+        spreads = 1 / np.linalg.norm(components.numpy(), axis=0)
+    if len(features := np.flatnonzero(below_precision(spreads, single=True))):
+        times = np.median(spreads[np.isfinite(spreads)]) / spreads.min()
+        warnings.warn(
+            f"this metric weighs features {features[:10].tolist()} up to {times:.0e} times as much "
+            "as the others. Unless their units are that much smaller, it amplifies rounding, and "
+            "queries from another machine or in a lower precision will be misplaced; fit it again",
+            stacklevel=4,
+        )
 
 
 class _Served(torch.nn.Module):

@@ -25,7 +25,7 @@ from mxl_torch.retrieval.projection import Projection, checked_rows
 from mxl_torch.retrieval.search.backends import import_faiss
 from mxl_torch.retrieval.stages import Affine
 
-FORMAT_VERSION, PICKLE_VERSION = 2, 2
+FORMAT_VERSION, PICKLE_VERSION = 3, 3
 
 
 class _NotLinearError(ValueError, AttributeError):
@@ -66,6 +66,7 @@ class Metric:
     source: dict[str, Any] = field(default_factory=dict)
     _sketch: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
     _thresholds: Thresholds | None = None
+    _classes: Array | None = None
 
     @classmethod
     def _of(cls, projection: Projection, **rest: Any) -> "Metric":
@@ -100,7 +101,7 @@ class Metric:
 
     @property
     def form(self) -> str:
-        """``"linear"``, ``"cosine"`` or ``"kernel"``.
+        """``"linear"``, ``"cosine"``, ``"hybrid"`` or ``"kernel"``.
 
         Where `fit` found no gain, plain Euclidean distance counts as linear, and plain cosine
         distance as cosine. All forms but the linear one give points of length 1.
@@ -268,6 +269,8 @@ class Metric:
             "source": self.source,
             "thresholds": self._thresholds and [*self._thresholds],
         }
+        if self._classes is not None:
+            arrays["classes"] = self._classes
         return arrays | {"sketch": self._sketch}, header
 
     def __getstate__(self) -> dict[str, Any]:
@@ -292,6 +295,7 @@ def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:
         source=header["source"],
         _sketch=arrays["sketch"],
         _thresholds=None if saved is None else Thresholds(*saved),
+        _classes=arrays.get("classes"),
     )
 
 

@@ -25,10 +25,11 @@ _LEFT_OUT = {
     "zero_rows": "Rows of zeros, left out",
     "copies": "Exact copies of other rows, left out",
     "near_copies": "Near copies of other rows, left out",
+    "dead_features": "Features that vary by no more than the others' rounding, given no weight",
 }
 _SHOWN = (
-    *("form", "loss", "normalize", "standardize", "kernel_input", "gamma", "shrinkage"),
-    *("max_trace", "temperature", "lr", "steps", "blend"),
+    *("form", "loss", "normalize", "standardize", "kernel_input", "shrinkage"),
+    *("max_trace", "temperature", "lr", "steps", "blend", "gamma", "evidence"),
 )
 
 
@@ -43,15 +44,23 @@ def summary(metric: Metric) -> str:
     if held := info["held_out"]:
         # A metric from a release with one form was compared with Euclidean distance alone.
         baseline = held.get("baseline", "euclidean")
-        changes = ", ".join(
-            f"{score_name(key)} {100 * before:.1f} -> {100 * held['learned'][key]:.1f}"
-            for key, before in held[baseline].items()
-        )
         against = ", against cosine distance" if baseline == "cosine" else ""
         among = f" among {held['gallery']:,} items" if "gallery" in held else ""
-        size = f"{held['queries']:,} queries{among}"
-        lines.append(f"Held-out {held['kind']} ({size}){against}: {changes}")
-        lines += _sureness(metric)
+        for kind, figures in _parts(held).items():
+            changes = ", ".join(
+                f"{score_name(key)} {100 * before:.1f} -> {100 * figures['learned'][key]:.1f}"
+                for key, before in figures[baseline].items()
+            )
+            size = f"{figures['queries']:,} queries{among}"
+            lines.append(f"Held-out {kind} ({size}){against}: {changes}")
+            lines += _sureness(figures, bool(info["gain"]))
+        if held.get("bursts"):
+            lines.append(
+                "The rows seem to come in bursts, like several photos of one shelf. If so, "
+                "held-out items found their own burst, and their scores are probably too high for "
+                "later queries. Name the bursts as groups (--group-column)."
+            )
+        lines += _hidden_by_rank(metric)
     elif info["settings"]["holdout"] == "none":
         lines.append("Nothing was held out, so the gain is unchecked.")
     else:
@@ -79,15 +88,32 @@ def joins_two_kinds(info: dict[str, Any]) -> bool:
     return "gallery" in (info.get("held_out") or {}) and "classes" in info and "queries" not in info
 
 
-def _sureness(metric: Metric) -> list[str]:
-    """The gains' intervals, and what a rank hides. An earlier release recorded neither."""
-    held, lines = metric.info["held_out"], []
-    if intervals := held.get("intervals"):
+def _parts(held: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The held-out figures, under the name of what they are for."""
+    if held["kind"] == "both":
+        return {"items of known classes": held["known"], "new classes": held["new"]}
+    return {held["kind"]: held}
+
+
+def _sureness(figures: dict[str, Any], gained: bool) -> list[str]:
+    """The gains' intervals, and a loss that they hide. An earlier release recorded neither."""
+    lines = []
+    if intervals := figures.get("intervals"):
         ends = ", ".join(
             f"{score_name(key)} {100 * low:+.1f} to {100 * high:+.1f}"
             for key, (low, high) in intervals.items()
         )
         lines.append(f"95% intervals of those gains: {ends}")
+    if gained and (ten := figures.get("recall@10")) and ten["interval"][1] < 0:
+        lines.append(
+            f"Recall@10 falls from {100 * ten['baseline']:.1f} to {100 * ten['learned']:.1f}: "
+            "when the first result is wrong, the next ones more often are too."
+        )
+    return lines
+
+
+def _hidden_by_rank(metric: Metric) -> list[str]:
+    held, lines = metric.info["held_out"], []
     if whole := held.get("unreduced"):
         name = max(whole, key=lambda name: [*whole[name].values()][::-1])
         scores = ", ".join(f"{score_name(k)} {100 * v:.1f}" for k, v in whole[name].items())
@@ -142,8 +168,9 @@ def _remarks(metric: Metric) -> list[str]:
                 f"Plain cosine distance beats this metric on the held-out data: {score_name(key)} "
                 f'{figure(held["cosine"])} against {figure(ours)}. Try form="best" (--form best).'
             )
-    if metric.form == "kernel" and held["kind"] != "classes" and "gallery" not in held:
-        lines.append("A kernel metric serves the classes that it was trained on.")
+    unchecked = held["kind"] not in ("classes", "both") and "gallery" not in held
+    if metric.form in ("hybrid", "kernel") and unchecked:
+        lines.append(f"This {metric.form} metric serves the classes that it was trained on.")
         if held["kind"] == "items":
-            lines[-1] += ' For new ones, fit with holdout="classes" (--holdout classes).'
+            lines[-1] += ' For new ones too, fit with holdout="both" (--holdout both).'
     return lines

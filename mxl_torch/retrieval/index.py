@@ -34,7 +34,7 @@ from mxl_torch.retrieval.search.backends import check_backend
 from mxl_torch.retrieval.search.stores import Approximate, Exact, Store
 from mxl_torch.retrieval.stages import Affine
 
-FORMAT_VERSION, PICKLE_VERSION = 3, 3
+FORMAT_VERSION, PICKLE_VERSION = 4, 4
 # How many rows are added, and how many searched for, between two moves of a progress bar
 _ITEMS, _QUERIES = 2**16, 2**12
 
@@ -248,8 +248,11 @@ class Index:
             OSError: The file cannot be written. One that is there stays whole.
         """
         arrays, header = self._contents()
-        # Earlier readers would take faiss's numbers for rows, and bring removed items back.
-        version = FORMAT_VERSION if "keys" in arrays else self._projection.format_version
+        version = self._projection.format_version
+        if version > 2:
+            version = FORMAT_VERSION
+        elif "keys" in arrays:
+            version = 3  # earlier readers would take these for rows, and bring removed items back
         write_container(path, "index", version, arrays, header)
 
     @classmethod

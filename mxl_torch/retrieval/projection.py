@@ -11,7 +11,10 @@ from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch._inputs.bits import how_to_unpack
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.retrieval.stages import STAGES, Affine, Gaussians, Unit
+from mxl_torch.retrieval.stages import STAGES, Affine, Evidence, Gaussians, Unit
+
+# Each form's own stage, from the most flexible.
+_FORMS = ((Evidence, "hybrid"), (Gaussians, "kernel"), (Unit, "cosine"))
 
 
 def checked_rows(
@@ -61,19 +64,24 @@ class Projection:
     @property
     def rank(self) -> int:
         """The length of a point."""
-        last = self.affine[-1]
-        return len(last.mean if last.components is None else last.components)
+        rank = self.dim
+        for stage in self.stages:
+            if isinstance(stage, Affine):
+                rank = len(stage.mean if stage.components is None else stage.components)
+            elif isinstance(stage, Evidence):
+                rank += stage.weights.shape[1]
+        return rank
 
     @property
     def form(self) -> str:
         """The name of the metric's form, which its most flexible stage decides."""
         kinds = set(map(type, self.stages))
-        return "kernel" if Gaussians in kinds else "cosine" if Unit in kinds else "linear"
+        return next((form for kind, form in _FORMS if kind in kinds), "linear")
 
     @property
     def format_version(self) -> int:
-        """The oldest version of a file that can hold it. Readers of 1 apply a single matrix."""
-        return 1 if self.form == "linear" else 2
+        """The oldest version of a metric's file that can hold it. Readers of 1 apply one matrix."""
+        return {"linear": 1, "hybrid": 3}.get(self.form, 2)
 
     def equals(self, other: "Projection") -> bool:
         """Whether both have the same stages, to the last digit."""
@@ -100,7 +108,8 @@ class Projection:
         """``(n, rank)`` points for checked signatures, a piece at a time."""
         module = self.module(dtype, exact_means=True)
         result = torch.empty(len(signatures), self.rank, dtype=dtype, device="cpu")
-        for piece in pieces(len(signatures), max(len(stage.mean) for stage in self.affine), 2**20):
+        widest = max(max(array.shape, default=1) for array in module.buffers())
+        for piece in pieces(len(signatures), widest, 2**20):
             result[piece] = module(torch.from_numpy(signatures[piece].astype(np.float64)))
         return result.numpy()
 

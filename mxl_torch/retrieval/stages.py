@@ -47,6 +47,9 @@ class Gaussians(nn.Module):
         self.register_buffer("sharpness", sharpness)
 
     def forward(self, rows: Tensor) -> Tensor:
+        return self.likeness(rows)
+
+    def likeness(self, rows: Tensor) -> Tensor:
         rows = rows.to(self.landmarks.dtype)
         squares = rows.square().sum(-1, keepdim=True) + self.landmarks.square().sum(-1)
         squares.add_(rows @ self.landmarks.T, alpha=-2)
@@ -54,5 +57,29 @@ class Gaussians(nn.Module):
         return squares.mul_(-self.sharpness).clamp(-40, 0).exp_()
 
 
+class Evidence(Gaussians):
+    """Each row, followed by ``f * |f|``, where ``f`` is its Gaussians times ``(m, c)`` weights.
+
+    ``f`` says which of the training classes the row is of, and is short if it is of none. Times
+    its own length, it fades faster.
+    """
+
+    weights: Tensor
+
+    def __init__(self, landmarks: Tensor, sharpness: Tensor, weights: Tensor) -> None:
+        super().__init__(landmarks, sharpness)
+        self.register_buffer("weights", weights)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        found = self.likeness(rows) @ self.weights
+        found = found * torch.linalg.vector_norm(found, dim=-1, keepdim=True)
+        return torch.cat([rows.to(found.dtype), found], -1)
+
+
 # By their names in files.
-STAGES: dict[str, type[nn.Module]] = {"affine": Affine, "unit": Unit, "gaussians": Gaussians}
+STAGES: dict[str, type[nn.Module]] = {
+    "affine": Affine,
+    "unit": Unit,
+    "gaussians": Gaussians,
+    "evidence": Evidence,
+}

@@ -35,7 +35,7 @@ def calibrated(
     for fold, projection in zip(folds, by_fold, strict=True):
         held = _Pairs(whole, fold.held.pools, _HELD // len(folds) ** 0.5, rng)
         found = held.distances(projection)
-        if projection is not final:
+        if not projection.equals(final):
             trained = _Pairs(whole, fold.train.supervision.pools, _TRAINED, rng)
             found = _carried(found, trained.distances(projection), trained.distances(final))
         distances.append(found)

@@ -15,6 +15,7 @@ from mxl_torch._inputs.bits import warn_of_bits
 from mxl_torch.metric.fitting.part import Part, Sides
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.geometry import Points, centred
+from mxl_torch.metric.precision import below_precision, is_single
 from mxl_torch.metric.supervision.interface import Supervision
 from mxl_torch.retrieval.duplicates.chains import chains
 from mxl_torch.retrieval.duplicates.equal_rows import exact_copies, row_hashes
@@ -32,7 +33,16 @@ def cleaned(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:
     whole, found = _without_copies(whole, request)
     points = centred(whole.signatures, whole.supervision.rows, balanced=False)
     search = whole.team.lead(lambda: whole.supervision.as_search(points, request.seed))
+    found["dead_features"] = _dead_features(whole)
     return replace(whole, supervision=search or whole.supervision), found
+
+
+def _dead_features(whole: Part) -> int:
+    """How many features vary, but by so little that a frame does not scale them up."""
+    sample = whole.sample(1000)
+    with np.errstate(over="ignore", invalid="ignore"):
+        spreads = (sample.astype(np.float64) - sample[0]).std(0)
+    return int((below_precision(spreads, is_single(sample)) & (spreads > 0)).sum())
 
 
 def _without_copies(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-from mxl_torch._inputs.arrays import Rows
+import numpy as np
+
+from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset, labelled
 from mxl_torch.metric.fitting.part import Sides
 from mxl_torch.metric.supervision import as_supervision
+from mxl_torch.metric.supervision.classes import Classes
 from mxl_torch.metric.supervision.gallery.matches import Matches
 from mxl_torch.metric.supervision.interface import Supervision
 from mxl_torch.retrieval.scoring.search import Search, with_groups
@@ -18,11 +21,15 @@ _OF_ROWS = ("similar", "dissimilar", "triplets")
 
 @dataclass(frozen=True)
 class Given:
-    """The caller's ``rows``, their ``signatures`` followed by any gallery's, and what matches."""
+    """The caller's ``rows``, their ``signatures`` followed by any gallery's, and what matches.
+
+    ``classes`` has the distinct labels, if classes are what makes the matches.
+    """
 
     rows: Dataset
     signatures: Rows
     supervision: Supervision
+    classes: Array | None
 
     @classmethod
     def of(cls, signatures: Any, groups: Any = None, **arguments: Any) -> "Given":
@@ -32,8 +39,13 @@ class Given:
         if arguments.keys() & {*_OF_GALLERY} and not arguments.keys() & {*_OF_ROWS}:
             search = Search.of(rows, **arguments)
             sides = Sides([search.queries.signatures, search.items.signatures])
-            return cls(search.queries, sides, Matches.of_search(search))
+            names = search.classes
+            if names is not None:
+                names = np.unique(names[search.answer_key.answerable()])
+            return cls(search.queries, sides, Matches.of_search(search), names)
         if isinstance(signatures, Dataset) and not arguments.keys() - {"unlabelled"}:
             rows = labelled(rows)
             arguments["labels"] = rows.labels
-        return cls(rows, rows.signatures, as_supervision(len(rows), rows.groups, **arguments))
+        supervision = as_supervision(len(rows), rows.groups, **arguments)
+        names = supervision.names if isinstance(supervision, Classes) else None
+        return cls(rows, rows.signatures, supervision, names)

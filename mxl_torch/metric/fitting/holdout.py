@@ -9,7 +9,7 @@ from mxl_torch._inputs.arrays import Array
 from mxl_torch.metric.fitting.cleaning import cleaned
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Request
-from mxl_torch.metric.supervision.interface import Split
+from mxl_torch.metric.supervision.interface import Split, Supervision
 from mxl_torch.metric.supervision.splits.held_out import HeldOut
 
 
@@ -34,9 +34,7 @@ class Holdout:
     @classmethod
     def of(cls, given: Part, request: Request) -> "Holdout":
         whole, left_out = cleaned(given, request)
-        split, folds = Split("none", [], False), []
-        if request.holdout != "none":
-            split = whole.supervision.split(request.holdout, request.seed, request.form != "linear")
+        split, folds = _split(whole.supervision, request), []
         for number, (train, held) in enumerate(split.folds):
             name = f"{split.name} {number} of {whole.name}".removesuffix(" of all")
             folds.append(Fold(whole.fold(name, train), held))
@@ -48,3 +46,15 @@ class Holdout:
         asking = np.concatenate([ranking.queries.ravel() for ranking in held.rankings])
         learned = np.isin(np.arange(count), train.rows)
         return learned, np.isin(np.arange(count), np.r_[held.pools[0], asking]) & ~learned
+
+
+def _split(supervision: Supervision, request: Request) -> Split:
+    holdout, seed, both = request.holdout, request.seed, None
+    if holdout == "none":
+        return Split("none", [], False)
+    if holdout == "both":
+        # Classes that cannot spare items can still be held out whole.
+        holdout, both = "classes", supervision.split_both(seed, asked=True)
+    elif holdout == "auto" and request.form in ("hybrid", "best"):
+        both = supervision.split_both(seed, asked=False)
+    return both or supervision.split(holdout, seed, request.form != "linear")

@@ -16,8 +16,9 @@ from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import aside, showing
 from mxl_torch._runtime.storage import PathLike
 from mxl_torch.metric import overlap
+from mxl_torch.metric.fitting.bursts import come_in_bursts
 from mxl_torch.metric.fitting.calibration import calibrated
-from mxl_torch.metric.fitting.forms import checked_request, requests_by_form
+from mxl_torch.metric.fitting.forms import as_form, checked_request, requests_by_form
 from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.fitting.holdout import Holdout
 from mxl_torch.metric.fitting.part import Part
@@ -28,11 +29,9 @@ from mxl_torch.metric.fitting.selection.tuning import untuned
 from mxl_torch.metric.fitting.settings import Request, described
 from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.training.model import Model
-from mxl_torch.metric.fitting.training.run import Run
 from mxl_torch.metric.fitting.training.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.summary import summary
-from mxl_torch.retrieval.projection import Projection
 
 
 def fit(
@@ -73,8 +72,10 @@ def fit(
         labels: ``(n,)`` classes of any type. For tags, give a list for each row or a multi-hot
             array; rows match if they share a tag.
         form: ``"linear"`` is one matrix, and has to beat Euclidean distance. ``"cosine"`` measures
-            angles after a linear map, and ``"kernel"`` after a nonlinear one. ``"best"`` chooses
-            among the three. The last three have to beat both Euclidean and cosine distance.
+            angles after a linear map, and ``"kernel"`` after a nonlinear one. ``"hybrid"`` joins
+            the cosine form with evidence for the training classes, and serves known and new classes
+            at once. ``"best"`` chooses among the four. All but the first have to beat both
+            Euclidean and cosine distance.
         target: ``"map"`` serves the whole ranking, and ``"nearest"`` the first hit and k-NN.
         rank: The length of a transformed signature; by default, whatever serves best.
         seed: The same seed gives the same metric on one machine. Processes all use rank 0's.
@@ -149,7 +150,8 @@ def fit(
         metric, _ = learn(whole, request, Trainer(as_device(device), saved))
     learned_from = whole.supervision.scope if gallery is None else whole.supervision.rows
     sketch = overlap.sketch(whole.hashes[learned_from[learned_from < len(given.rows)]])
-    metric = metric._with(source=source or given.rows.source, _sketch=sketch)
+    classes = overlap.class_hashes(given.classes)
+    metric = metric._with(source=source or given.rows.source, _sketch=sketch, _classes=classes)
     if saved:
         saved.offer(force=True)
     if shown:
@@ -168,23 +170,23 @@ def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
     holdout, count = Holdout.of(given, request), len(given.signatures)
     whole, judge = holdout.whole, Judge(holdout, request.target)
     info: dict[str, Any] = {"rows": count, **given.supervision.facts(count), **holdout.left_out}
-    info |= {"gain": None, "held_out": None}
+    info |= {"gain": None, "held_out": None, "candidates": []}
     simplest = next(iter(requests_by_form(request).values()))
-    choice, fallback = untuned(simplest, whole), "euclidean"
-    runs: list[Run] = []
+    choice, fallback, outcome = untuned(simplest, whole), "euclidean", None
 
     # 2. Choose the form and its settings on that, and test for a gain over plain distance.
     if judge.folds:
         verdict = contest(request, judge, trainer)
-        choice, fallback = verdict.outcome.choice, verdict.fallback
-        info |= {"gain": verdict.outcome.gained, "held_out": verdict.report}
-        runs = verdict.outcome.runs
-    chosen = requests_by_form(request)[choice.settings.form]
-    info["settings"] = described(vars(chosen) | choice.values())
-
-    def result(run: Run, part: Part) -> tuple[Model, Projection]:
-        model = Model(run, part.scatter(choice.settings.view).total, choice.blend, request.rank)
-        return model, model.train(trainer, part, choice.steps)
+        outcome, choice, fallback = verdict.outcome, verdict.outcome.choice, verdict.fallback
+        info |= {
+            "gain": outcome.gained,
+            "held_out": verdict.report,
+            "candidates": verdict.candidates,
+        }
+        if judge.split.parts_bursts:
+            verdict.report["bursts"] = whole.team.lead(lambda: come_in_bursts(whole))
+    values = choice.values()
+    info["settings"] = described(vars(as_form(request, values["form"])) | values)
 
     # 3. Without a gain, fall back on a plain distance.
     if info["gain"] is False:
@@ -192,14 +194,14 @@ def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
         by_fold = [projection] * len(judge.folds)
     # 4. Otherwise, train with those settings on all the supervision.
     else:
-        by_fold = [result(*fold)[1] for fold in zip(runs, judge.parts, strict=True)]
+        by_fold = outcome.by_fold() if outcome else []
         # With a tenth or less held out, training again on all rows would add little.
-        if runs and judge.parts[0].supervision.size >= 0.9 * whole.supervision.size:
-            model, projection = result(runs[0], judge.parts[0])
-            by_fold[0] = projection
+        if outcome and judge.parts[0].supervision.size >= 0.9 * whole.supervision.size:
+            model = Model.of(outcome.runs[0], judge.parts[0], choice, request.rank)
         else:
             trainer.stage("learning from all rows", choice.steps, 0.95)
-            model, projection = result(trainer.start(whole, choice.settings), whole)
+            model = Model.of(trainer.start(whole, choice.settings), whole, choice, request.rank)
+        projection = model.train(trainer, whole, choice.steps)
 
     # 5. Find the distances within which few of the held-out non-matches fall.
     thresholds = None

@@ -26,7 +26,7 @@ KERNEL_INPUTS = ("whitened", "plain", "discriminant")
 _CHOICES = {
     "kernel_input": KERNEL_INPUTS,
     "target": ("map", "nearest"),
-    "holdout": ("auto", "items", "classes", "none"),
+    "holdout": ("auto", "items", "classes", "both", "none"),
     "loss": ("precision", "neighbour", "rank", *PENALTIES),
 }
 
@@ -61,6 +61,7 @@ class Request:
     kernel_input: str | None = None
     gamma: float | None = None
     landmarks: int | None = None
+    evidence: float | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Request":
@@ -78,7 +79,7 @@ class Request:
 
     def check_fits(self, width: int) -> None:
         """Refuse what signatures of this width cannot give."""
-        if self.rank and self.rank > width and self.form != "kernel":
+        if self.rank and self.rank > width and self.form not in ("hybrid", "kernel"):
             raise ValueError(f"rank {self.rank} is above the signatures' {width} dimensions")
         if not self.precondition and width > _MAX_PLAIN_WIDTH:
             raise ValueError(
@@ -166,15 +167,33 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class Joining:
+    """What decides the hybrid form's evidence: its weight, its Gaussians and its length."""
+
+    evidence: float
+    gamma: float
+    landmarks: int
+    outputs: int
+
+    def values(self) -> dict[str, Any]:
+        return {"evidence": self.evidence, "gamma": self.gamma, "landmarks": self.landmarks}
+
+
+@dataclass(frozen=True)
 class Choice:
-    """What a fit settles on: a run, its length, and the share of plain distance to blend in."""
+    """What a fit settles on.
+
+    That is a run, its length, the share of plain distance to blend in, and any evidence to join.
+    """
 
     settings: Settings
     steps: int
     blend: float
+    joining: Joining | None = None
 
     def values(self) -> dict[str, Any]:
-        return self.settings.values() | {"steps": self.steps, "blend": self.blend}
+        values = self.settings.values() | {"steps": self.steps, "blend": self.blend}
+        return values | ({"form": "hybrid", **self.joining.values()} if self.joining else {})
 
 
 def described(values: dict[str, Any]) -> dict[str, Any]:
@@ -206,5 +225,5 @@ def _check(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
     elif name in ("shrinkage", "blend") and float(value) > 1:
         raise ValueError(f"{name} must be between 0 and 1, got {value!r}")
-    elif name in ("max_trace", "lr", "temperature", "gamma"):
+    elif name in ("max_trace", "lr", "temperature", "gamma", "evidence"):
         check_positive(name, float(value))

@@ -70,7 +70,10 @@ class Stream:
         )
         if whole.supervision.usable:
             sketch = overlap.sketch(np.union1d(self.metric._sketch, whole.hashes))
-            self.metric = self._learn(whole, len(signatures))._with(_sketch=sketch)
+            classes = overlap.class_hashes(np.unique(names))
+            self.metric = self._learn(whole, len(signatures))._with(
+                _sketch=sketch, _classes=classes
+            )
         return self.metric
 
     def _learn(self, whole: Part, new: int) -> Metric:

@@ -21,6 +21,9 @@ def _of_labels(count: int, groups: Array | None, labels: Any, unlabelled: Any = 
     if not given.tagged:
         rows, codes = given.rows, class_codes(given.names)
         made = Classes(rows, codes, None if groups is None else groups[rows])
+        examples = np.empty(codes.max() + 1, np.int64)
+        examples[codes] = np.arange(len(codes))
+        made.names = given.names[examples]
     else:
         rows, places = np.unique(given.rows, return_inverse=True)
         tags = Lists(len(rows), places, class_codes(given.names))

@@ -15,12 +15,18 @@ from mxl_torch._inputs.arrays import Array
 from mxl_torch.data.sampler import ClassBalancedSampler
 from mxl_torch.metric.contrasts import Contrasts
 from mxl_torch.metric.geometry import Points
+from mxl_torch.metric.supervision.families import evenly
 from mxl_torch.metric.supervision.gallery.matches import Matches
 from mxl_torch.metric.supervision.gallery.two_kinds import kinds_in_classes
 from mxl_torch.metric.supervision.interface import Batch, Split, Supervision
 from mxl_torch.metric.supervision.splits import by_labels
 from mxl_torch.metric.supervision.splits.held_out import HeldOut, Ranking
-from mxl_torch.metric.supervision.splits.sizes import FEW_CLASSES, HELD_OUT
+from mxl_torch.metric.supervision.splits.sizes import (
+    FEW_CLASSES,
+    FOLDS,
+    HELD_OUT,
+    can_spare_classes,
+)
 from mxl_torch.retrieval.scoring.answer_key import AnswerKey
 from mxl_torch.retrieval.scoring.relevance import Lists, Relevance, SameClass
 
@@ -46,6 +52,7 @@ class Classes:
     """Rows with class numbers, and perhaps group numbers. A place is a position among the rows."""
 
     complete, searching = True, False
+    names: Array | None = None  # those of the classes, as the caller gave them
 
     def __init__(self, rows: Array, codes: Array, groups: Array | None = None) -> None:
         self.rows = self.scope = rows
@@ -113,10 +120,18 @@ class Classes:
         classes[self.rows] = self.codes
         return Matches.of_labels(classes, self.rows[pairs], sides, groups)
 
-    def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
-        return self._split(self.codes, holdout, seed, flexible)
+    @cached_property
+    def _whole(self) -> Array | None:
+        """For each place, the class that it would be held out with. None if none can be."""
+        return self.codes
 
-    def _split(self, codes: Array, holdout: str, seed: int, flexible: bool) -> Split:
+    def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
+        if (codes := self._whole) is None:
+            if holdout == "classes":
+                raise ValueError(
+                    "shared tags chain most rows together, so no class can be held out"
+                )
+            codes, holdout = self.codes, "items"
         kind = by_labels.kind_of_holdout(codes, self.groups, holdout, flexible)
         rng = np.random.default_rng(seed)
 
@@ -124,7 +139,9 @@ class Classes:
             held = rng.permutation(held)[: 2 * HELD_OUT]
             fillers = rng.permutation(rest)[: len(held) if kind == "items" else 0]
             if (train := self.part(rest)).usable and self.part(held).usable:
-                return train, self._held_out(held, fillers, way.draws)
+                return train, self._held_out(
+                    [self._ranking(held, fillers, way.draws)], held, way.draws
+                )
             return None
 
         for way in by_labels.foldings(codes, self.groups, kind, seed):
@@ -134,13 +151,77 @@ class Classes:
         facts = {} if self.groups is None else {"whole_groups": way.whole_groups}
         if kind == "classes":
             return Split(kind, folds, True, facts, least_draws=FEW_CLASSES)
-        return Split(kind, folds, False, facts)
+        return Split(kind, folds, False, facts, parts_bursts=self.groups is None)
 
-    def _held_out(self, held: Array, fillers: Array, draws: Array | None) -> HeldOut:
+    def split_both(self, seed: int, asked: bool) -> Split | None:
+        if (codes := self._whole) is None:
+            return None
+        several = int((by_labels.class_sizes(codes, self.groups) > 1).sum())
+        if not can_spare_classes(several, self.size, asked):
+            return None
+        rng = np.random.default_rng(seed)
+        for classes in by_labels.foldings(codes, self.groups, "classes", seed, many=True):
+            by_class = list(islice(classes.sides, FOLDS))
+            for items in by_labels.foldings(codes, self.groups, "items", seed):
+                # An item's draw must not be taken for a class's.
+                draws = self.size + (np.arange(self.size) if items.draws is None else items.draws)
+                pairs = zip(by_class, items.sides, strict=False)
+                found = (self._fold_of_both(codes, *pair, draws, rng) for pair in pairs)
+                if folds := list(islice(filter(None, found), max(classes.used, items.used))):
+                    apart = classes.whole_groups and items.whole_groups
+                    facts = {} if self.groups is None else {"whole_groups": apart}
+                    split = Split("both", folds, False, facts, "both", FEW_CLASSES, both=True)
+                    return replace(split, parts_bursts=self.groups is None)
+        return None
+
+    def _fold_of_both(
+        self,
+        codes: Array,
+        by_class: tuple[Array, Array],
+        by_item: tuple[Array, Array],
+        draws: Array,
+        rng: np.random.Generator,
+    ) -> tuple[Supervision, HeldOut] | None:
+        """The new classes search each other, and so do the items of the known ones.
+
+        For the first hit, each meets the other's rows too.
+        """
+        rest, known = (np.intersect1d(by_class[0], side) for side in by_item)
+        # A class that is too small to spare items would be lost whole.
+        lost = ~np.isin(codes[known], codes[rest])
+        if self.groups is None:
+            rest = np.union1d(rest, known[lost])
+        new, known = (self._sample(side, rng) for side in (by_class[1], known[~lost]))
+        train = self.part(rest)
+        if not (train.usable and self.part(new).usable and self.part(known).usable):
+            return None
+        fillers = np.r_[new[: len(known) // 2], rng.permutation(rest)[: len(known) // 2]]
+        rankings = [
+            self._ranking(new, known[: len(new)], codes),
+            self._ranking(known, fillers, draws),
+        ]
+        return train, self._held_out(rankings, np.r_[new, known], codes)
+
+    def _sample(self, places: Array, rng: np.random.Generator) -> Array:
+        """Enough of these places, in random order. Those left out go in runs of one class."""
+        if len(places) > HELD_OUT:
+            places = places[
+                by_labels.in_runs(self.codes[places], HELD_OUT, int(rng.integers(2**31)))
+            ]
+        return rng.permutation(places)[:HELD_OUT]
+
+    def _held_out(self, rankings: list[Ranking], held: Array, draws: Array | None) -> HeldOut:
+        def units(rows: Array) -> Array:
+            return rows if draws is None else draws[self.rows.searchsorted(rows)]
+
+        pool = self.rows[held]
+        return HeldOut(rankings, ("recall@1", "map@r"), units, (pool, pool))
+
+    def _ranking(self, held: Array, fillers: Array, draws: Array | None) -> Ranking:
         """The rows at some places search each other.
 
         A metric of low rank loses first hits as the gallery grows, and few rows are held out. So
-        for the first hit alone, the gallery is enlarged with ``fillers`` from the training part.
+        for the first hit alone, the gallery is enlarged with ``fillers``.
         """
         kept = self.part(held)
         asking = AnswerKey.among_themselves(kept.relevance, kept.groups).answerable()
@@ -151,7 +232,7 @@ class Classes:
         answer_key.leave_out(left_out, True, queries, None)
         # A group's rows of one class resemble each other, so they take another label together.
         cells = queries if items.groups is None else by_labels.cells(items.codes, items.groups)
-        ranking = Ranking(
+        return Ranking(
             items.rows[queries],
             items.rows,
             items.relevance,
@@ -162,17 +243,14 @@ class Classes:
             cells=cells[queries],
         )
 
-        def units(rows: Array) -> Array:
-            return rows if draws is None else draws[self.rows.searchsorted(rows)]
-
-        return HeldOut([ranking], ("recall@1", "map@r"), units, (kept.rows, kept.rows))
-
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         if self.size <= limit:
             return self.rows, self.codes
-        order = by_labels.shuffled(self.codes, seed)
-        runs = np.random.default_rng(seed).random(self.size // 8 + 1) < limit / self.size
-        kept = np.sort(order[np.repeat(runs, 8)[: self.size]])
+        kept = by_labels.in_runs(self.codes, limit, seed)
+        return self.rows[kept], self.codes[kept]
+
+    def memberships(self, limit: int, seed: int) -> tuple[Array, Array]:
+        kept = evenly(self.codes, limit, seed)
         return self.rows[kept], self.codes[kept]
 
     def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:

@@ -36,6 +36,8 @@ class Split:
         least_draws: With fewer held-out draws than this, the test for a gain counts queries.
         gallery: If the queries search one, its size among the new items and among all.
         first_side_only: Whether users are shown just the first direction of search.
+        both: Whether each fold's first ranking is of new classes, and its second of known ones.
+        parts_bursts: Whether a class's rows are dealt to both sides with no groups to go by.
     """
 
     kind: str
@@ -46,6 +48,8 @@ class Split:
     least_draws: int = 0
     gallery: tuple[int, int] | None = None
     first_side_only: bool = False
+    both: bool = False
+    parts_bursts: bool = False
 
 
 class Supervision(Protocol):
@@ -91,6 +95,19 @@ class Supervision(Protocol):
         """The folds, of which there are none if there is too little to spare.
 
         ``flexible`` says that they may judge a nonlinear form, which can learn rows by heart.
+        """
+
+    def split_both(self, seed: int, asked: bool) -> Split | None:
+        """Folds that hold out whole classes and items of the others.
+
+        It is None if the classes are too small to spare items, or too few. Fewer will do if this
+        was ``asked`` for.
+        """
+
+    def memberships(self, limit: int, seed: int) -> tuple[Array, Array]:
+        """Up to ``limit`` rows from as many classes as can be, and each one's class.
+
+        A row comes once for each of its tags. Rows that pairs chain together are a class.
         """
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:

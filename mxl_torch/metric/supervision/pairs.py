@@ -12,7 +12,12 @@ from torch import Tensor
 from mxl_torch._inputs.arrays import Array, to_numpy
 from mxl_torch.metric.contrasts import Contrasts
 from mxl_torch.metric.geometry import Points
-from mxl_torch.metric.supervision.families import chain_marks, families, sampled_pairs
+from mxl_torch.metric.supervision.families import (
+    chain_marks,
+    chain_memberships,
+    families,
+    sampled_pairs,
+)
 from mxl_torch.metric.supervision.gallery.columns import oriented, sides_of
 from mxl_torch.metric.supervision.gallery.matches import Matches
 from mxl_torch.metric.supervision.gallery.mining import is_findable
@@ -237,6 +242,9 @@ class Constraints:
         split.folds.extend((train, held._held_out(rng)) for train, held in sides)
         return split
 
+    def split_both(self, seed: int, asked: bool) -> None:
+        return None
+
     def _split_pairs(
         self, pairs: Array, parts: int, used: int, rng: np.random.Generator
     ) -> list["_Sides"]:
@@ -286,6 +294,9 @@ class Constraints:
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         return sampled_pairs(self.cases[:, :2], limit, seed)
+
+    def memberships(self, limit: int, seed: int) -> tuple[Array, Array]:
+        return chain_memberships(self.cases[:, :2], self.count, limit, seed)
 
     def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
         def batch(number: int) -> Batch:

@@ -10,8 +10,8 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array
 from mxl_torch.metric.geometry import Points
 from mxl_torch.metric.supervision.classes import Classes
-from mxl_torch.metric.supervision.families import summed_marks
-from mxl_torch.metric.supervision.interface import Batch, Split
+from mxl_torch.metric.supervision.families import evenly, summed_marks
+from mxl_torch.metric.supervision.interface import Batch
 from mxl_torch.metric.supervision.splits.sizes import MOST
 from mxl_torch.retrieval.duplicates.chains import chains, ties
 from mxl_torch.retrieval.scoring.answer_key import AnswerKey
@@ -62,14 +62,18 @@ class Tags(Classes):
     def as_search(self, points: Points, seed: int) -> None:
         return None
 
-    def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
+    @cached_property
+    def _whole(self) -> Array | None:
         """The rows that shared tags chain together count as a class, if such sets are small."""
         roots = chains(ties(self.tags.values, self.tags.rows), self.size)
-        if np.bincount(roots).max() <= MOST * self.size:
-            return self._split(np.unique(roots, return_inverse=True)[1], holdout, seed, flexible)
-        if holdout == "classes":
-            raise ValueError("shared tags chain most rows together, so no class can be held out")
-        return self._split(self.codes, "items" if holdout == "auto" else holdout, seed, flexible)
+        if np.bincount(roots).max() > MOST * self.size:
+            return None
+        return np.unique(roots, return_inverse=True)[1]
+
+    def memberships(self, limit: int, seed: int) -> tuple[Array, Array]:
+        kept = evenly(self.codes, limit, seed)
+        places, tags = self.tags.of(kept)
+        return self.rows[kept[places]], tags
 
     def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
         """Short runs of rows that share a tag, which is drawn as often as queries have it."""

@@ -132,9 +132,13 @@ def find_duplicates(
     found, reach = groups(graph, limit, classes)
     if classes is None:
         return Duplicates(Listing(dataset, points, reach, found, [], labelled=False))
-    if projection.form == "kernel" and metric.training_overlap(dataset.signatures) > 0.3:
+    if (
+        projection.form in ("hybrid", "kernel")
+        and metric.training_overlap(dataset.signatures) > 0.3
+    ):
         warnings.warn(
-            "this kernel metric was trained on these labels, and may have learned wrong ones too",
+            f"this {projection.form} metric was trained on these labels, "
+            "and may have learned wrong ones too",
             stacklevel=2,
         )
     votes = contradicted(graph, classes, found)

@@ -31,6 +31,11 @@ class QueryScores:
     skipped: int
     sampled: bool
 
+    def take(self, kept: Array) -> "QueryScores":
+        """Those of the queries that a mask keeps."""
+        columns = {name: column[kept] for name, column in self.columns.items()}
+        return QueryScores(self.rows[kept], columns, 0, self.sampled)
+
     def summary(self) -> dict[str, float]:
         """What `evaluate` returns."""
         summary = {name: float(column.mean()) for name, column in self.columns.items()}

@@ -77,7 +77,7 @@ def people(seed):
 @pytest.mark.slow
 def test_a_kernel_does_not_win_by_learning_many_classes_by_heart():
     metric = fit(*people(0), form="best", steps=12)
-    assert metric.info["held_out"]["kind"] == "classes"
+    assert metric.info["held_out"]["kind"] == "both"
     assert metric.form != "kernel"
     assert score(metric, *people(1)) > evaluate(*people(1))["map@r"] + 0.2
     assert fit(*people(0), steps=6).info["held_out"]["kind"] == "items"

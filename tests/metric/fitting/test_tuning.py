@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 from fits import X, Y, fit
 from references import blobs
@@ -6,23 +5,7 @@ from torch.testing import assert_close
 
 from mxl_torch.metric.fitting import part
 from mxl_torch.metric.fitting.selection import tuning as selection
-from mxl_torch.metric.fitting.training.run import Run
 from mxl_torch.metric.fitting.training.trainer import Trainer
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("form", ["linear", "cosine"])
-def test_dropping_candidates_on_one_fold_saves_steps_and_chooses_the_same(monkeypatch, form):
-    rng, labels = np.random.default_rng(0), np.arange(3000) % 20
-    rows = rng.normal(size=(3000, 24))
-    rows[:, :6] += 1.5 * rng.normal(size=(20, 6))[labels]
-    rows *= np.geomspace(1, 30, 24)
-    steps, loss = [], Run._loss
-    monkeypatch.setattr(Run, "_loss", lambda *args: steps.append(1) or loss(*args))
-    quick, taken = fit(rows, labels, form=form, steps=12), len(steps)
-    monkeypatch.setattr(selection, "_MUCH_DATA", np.inf)
-    assert quick.info == fit(rows, labels, form=form, steps=12).info
-    assert taken < len(steps) - taken
 
 
 @pytest.mark.parametrize(

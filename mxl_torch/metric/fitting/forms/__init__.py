@@ -9,15 +9,22 @@ from mxl_torch.metric.fitting.forms.kernel import KernelForm
 from mxl_torch.metric.fitting.forms.linear import LinearForm
 from mxl_torch.metric.fitting.settings import Request
 
-# From the simplest to the most flexible.
+# The forms that are trained. The hybrid form joins evidence to what the cosine form learned.
 FORMS: dict[str, Form] = {"linear": LinearForm(), "cosine": CosineForm(), "kernel": KernelForm()}
+# Every form, from the simplest to the most flexible, with the settings that not all of them have.
+_SETTINGS = {
+    "linear": (),
+    "cosine": ("normalize", "temperature"),
+    "hybrid": ("normalize", "temperature", "gamma", "landmarks", "evidence"),
+    "kernel": ("normalize", "temperature", "gamma", "landmarks", "kernel_input"),
+}
 
 
 def checked_request(**given: Any) -> Request:
     """The request for a caller's arguments, or an error that names the wrong one."""
     request = Request.checked(**given)
-    if request.form not in (*FORMS, "best"):
-        raise ValueError(f"form must be one of {', '.join(FORMS)}, best; got {request.form!r}")
+    if request.form not in (*_SETTINGS, "best"):
+        raise ValueError(f"form must be one of {', '.join(_SETTINGS)}, best; got {request.form!r}")
     for name in [] if request.form == "best" else _foreign(request.form):
         if getattr(request, name):
             raise ValueError(f"{name} is not a setting of the {request.form} form")
@@ -25,12 +32,17 @@ def checked_request(**given: Any) -> Request:
 
 
 def requests_by_form(request: Request) -> dict[str, Request]:
-    """The request for each form that it allows, without the settings of other forms."""
-    names = FORMS if request.form == "best" else [request.form]
-    return {name: replace(request, form=name, **_foreign(name)) for name in names}
+    """The request for each form that it allows."""
+    names = _SETTINGS if request.form == "best" else [request.form]
+    return {name: as_form(request, name) for name in names}
+
+
+def as_form(request: Request, name: str) -> Request:
+    """The request for one form, without the settings of the others."""
+    return replace(request, form=name, **_foreign(name))
 
 
 def _foreign(name: str) -> dict[str, Any]:
     """None for each setting that only other forms have."""
-    every = (setting for form in FORMS.values() for setting in form.settings)
-    return {setting: None for setting in every if setting not in FORMS[name].settings}
+    every = (setting for settings in _SETTINGS.values() for setting in settings)
+    return {setting: None for setting in every if setting not in _SETTINGS[name]}

@@ -22,8 +22,6 @@ SCALINGS = (
 
 class CosineForm:
     ending: tuple[nn.Module, ...] = (Unit(),)
-    settings: tuple[str, ...] = ("normalize", "temperature")
-    memorises = False
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         # Many classes differ in many directions, and their nearest rivals are rare in a batch.

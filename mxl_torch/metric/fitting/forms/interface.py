@@ -27,10 +27,6 @@ class Form(Protocol):
 
     # The stages that follow the learned linear map.
     ending: tuple[nn.Module, ...]
-    # Its own among the settings that only some forms have.
-    settings: tuple[str, ...]
-    # Whether it can learn each class by heart, which is of no use for new classes.
-    memorises: bool
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         """The settings that are not searched."""

@@ -13,9 +13,6 @@ _DRAFT_LANDMARKS = 384
 
 
 class KernelForm(CosineForm):
-    settings = (*CosineForm.settings, "kernel_input", "gamma", "landmarks")
-    memorises = True
-
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         subspace = max(256 if supervision.sets > 100 else 128, request.rank or 0)
         draft = {"landmarks": _DRAFT_LANDMARKS, "subspace": subspace}

@@ -26,8 +26,6 @@ _STEP_RULES = {
 
 class LinearForm:
     ending: tuple[nn.Module, ...] = ()
-    settings: tuple[str, ...] = ()
-    memorises = False
 
     def defaults(self, request: Request, supervision: Supervision, width: int) -> Option:
         loss = request.loss or DEFAULT_LOSSES[request.target]

@@ -1,31 +1,28 @@
 """Choosing among the forms and the plain distances, on held-out data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mxl_torch._inputs.arrays import Array
 from mxl_torch.metric.baseline import baseline
-from mxl_torch.metric.fitting.forms import FORMS, requests_by_form
+from mxl_torch.metric.fitting.forms import as_form, requests_by_form
 from mxl_torch.metric.fitting.selection.judge import Judge
+from mxl_torch.metric.fitting.selection.racing import Record, fate, race
+from mxl_torch.metric.fitting.selection.shown import Shown
 from mxl_torch.metric.fitting.selection.tuning import Outcome, Tuning
+from mxl_torch.metric.fitting.selection.weighing import weighed
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.fitting.training.trainer import Trainer
-from mxl_torch.metric.supervision.interface import Split
-from mxl_torch.metric.supervision.splits.scores import Scores
-from mxl_torch.retrieval.scoring.intervals import mean_gain
-
-# The gaps in held-out score that decide a form's fate before training, and after its trial runs.
-_UNTRAINED_SLACK, _TRIAL_SLACK = 0.02, 0.04
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """The winning tuning, the plain distance to use if it did not gain, and the scores to show."""
+    """The winning tuning, the plain distance to use if it did not gain, and what `info` says."""
 
     outcome: Outcome
     fallback: str
     report: dict[str, Any]
+    candidates: list[dict[str, Any]]
 
 
 def contest(request: Request, judge: Judge, trainer: Trainer) -> Verdict:
@@ -36,93 +33,58 @@ def contest(request: Request, judge: Judge, trainer: Trainer) -> Verdict:
     expected = "cosine" if request.form == "cosine" else "euclidean"
     fallback = rival if judge.is_ahead(plain[rival], plain[expected]) else expected
 
-    tunings = [Tuning(asked, judge, trainer, plain[rival]) for asked in requests.values()]
-    for tuning in tunings:
-        tuning.choose_preconditioning()
-    if len(tunings) > 1:
-        tunings = _worth_training(tunings, judge)
-    for tuning in tunings:
-        tuning.choose_step_rule()
-    if len(tunings) > 1:
-        tunings = _worth_finishing(tunings, judge)
-    outcomes = {tuning.request.form: tuning.finish() for tuning in tunings}
+    record = Record()
+    tunings = {
+        form: Tuning(as_form(request, form), judge, trainer, plain[rival], record)
+        for form in dict.fromkeys(map(_trained, requests))
+    }
 
-    winner = _winner(list(outcomes.values()), judge)
-    forms = {name: outcomes[name].scores if name in outcomes else None for name in requests}
-    # Such a form sets the items that it knows apart, which flatters it among them.
-    among_new = FORMS[winner.choice.settings.form].memorises
-    shown = _Shown(judge.split, among_new)
-    report = shown.facts(winner.scores) | shown.means(plain | {"learned": winner.scores})
-    report |= {"forms": shown.means(forms), "baseline": rival}
-    report["intervals"] = shown.intervals(winner.scores - plain[rival])
-    if request.rank and request.rank < judge.whole.signatures.shape[1]:
-        report["unreduced"] = shown.means(judge.plain(replace(request, rank=None)))
-    return Verdict(winner, fallback, report)
-
-
-@dataclass(frozen=True)
-class _Shown:
-    """What users are told of held-out scores. ``among_new`` leaves out the items learned from."""
-
-    split: Split
-    among_new: bool
-
-    def facts(self, scores: Scores) -> dict[str, Any]:
-        facts: dict[str, Any] = {"kind": self.split.kind, "queries": len(self._queries(scores))}
-        if self.split.gallery:
-            facts["gallery"] = self.split.gallery[0 if self.among_new else 1]
-        return facts | self.split.facts
-
-    def means(self, named: Mapping[str, Scores | None]) -> dict[str, Any]:
+    def finished(running: Collection[str]) -> dict[str, Outcome]:
         return {
-            name: scores and {key: float(v.mean()) for key, v in self._columns(scores).items()}
-            for name, scores in named.items()
+            form: weighed(asked, tunings["cosine"]) if form == "hybrid" else tunings[form].outcome
+            for form, asked in requests.items()
+            if _trained(form) in running
         }
 
-    def intervals(self, gains: Scores) -> dict[str, list[float]]:
-        shared = self._queries(gains).draws, self._queries(gains).classes
-        return {key: [*mean_gain(v, shared)[1:]] for key, v in self._columns(gains).items()}
+    outcomes = finished(running := _worth_training(tunings, judge, record))
+    if not any(outcome.gained for outcome in outcomes.values()):
+        outcomes |= finished(tunings.keys() - running)
+        outcomes = {form: outcomes[form] for form in requests}
+    winner = _winner(outcomes, judge)
+    for form, outcome in outcomes.items():
+        record.add(form, "form", {}, judge, outcome.scores, fate(form, [*outcomes], winner))
 
-    def _queries(self, scores: Scores) -> Scores:
-        return scores.by_side()[0] if self.split.first_side_only else scores
-
-    def _columns(self, scores: Scores) -> dict[str, Array]:
-        columns = self._queries(scores).shown[:, 0 if self.among_new else 1].T
-        return dict(zip(self.split.folds[0][1].names, columns, strict=True))
-
-
-def _worth_training(tunings: list[Tuning], judge: Judge) -> list[Tuning]:
-    """The tunings that do not trail a simpler one before any training.
-
-    On new classes, a form that memorises is costly and seldom better, so it has to lead.
-    """
-    previews, kept = [tuning.untrained_scores() for tuning in tunings], []
-    for place, (tuning, preview) in enumerate(zip(tunings, previews, strict=True)):
-        if judge.split.new_classes and FORMS[tuning.request.form].memorises:
-            passes = (
-                judge.is_ahead(preview, other, _UNTRAINED_SLACK) for other in previews[:place]
-            )
-        else:
-            passes = (
-                not judge.is_ahead(other, preview, _UNTRAINED_SLACK) for other in previews[:place]
-            )
-        if all(passes):
-            kept.append(tuning)
-    return kept
+    scores = outcomes[winner].scores
+    forms = {form: outcomes[form].scores if form in outcomes else None for form in requests}
+    # These forms set the items that they know apart, which flatters them among those.
+    shown = Shown(judge.split, among_new=winner in ("hybrid", "kernel"))
+    report = shown.report(plain, rival, scores) | {"forms": shown.means(forms)}
+    if request.rank and request.rank < judge.whole.signatures.shape[1]:
+        report["unreduced"] = shown.means(judge.plain(replace(request, rank=None)))
+    return Verdict(outcomes[winner], fallback, report, record.entries)
 
 
-def _worth_finishing(tunings: list[Tuning], judge: Judge) -> list[Tuning]:
-    """The tunings that are not far behind another after their short trial runs."""
-    previews = [tuning.trial_scores() for tuning in tunings]
-    return [
-        tuning
-        for tuning, preview in zip(tunings, previews, strict=True)
-        if not any(judge.is_ahead(other, preview, _TRIAL_SLACK) for other in previews)
-    ]
+def _trained(form: str) -> str:
+    """The form whose training it needs."""
+    return "cosine" if form == "hybrid" else form
 
 
-def _winner(outcomes: list[Outcome], judge: Judge) -> Outcome:
+def _worth_training(tunings: dict[str, Tuning], judge: Judge, record: Record) -> list[str]:
+    """The forms that stay in a race before any training."""
+    if len(tunings) == 1:
+        return list(tunings)
+    tuner = judge.for_tuning
+    running, previews = race(tuner, list(tunings), lambda form, fold: tunings[form].preview(fold))
+    if judge.split.both:
+        running.append("cosine")  # this race does not show what its evidence adds for known classes
+    for form, scores in previews.items():
+        record.add(form, "preview", {}, tuner, scores, "kept" if form in running else "dropped")
+    return running
+
+
+def _winner(outcomes: dict[str, Outcome], judge: Judge) -> str:
     """The simplest that gained and that no other is clearly ahead of; or else the nearest miss."""
-    gained = [outcome for outcome in outcomes if outcome.gained]
-    best = max(gained or outcomes, key=lambda outcome: judge.worth(outcome.scores).mean())
-    return next((rival for rival in gained if not judge.is_ahead(best.scores, rival.scores)), best)
+    scores = {form: outcome.scores for form, outcome in outcomes.items()}
+    gained = [form for form, outcome in outcomes.items() if outcome.gained]
+    best = max(gained or outcomes, key=lambda form: judge.worth(scores[form]).mean())
+    return next((form for form in gained if not judge.is_ahead(scores[best], scores[form])), best)

@@ -1,12 +1,13 @@
 """Scoring candidates on held-out data, and the test for a gain.
 
 A gain counts if its mean is a few standard errors above 0 in each direction of search, and the
-score is also far above what shuffled supervision gives. The held-out scores chose the settings, so
-they are a little too good, and the bars allow for that.
+score is also far above what shuffled supervision gives. New and known classes count together, and
+neither may clearly lose. The held-out scores chose the settings, so they are a little too good, and
+the bars allow for that.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import Array
-from mxl_torch.metric.fitting.holdout import Holdout
+from mxl_torch.metric.fitting.holdout import Fold, Holdout
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.selection import plain
 from mxl_torch.metric.fitting.settings import Request, View
@@ -35,6 +36,10 @@ _QUICK = {"map": 600, "nearest": HELD_OUT}
 # In standard errors: a lead that decides between candidates; a gain that counts if the metric also
 # beats chance, which is more since the best of many candidates is tested; and one beyond doubt.
 _LEAD, _LIKELY_GAIN, _PLAIN_GAIN = 1.5, 2, 15
+# What new or known classes may lose, so that the others can gain.
+_TOLERATED = 0.01
+# A candidate is charged, at this price, for the Recall@1 that it loses beyond this slack.
+_FIRST_HIT_PRICE, _FIRST_HIT_SLACK = 1.5, 0.005
 
 
 class Judge:
@@ -43,7 +48,7 @@ class Judge:
     def __init__(self, holdout: Holdout, target: str) -> None:
         self.whole, self.split, self.folds = holdout.whole, holdout.split, holdout.folds
         self.target, self.team = target, holdout.whole.team
-        self._points: dict[View, list[Tensor]] = {}
+        self._points: dict[tuple[View, int], Tensor] = {}
 
     @property
     def parts(self) -> list[Part]:
@@ -51,61 +56,89 @@ class Judge:
         return [fold.train for fold in self.folds]
 
     @cached_property
-    def of_first_fold(self) -> "Judge":
-        """The judge that has only the first of these folds."""
+    def for_tuning(self) -> "Judge":
+        """The judge of a run's settings. Of new and known classes, it has only the new.
+
+        Known classes gain from ever more training, long after new ones have begun to lose.
+        """
+        if not self.split.both:
+            return self
         judge = copy.copy(self)
-        judge.folds, judge._points = self.folds[:1], {}
+        judge.folds = [replace(fold, held=fold.held.first_side()) for fold in self.folds]
+        judge.split, judge._points = replace(self.split, both=False), {}
         return judge
 
-    def distances(
-        self, view: View, mappings: PerFold | None, ending: Ending = (), limit: int = _ALL
-    ) -> PerFold:
-        """The held-out rows' squared distances in a view, after any mappings and further stages."""
-        if view not in self._points:
-            self._points[view] = [
-                fold.train.points(fold.train.frame(view), fold.held.rows) for fold in self.folds
-            ]
-        points = self._points[view]
-        if mappings is not None:
-            points = [held @ mapping for held, mapping in zip(points, mappings, strict=True)]
+    def points(self, number: int, view: View, mapping: Tensor | None, ending: Ending) -> Tensor:
+        """A fold's held-out rows in a view, after any mapping and further stages."""
+        if (view, number) not in self._points:
+            train, held = self.folds[number].train, self.folds[number].held
+            self._points[view, number] = train.points(train.frame(view), held.rows)
+        points = self._points[view, number]
+        if mapping is not None:
+            points = points @ mapping
         for stage in ending:
-            points = [stage(held) for held in points]
-        return [
-            fold.held.distances(held, limit) for fold, held in zip(self.folds, points, strict=True)
-        ]
+            points = stage(points)
+        return points
+
+    def distances(self, view: View, mappings: PerFold | None, ending: Ending = ()) -> PerFold:
+        """The squared distances among each fold's `points`."""
+        return self.among(
+            [
+                self.points(number, view, mappings[number] if mappings else None, ending)
+                for number in range(len(self.folds))
+            ]
+        )
+
+    def among(self, points: Iterable[Tensor]) -> PerFold:
+        """The squared distances that each fold's queries need, given its rows as points."""
+        pairs = zip(self.folds, points, strict=True)
+        return [fold.held.distances(placed, _ALL) for fold, placed in pairs]
 
     def scores(self, distances: PerFold) -> Scores:
         scores = [fold.held.scores(held) for fold, held in zip(self.folds, distances, strict=True)]
         return self.team.agree(Scores.joined(scores))
 
+    def with_ten(self, scores: Scores, distances: PerFold) -> Scores:
+        """The scores of these distances, with `Scores.among_ten`."""
+        found = [
+            fold.held.among_ten(held) for fold, held in zip(self.folds, distances, strict=True)
+        ]
+        return replace(scores, among_ten=self.team.agree(np.concatenate(found).astype(float)))
+
+    def on_fold(self, number: int, points: Tensor, quick: bool = True) -> Scores:
+        """One fold's scores; if ``quick``, those of enough queries to compare candidates by."""
+        held = self.folds[number].held
+        limit = _QUICK[self.target] if quick else _ALL
+        return self.team.agree(held.scores(held.distances(points, limit)))
+
     def plain(self, request: Request) -> dict[str, Scores]:
         """The scores of the distances that need no learning, at the request's rank."""
-        return {"euclidean": self._euclidean(request), "cosine": self._cosine(request)}
+        named = {"euclidean": self._euclidean, "cosine": self._cosine}
+        found = ((name, distances(request)) for name, distances in named.items())
+        return {name: self.with_ten(self.scores(held), held) for name, held in found}
 
-    def _euclidean(self, request: Request) -> Scores:
-        """The scores of what `plain.euclidean` would give."""
+    def _euclidean(self, request: Request) -> PerFold:
+        """The distances that `plain.euclidean` would give."""
         view, rank = request.plain_view, request.rank
         if rank:
             axes = [principal(part.scatter(view).total, rank) for part in self.parts]
-            return self.scores(self.distances(view, axes))
-        distances = []
-        for fold in self.folds:
-            unreduced = replace(fold.train.frame(view), axes=None)
-            distances.append(
-                fold.held.distances(fold.train.points(unreduced, fold.held.rows), _ALL)
-            )
-        return self.scores(distances)
+            return self.distances(view, axes)
+        return self.among(
+            fold.train.points(replace(fold.train.frame(view), axes=None), fold.held.rows)
+            for fold in self.folds
+        )
 
-    def _cosine(self, request: Request) -> Scores:
-        """The scores of what `plain.cosine` would give."""
-        distances = []
-        for fold in self.folds:
-            projection, rows = plain.cosine(fold.train, request), fold.held.rows
+    def _cosine(self, request: Request) -> PerFold:
+        """The distances that `plain.cosine` would give."""
+
+        def points(fold: Fold) -> Tensor:
+            projection = plain.cosine(fold.train, request)
             # Rows far from the origin are nearly parallel, so centre them before rounding.
             centre = projection.apply(fold.train.sample(100), torch.float64).mean(0)
             frame = Frame(centre, np.ones(len(centre)), None, projection)
-            distances.append(fold.held.distances(fold.train.points(frame, rows), _ALL))
-        return self.scores(distances)
+            return fold.train.points(frame, fold.held.rows)
+
+        return self.among(map(points, self.folds))
 
     def worth(self, scores: Scores) -> Array:
         """Each query's score for the target.
@@ -116,18 +149,38 @@ class Judge:
             return scores.ranking
         return scores.first_hit + 0.1 * max(1, HELD_OUT / len(scores)) ** 0.5 * scores.ranking
 
-    def quick(self, view: View, mappings: PerFold, ending: Ending) -> Scores:
-        """The scores of enough queries to compare candidates by."""
-        return self.scores(self.distances(view, mappings, ending, _QUICK[self.target]))
+    def merit(self, scores: Scores, baseline: Scores) -> float:
+        """The gain in `worth`, less a charge for lost first hits.
+
+        It is that of the direction of search that gains least, or the mean for new and known
+        classes.
+        """
+        sides = [
+            self.worth(gains).mean()
+            - _FIRST_HIT_PRICE * max(0, -gains.least_first_hit() - _FIRST_HIT_SLACK)
+            for gains in (scores - baseline).by_side()
+        ]
+        return float(np.mean(sides) if self.split.both else min(sides))
 
     def is_ahead(self, scores: Scores, others: Scores, by: float = 1e-4) -> bool:
         """Whether the mean `worth` of some scores is clearly more than ``by`` above the others'."""
         return _errors_above(self.worth(scores - others), by, scores.draws) > _LEAD
 
+    def serves_both(self, scores: Scores, baseline: Scores) -> bool:
+        """Whether neither new nor known classes clearly lose ranking or first hits."""
+        return not self.split.both or not any(
+            _errors_above(lost, _TOLERATED, losses.draws) > _LEAD
+            for losses in (baseline - scores).by_side()
+            for lost in (losses.ranking, losses.first_hit)
+        )
+
     def is_gain(self, distances: PerFold, scores: Scores, baseline: Scores) -> bool:
         """Whether these distances, which have these scores, beat the baseline beyond doubt."""
+        if not self.serves_both(scores, baseline):
+            return False
         sides = zip(scores.by_side(), baseline.by_side(), strict=True)
-        errors = min(self._standard_errors(learned - plain, plain) for learned, plain in sides)
+        pairs = [(scores, baseline)] if self.split.both else sides
+        errors = min(self._standard_errors(learned - plain, plain) for learned, plain in pairs)
         return errors > _PLAIN_GAIN or (
             errors > _LIKELY_GAIN and self._beats_chance(distances, scores)
         )
@@ -143,8 +196,11 @@ class Judge:
         draws = gains.draws
         if draws is not None and len(np.unique(draws)) < self.split.least_draws:
             draws = None
-        errors = max(_errors_above(gain, 1e-4, draws) for gain in measures)
-        if not self.split.gallery:
+        errors = max(
+            min(_errors_above(way, 1e-4, draws) for way in (gain, _evened(gain, gains.classes)))
+            for gain in measures
+        )
+        if not self.split.gallery or self.split.both:
             return errors
         # In a gallery, the gain must hold among new items, and spare a search that works already.
         if baseline.least_first_hit() >= LEAST_FOUND and gains.shown.mean(0).min() < 0:
@@ -165,6 +221,19 @@ class Judge:
             if scores.ranking.mean() > np.mean(chances) + bar * np.std(chances, ddof=1):
                 return True
         return False
+
+
+def _evened(gains: Array, classes: Array | None) -> Array:
+    """Values whose mean, and its error, weigh a class by the square root of its size.
+
+    One large class then cannot claim a gain that all the others pay for. With equal weights, the
+    noise of many tiny classes would drown a true gain.
+    """
+    if classes is None:
+        return gains
+    weights = np.bincount(classes)[classes] ** -0.5
+    mean = np.average(gains, weights=weights)
+    return mean + (gains - mean) * weights / weights.mean()
 
 
 def _errors_above(values: Array, level: float, draws: Array | None = None) -> float:

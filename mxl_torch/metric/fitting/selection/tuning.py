@@ -7,28 +7,29 @@
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from torch import Tensor
 
-from mxl_torch.metric.fitting.forms import FORMS
+from mxl_torch.metric.fitting.forms import FORMS, as_form
+from mxl_torch.metric.fitting.forms.hybrid import default_joining
 from mxl_torch.metric.fitting.forms.interface import Option
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.selection.judge import Judge, PerFold
-from mxl_torch.metric.fitting.settings import Choice, Request, Settings, View
+from mxl_torch.metric.fitting.selection.racing import Record, fate, race
+from mxl_torch.metric.fitting.settings import Choice, Request, Settings, described
 from mxl_torch.metric.fitting.space.blending import blended, parity
+from mxl_torch.metric.fitting.training.model import Model
 from mxl_torch.metric.fitting.training.run import Run
 from mxl_torch.metric.fitting.training.trainer import Trainer
 from mxl_torch.metric.supervision.splits.scores import Scores
+from mxl_torch.retrieval.projection import Projection
 
 STEPS = (6, 12, 25, 50, 100, 200, 400)
-UNTUNED_STEPS, _LITTLE_DATA = 100, 1000
-# From this size on, one fold can tell that a candidate is out of the running: behind by so much.
-_MUCH_DATA, _FAR_BEHIND = 2000, 0.005
+UNTUNED_STEPS, _LITTLE_DATA, _MUCH_DATA = 100, 1000, 2000
 _LEAST_GAIN = 0.001  # for which to train on
 _LIGHT_STEPS, _LIGHT_BLEND = 25, 0.35
-# A blend is charged, at this price, for the Recall@1 that it loses beyond this slack.
-_FIRST_HIT_PRICE, _FIRST_HIT_SLACK = 1.5, 0.005
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,11 @@ _PACES = {"map": _Pace(12, 0.001, False), "nearest": _Pace(25, 0.004, True)}
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a search chose, its run on each fold, and its held-out scores."""
+    """What a search chose, its run and its projection on each fold, and its held-out scores."""
 
     choice: Choice
     runs: list[Run]
+    by_fold: Callable[[], list[Projection]]
     scores: Scores
     gained: bool
 
@@ -71,6 +73,9 @@ def _defaults(request: Request, whole: Part) -> Option:
 
 def untuned(request: Request, whole: Part) -> Choice:
     """A form's defaults for all that the caller left open."""
+    if request.form == "hybrid":
+        choice = untuned(as_form(request, "cosine"), whole)
+        return replace(choice, joining=default_joining(request, whole))
     form = FORMS[request.form]
     rules = form.step_rules(request, whole.supervision.size, len(whole.supervision.rows))
     defaults, blends = _defaults(request, whole), form.blends(request)
@@ -87,179 +92,188 @@ def untuned(request: Request, whole: Part) -> Choice:
 class Tuning:
     """The choice of one form's settings. ``baseline`` has the held-out scores to beat.
 
-    Call `choose_preconditioning`, `choose_step_rule` and `finish` in turn. Between them, its quick
-    scores tell whether the form is worth going on with.
+    `preview` tells whether the form is worth training, and `outcome` trains it.
     """
 
-    def __init__(self, request: Request, judge: Judge, trainer: Trainer, baseline: Scores) -> None:
+    def __init__(
+        self, request: Request, judge: Judge, trainer: Trainer, baseline: Scores, record: Record
+    ) -> None:
         self.request, self.judge, self.trainer, self.baseline = request, judge, trainer, baseline
+        self.record, self._tuner = record, judge.for_tuning
+        self._plain = baseline.by_side()[0] if judge.split.both else baseline
         self._form, self._pace = FORMS[request.form], _PACES[request.target]
         self._size = judge.parts[0].supervision.size
-        # The scores of pairs, triplets and searches show too little of a gain for any short cut.
-        self._ample = self._size >= _MUCH_DATA and judge.whole.supervision.complete
-        self._trial_steps = min(self._pace.trial_steps, request.steps or STEPS[-1])
         self._rules = self._form.step_rules(request, self._size, len(judge.whole.supervision.rows))
-        # Until the step rule is chosen, the first one only fills in what the defaults lack.
-        start = self._rules[0] | _defaults(request, judge.whole)
-        self._settings = Settings.of(start | request.fixed())
-        self._runs: list[Run] = []
-        self._promise: dict[Settings, float] = {}
+        self._stand_in_scores: dict[tuple[Settings, int], Scores] = {}
 
-    def choose_preconditioning(self) -> None:
+    @cached_property
+    def preconditioning(self) -> tuple[Settings, Settings]:
+        """The chosen settings, and those with the best stand-in, which a margin may turn down."""
         self._stage("preconditioning")
-        first = self.judge.parts[0]
+        request, whole = self.request, self.judge.whole
+        # Until the step rule is chosen, the first one only fills in what the defaults lack.
+        chosen = best = Settings.of(self._rules[0] | _defaults(request, whole) | request.fixed())
+        for options, margin in self._form.preconditionings(request, whole.supervision):
+            candidates = request.candidates(chosen.values(), options)
+            chosen, best = self._race("preconditioning", candidates, self._untrained, margin)
+        return chosen, best
 
-        def value(candidate: Settings) -> float:
-            if candidate not in self._promise:
-                self._promise[candidate] = self._value(candidate, self._stand_ins(candidate))
-            return self._promise[candidate]
-
-        for options, margin in self._form.preconditionings(
-            self.request, self.judge.whole.supervision
-        ):
-            candidates = self.request.candidates(self._settings.values(), options)
-            kept = self._contenders(candidates, lambda tried: first.basis(tried).stand_in(), margin)
-            self._settings = candidates[0]
-            if len(candidates) > 1:
-                lead = {self._settings: margin}
-                self._settings = max(kept, key=lambda tried: value(tried) + lead.get(tried, 0))
-
-    def choose_step_rule(self) -> None:
-        rules, parts = (
-            self.request.candidates(self._settings.values(), self._rules),
-            self.judge.parts,
+    def preview(self, number: int) -> Scores:
+        """A fold's quick scores for the best stand-in, at the request's rank."""
+        settings, part, rank = self.preconditioning[1], self.judge.parts[number], self.request.rank
+        if not rank:
+            return self._untrained(settings, number)
+        mapping = blended(
+            part.scatter(settings.view).total, part.basis(settings).stand_in(), 0, rank
         )
-        if len(rules) > 1:
-            self._stage("step rule", self._trial_steps * len(rules) * len(parts))
-        trials = {rule: [self.trainer.start(parts[0], rule)] for rule in rules}
-        rules = self._contenders(rules, lambda rule: self._trial(trials[rule])[0])
-        for rule in rules:
-            trials[rule] += [self.trainer.start(part, rule) for part in parts[1:]]
-        if len(rules) > 1:
-            rules = [max(rules, key=lambda rule: self._value(rule, self._trial(trials[rule])))]
-        self._settings, self._runs = rules[0], trials[rules[0]]
+        return self._quick(settings, number, mapping)
 
-    def _contenders(
-        self, candidates: list[Settings], mapping: Callable[[Settings], Tensor], margin: float = 0
-    ) -> list[Settings]:
-        """Those that are not far behind on the first fold. The first has a start of ``margin``."""
-        if len(candidates) == 1 or len(self.judge.folds) == 1 or not self._ample:
-            return candidates
-        judge = self.judge.of_first_fold
-        scores = [judge.quick(one.view, [mapping(one)], self._form.ending) for one in candidates]
-        return [
-            candidate
-            for place, (candidate, ours) in enumerate(zip(candidates, scores, strict=True))
-            if not any(
-                judge.is_ahead(other, ours, _FAR_BEHIND + (0 if place else margin))
-                for other in scores
-            )
-        ]
-
-    def untrained_scores(self) -> Scores:
-        """Quick scores of the most promising stand-in, whether or not it was chosen."""
-        settings = max(self._promise, key=self._promise.__getitem__, default=self._settings)
-        return self._at_rank(settings.view, self._stand_ins(settings))
-
-    def trial_scores(self) -> Scores:
-        """Quick scores of the chosen step rule after its short run."""
-        return self._at_rank(self._settings.view, self._trial(self._runs))
-
-    def finish(self) -> Outcome:
-        """Choose the length and the blend, and test for a gain."""
-        settings, runs = self._settings, self._runs
+    @cached_property
+    def outcome(self) -> Outcome:
+        """Choose the step rule, the length and the blend, and test for a gain."""
+        settings, runs = self._choose_step_rule()
         steps = self._choose_steps(settings, runs)
-        blend, distances, scores = self._choose_blend(settings, self._train(runs, steps))
+        learned = self._train(runs, steps)
+        blend, distances, scores = self._choose_blend(settings, learned)
+        if self._tuner is not self.judge:
+            [(_, distances)] = self._blends(self.judge, settings, learned, [blend])
+            scores = self.judge.scores(distances)
+        choice, rank = Choice(settings, steps, blend), self.request.rank
+
+        def by_fold() -> list[Projection]:
+            pairs = zip(runs, self.judge.parts, strict=True)
+            return [Model.of(r, p, choice, rank).train(self.trainer, p, steps) for r, p in pairs]
+
         gained = self.judge.is_gain(distances, scores, self.baseline)
-        return Outcome(Choice(settings, steps, blend), runs, scores, gained)
+        return Outcome(choice, runs, by_fold, self.judge.with_ten(scores, distances), gained)
 
     def _stage(self, name: str, steps: int = 0) -> None:
         # What follows is not known yet, so a stage takes more of the bar the longer it is.
         share = 0.5 * steps / (steps + 200) if steps else 0.08
         self.trainer.stage(f"{self.request.form}: {name}", steps, share)
 
-    def _value(self, settings: Settings, mappings: PerFold) -> float:
-        """The quick gain, in the direction of search that gains least."""
-        scores, worth = (
-            self.judge.quick(settings.view, mappings, self._form.ending),
-            self.judge.worth,
-        )
-        sides = zip(scores.by_side(), self.baseline.by_side(), strict=True)
+    def _note(self, stage: str, settings: Option, scores: Scores, fate: str) -> None:
+        self.record.add(self.request.form, stage, settings, self._tuner, scores, fate)
+
+    def _race(
+        self,
+        stage: str,
+        candidates: list[Settings],
+        on_fold: Callable[[Settings, int], Scores],
+        margin: float = 0,
+    ) -> tuple[Settings, Settings]:
+        """The winner if the first candidate has a start of ``margin``, and if it has none."""
+        if len(candidates) == 1:
+            return candidates[0], candidates[0]
+        running, scores = race(self._tuner, candidates, on_fold, margin)
+        values = {candidate: self._value(scores[candidate]) for candidate in running}
+        chosen = max(running, key=lambda one: values[one] + (margin if one == candidates[0] else 0))
+        named = [described(candidate.values()) for candidate in candidates]
+        varied = [key for key in named[0] if any(one[key] != named[0][key] for one in named)]
+        for candidate, names in zip(candidates, named, strict=True):
+            option = {key: names[key] for key in varied}
+            self._note(stage, option, scores[candidate], fate(candidate, running, chosen))
+        return chosen, max(running, key=values.__getitem__)
+
+    def _quick(self, settings: Settings, number: int, mapping: Tensor) -> Scores:
+        points = self._tuner.points(number, settings.view, mapping, self._form.ending)
+        return self._tuner.on_fold(number, points)
+
+    def _untrained(self, settings: Settings, number: int) -> Scores:
+        if (settings, number) not in self._stand_in_scores:
+            mapping = self.judge.parts[number].basis(settings).stand_in()
+            self._stand_in_scores[settings, number] = self._quick(settings, number, mapping)
+        return self._stand_in_scores[settings, number]
+
+    def _value(self, scores: Scores) -> float:
+        """The gain, in the direction of search that gains least."""
+        sides, worth = zip(scores.by_side(), self._plain.by_side(), strict=True), self.judge.worth
         return min(float(worth(ours).mean() - worth(plain).mean()) for ours, plain in sides)
 
-    def _at_rank(self, view: View, mappings: PerFold) -> Scores:
-        if rank := self.request.rank:
-            pairs = zip(self.judge.parts, mappings, strict=True)
-            mappings = [blended(part.scatter(view).total, full, 0, rank) for part, full in pairs]
-        return self.judge.quick(view, mappings, self._form.ending)
-
-    def _stand_ins(self, settings: Settings) -> PerFold:
-        return [part.basis(settings).stand_in() for part in self.judge.parts]
-
     def _train(self, runs: list[Run], steps: int) -> PerFold:
-        """The mapping of each fold that has a run, after so many steps."""
-        pairs = zip(runs, self.judge.parts, strict=False)
+        """Each fold's mapping after so many steps."""
+        pairs = zip(runs, self.judge.parts, strict=True)
         return [self.trainer.train(run, part, steps) for run, part in pairs]
 
-    def _trial(self, runs: list[Run]) -> PerFold:
-        """Each fold's mapping after a short run."""
-        for shorter in (n for n in STEPS if n < self._trial_steps):  # any may be the place to stop
-            self._train(runs, shorter)
-        return self._train(runs, self._trial_steps)
+    def _choose_step_rule(self) -> tuple[Settings, list[Run]]:
+        rules = self.request.candidates(self.preconditioning[0].values(), self._rules)
+        length, parts = (
+            min(self._pace.trial_steps, self.request.steps or STEPS[-1]),
+            self.judge.parts,
+        )
+        runs: dict[Settings, list[Run]] = {rule: [] for rule in rules}
+
+        def trial(rule: Settings, number: int) -> Scores:
+            run = self.trainer.start(parts[number], rule)
+            runs[rule].append(run)
+            for shorter in (n for n in STEPS if n < length):  # any may be the place to stop
+                self.trainer.train(run, parts[number], shorter)
+            return self._quick(rule, number, self.trainer.train(run, parts[number], length))
+
+        if len(rules) > 1:
+            self._stage("step rule", length * len(rules) * len(parts))
+        rule = self._race("step rule", rules, trial)[0]
+        return rule, runs[rule] or [self.trainer.start(part, rule) for part in parts]
 
     def _choose_steps(self, settings: Settings, runs: list[Run]) -> int:
         """Stop once the score falls or stalls. Of equals, the longer run is steadier."""
         noise, patient = self._pace.noise, self._pace.patient and self._size >= _LITTLE_DATA
+        # The scores of pairs, triplets and searches show too little of a gain for a short cut.
+        ample = self._size >= _MUCH_DATA and self.judge.whole.supervision.complete
+        scores: dict[int, Scores] = {}
         values: dict[int, float] = {}
         for steps in [self.request.steps] if self.request.steps else STEPS:
             self._stage("learning", sum(max(0, steps - run.steps) for run in runs))
-            values[steps] = self._value(settings, self._train(runs, steps))
+            mappings = enumerate(self._train(runs, steps))
+            scores[steps] = Scores.joined([self._quick(settings, *fold) for fold in mappings])
+            values[steps] = self._value(scores[steps])
             *earlier, latest = values.values()
             best = max(values.values())
             stalled = len(earlier) > 1 and latest < earlier[-2] + _LEAST_GAIN
             # On much data, one doubling tells. Several folds all pay for the next, as does the run
             # on all rows that follows them.
-            if self._ample and steps >= UNTUNED_STEPS and earlier:
+            if ample and steps >= UNTUNED_STEPS and earlier:
                 paying = len(runs) + (len(runs) > 1)
                 stalled |= latest < earlier[-1] + paying * _LEAST_GAIN
             if latest < best - 3 * noise or (stalled and not patient):
                 break
-        return max(steps for steps, value in values.items() if value > best - noise)
+        chosen = max(steps for steps, value in values.items() if value > best - noise)
+        for steps, found in scores.items():
+            self._note("steps", {"steps": steps}, found, fate(steps, [*scores], chosen))
+        return chosen
 
     def _choose_blend(self, settings: Settings, learned: PerFold) -> tuple[float, PerFold, Scores]:
         self._stage("scoring")
-        best_value = -float("inf")
-        for blend, distances in self._blends(settings, learned):
-            scores = self.judge.scores(distances)
-            sides = zip(scores.by_side(), self.baseline.by_side(), strict=True)
-            value, worth = min(self._charged(ours - plain) for ours, plain in sides)
+        request, best_value, tried = self.request, -float("inf"), {}
+        blends = self._form.blends(request) if request.blend is None else [request.blend]
+        for blend, distances in self._blends(self._tuner, settings, learned, sorted(blends)):
+            scores = tried[blend] = self._tuner.scores(distances)
+            value = self._tuner.merit(scores, self._plain)
             if value > best_value:
                 best, best_value = (blend, distances, scores), value
-            if self.request.target == "map" and worth < best_value - 0.003:
+            if request.target == "map" and self._value(scores) < best_value - 0.003:
                 break
+        for blend, scores in tried.items():
+            self._note("blend", {"blend": blend}, scores, fate(blend, [*tried], best[0]))
         return best
 
-    def _charged(self, gains: Scores) -> tuple[float, float]:
-        """The mean gain in worth, with and without the charge for lost first hits."""
-        worth = self.judge.worth(gains).mean()
-        return worth - _FIRST_HIT_PRICE * max(0, -gains.least_first_hit() - _FIRST_HIT_SLACK), worth
-
-    def _blends(self, settings: Settings, learned: PerFold) -> Iterator[tuple[float, PerFold]]:
-        """Each blend to try, from the least, with the held-out distances that it gives."""
-        request, view, ending = self.request, settings.view, self._form.ending
-        blends = self._form.blends(request) if request.blend is None else [request.blend]
-        totals = [part.scatter(view).total for part in self.judge.parts]
+    def _blends(
+        self, judge: Judge, settings: Settings, learned: PerFold, blends: list[float]
+    ) -> Iterator[tuple[float, PerFold]]:
+        """Each blend, with the held-out distances that it gives."""
+        rank, view, ending = self.request.rank, settings.view, self._form.ending
+        totals = [part.scatter(view).total for part in judge.parts]
         pairs = list(zip(totals, learned, strict=True))
-        if request.rank or ending:
-            for blend in sorted(blends):
-                mappings = [blended(*pair, blend, request.rank) for pair in pairs]
-                yield blend, self.judge.distances(view, mappings, ending)
+        if rank or ending:
+            for blend in blends:
+                mappings = [blended(*pair, blend, rank) for pair in pairs]
+                yield blend, judge.distances(view, mappings, ending)
             return
         # Squared distances are linear in the metric, so a blend needs no new products.
-        ours, plain = self.judge.distances(view, learned), self.judge.distances(view, None)
+        ours, plain = judge.distances(view, learned), judge.distances(view, None)
         for distances, pair in zip(plain, pairs, strict=True):
             distances *= parity(*pair)
-        for blend in sorted(blends):
+        for blend in blends:
             yield (
                 blend,
                 [a.lerp(b, blend) if blend else a for a, b in zip(ours, plain, strict=True)],

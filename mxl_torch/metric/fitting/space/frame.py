@@ -14,6 +14,7 @@ from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch.metric.fitting.settings import View
 from mxl_torch.metric.fitting.space.scatter import numbered
 from mxl_torch.metric.geometry import principal_axes
+from mxl_torch.metric.precision import dead_features, is_single
 from mxl_torch.psd.spectral import eigh
 from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Affine, Unit
@@ -64,7 +65,8 @@ class Frame:
         if not np.isfinite(spread).all():
             raise ValueError("signatures: values beyond 1e150 are too large to square")
         if view.standardize:
-            scale = np.divide(1, spread, out=np.zeros(width), where=spread > 1e-12 * np.abs(mean))
+            dead = dead_features(mean, spread, is_single(signatures[rows[:256]]))
+            scale = np.divide(1, spread, out=np.zeros(width), where=~dead)
         else:
             unit = np.sqrt(np.mean(spread**2)) if view.precondition else 1.0
             scale = np.full(width, 1 / (unit or 1))

@@ -11,13 +11,25 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._inputs.labels import group_codes
 from mxl_torch.metric.geometry import Points
-from mxl_torch.metric.supervision.families import chain_marks, families, sampled_pairs
+from mxl_torch.metric.supervision.families import (
+    chain_marks,
+    chain_memberships,
+    families,
+    sampled_pairs,
+)
 from mxl_torch.metric.supervision.gallery import mining
 from mxl_torch.metric.supervision.gallery.direction import Direction, Related
 from mxl_torch.metric.supervision.interface import Batch, Split, Supervision
 from mxl_torch.metric.supervision.splits.by_pairs import row_folds
 from mxl_torch.metric.supervision.splits.held_out import HeldOut
-from mxl_torch.metric.supervision.splits.sizes import FEW_CLASSES, FOLDS, fold_count
+from mxl_torch.metric.supervision.splits.sizes import (
+    FEW_CLASSES,
+    FOLDS,
+    can_spare_classes,
+    class_parts,
+    fold_count,
+)
+from mxl_torch.retrieval.duplicates.chains import chains
 from mxl_torch.retrieval.scoring.answer_key import AnswerKey, distinct_pairs
 from mxl_torch.retrieval.scoring.relevance import Listed, SameClass
 from mxl_torch.retrieval.scoring.search import Search
@@ -210,12 +222,51 @@ class Matches:
             first_side_only=kind == "pairs",
         )
 
+    def split_both(self, seed: int, asked: bool) -> Split | None:
+        """Only where labels made the matches, and so said that new queries will be of classes."""
+        if not self.classes or self.sets < FOLDS * self.classes:
+            return None
+        roots = chains(self.pairs, self.count)
+        if not can_spare_classes(len(np.unique(roots[self.pairs[:, 0]])), self.sets, asked):
+            return None
+        rng, (parts, used) = np.random.default_rng(seed), fold_count(self.sets)
+        new, known = (
+            row_folds(self.pairs, self.count, self.groups, holdout, count, rng, 1)
+            for holdout, count in (("classes", class_parts(parts, self.classes)), ("items", parts))
+        )
+        asking, [way] = np.isin(np.arange(self.count), self.pairs[:, 0]), self.directions
+        folds: list[tuple[Supervision, HeldOut]] = []
+        for number in range(used):
+            whole = new.folds == number
+            some = (known.folds == number) & asking & ~whole
+            train = self._without(whole | some)
+            some &= np.isin(roots, roots[train.rows])
+            ways = (
+                way.held_out(whole, train.rows[:0], new.units, rng),
+                way.held_out(some, train.rows[:0], self.count + known.units, rng),
+            )
+            if train.usable and ways[0] and ways[1]:
+                pools = np.r_[ways[0].queries, ways[1].queries], ways[0].items
+                held = HeldOut([ways[0], ways[1]], self.names, new.units.take, pools, "deep")
+                folds.append((train, held))
+        if not folds:
+            return None
+        facts = (
+            {} if self.groups is None else {"whole_groups": new.whole_groups and known.whole_groups}
+        )
+        size = max(len(held.rankings[0].items) for _, held in folds)
+        name = f"both {self.checksum()}"
+        return Split("both", folds, False, facts, name, gallery=(size, size), both=True)
+
     def _without(self, out: Array) -> "Matches":
         kept, teacher = ~out[self.pairs].any(1), self.teacher and self.teacher.without(out)
         return replace(self, pairs=self.pairs[kept], grades=self.grades[kept], teacher=teacher)
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         return sampled_pairs(self.pairs, limit, seed)
+
+    def memberships(self, limit: int, seed: int) -> tuple[Array, Array]:
+        return chain_memberships(self.pairs, self.count, limit, seed)
 
     def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
         if self.teacher:

@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
-from mxl_torch.metric.supervision.splits.sizes import FOLDS, MOST, are_many_and_small, fold_count
+from mxl_torch.metric.supervision.splits.sizes import (
+    FOLDS,
+    LEAST_CLASSES,
+    MOST,
+    are_many_and_small,
+    class_parts,
+    fold_count,
+)
 from mxl_torch.retrieval.duplicates.chains import chains, ties
 
 
@@ -32,6 +39,12 @@ def shuffled(codes: Array, seed: int) -> Array:
     return np.lexsort((rng.random(len(codes)), rng.permutation(codes.max() + 1)[codes]))
 
 
+def in_runs(codes: Array, limit: int, seed: int) -> Array:
+    """About ``limit`` random places, taken in runs of one class so that most keep a match."""
+    runs = np.random.default_rng(seed).random(len(codes) // 8 + 1) < limit / len(codes)
+    return np.sort(shuffled(codes, seed)[np.repeat(runs, 8)[: len(codes)]])
+
+
 def class_sizes(codes: Array, groups: Array | None) -> Array:
     """How many rows each class has, or with groups, how many of those."""
     if groups is None:
@@ -43,9 +56,9 @@ def kind_of_holdout(codes: Array, groups: Array | None, holdout: str, flexible: 
     """``"items"`` or ``"classes"``."""
     sizes = class_sizes(codes, groups)
     several, by_row = int((sizes > 1).sum()), sizes[codes]
-    if holdout == "classes" and several < 2 * FOLDS:
+    if holdout == "classes" and several < LEAST_CLASSES:
         raise ValueError(
-            f"holding out classes needs {2 * FOLDS} classes of two or more "
+            f"holding out classes needs {LEAST_CLASSES} classes of two or more "
             f"{'items' if groups is None else 'groups'}, but there are {several}"
         )
     if holdout != "auto":
@@ -53,10 +66,15 @@ def kind_of_holdout(codes: Array, groups: Array | None, holdout: str, flexible: 
     return "classes" if are_many_and_small(by_row[by_row > 1], several, flexible) else "items"
 
 
-def foldings(codes: Array, groups: Array | None, kind: str, seed: int) -> Iterator[Folding]:
-    """The ways to hold out that kind, best first. The last lets a group be on both sides."""
+def foldings(
+    codes: Array, groups: Array | None, kind: str, seed: int, many: bool = False
+) -> Iterator[Folding]:
+    """The ways to hold out that kind, best first. The last lets a group be on both sides.
+
+    With ``many``, a fold takes dozens of classes if it can, however large they are.
+    """
     if groups is None:
-        yield _by_class(codes, seed) if kind == "classes" else _by_item(codes, seed)
+        yield _by_class(codes, seed, many) if kind == "classes" else _by_item(codes, seed)
         return
     groups = np.unique(groups, return_inverse=True)[1]
     if kind == "items":
@@ -66,11 +84,11 @@ def foldings(codes: Array, groups: Array | None, kind: str, seed: int) -> Iterat
     roots = chains(np.r_[ties(codes), ties(groups)], len(codes))
     if np.bincount(roots).max() <= MOST * len(codes):
         joined = np.unique(roots, return_inverse=True)[1]
-        yield _by_class(joined, seed, least=1)._replace(draws=codes, whole_groups=True)
+        yield _by_class(joined, seed, many, least=1)._replace(draws=codes, whole_groups=True)
     # A few groups that cut across the classes are fixtures, like cameras, and will be met again.
     if groups.max() + 1 >= 3 * FOLDS:
-        yield Folding(_by_both(codes, groups, seed), FOLDS, codes, True)
-    yield _by_class(codes, seed)
+        yield Folding(_by_class_and_group(codes, groups, seed), FOLDS, codes, True)
+    yield _by_class(codes, seed, many)
 
 
 def cells(codes: Array, groups: Array) -> Array:
@@ -82,10 +100,11 @@ def _sides(order: Array, fold: Array, parts: int) -> Iterator[tuple[Array, Array
     return ((np.sort(order[fold != number]), order[fold == number]) for number in range(parts))
 
 
-def _by_class(codes: Array, seed: int, least: int = 2) -> Folding:
+def _by_class(codes: Array, seed: int, many: bool, least: int = 2) -> Folding:
     order, counts = shuffled(codes, seed), np.bincount(codes)
     sizes, (parts, used) = counts[codes[order]], fold_count(len(codes))
-    parts = max(1, min(parts, int((counts > 1).sum()) // least))
+    several = int((counts > 1).sum())
+    parts = max(1, min(class_parts(parts, several) if many else parts, several // least))
     starts = np.diff(codes[order], prepend=-1) != 0
     fold = np.where(sizes > 1, np.cumsum(starts & (sizes > 1)), np.cumsum(sizes == 1)) % parts
     return Folding(_sides(order, fold, parts), used, codes)
@@ -117,7 +136,7 @@ def _by_unit(codes: Array, units: Array, seed: int) -> Folding:
     return Folding(_sides(np.arange(len(codes)), runs[units] % parts, parts), used, units)
 
 
-def _by_both(codes: Array, groups: Array, seed: int) -> Iterator[tuple[Array, Array]]:
+def _by_class_and_group(codes: Array, groups: Array, seed: int) -> Iterator[tuple[Array, Array]]:
     """Hold out some classes in some groups, and train on the other classes in the other groups."""
     rng = np.random.default_rng(seed)
     thirds, fresh = rng.permutation(groups.max() + 1)[groups] % 3, np.ones(codes.max() + 1, bool)

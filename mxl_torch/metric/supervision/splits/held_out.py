@@ -103,9 +103,10 @@ def _map_at_r(keys: Array, relevant: Array) -> Array:
 
 
 class HeldOut:
-    """Supervision that is kept from training: a ranking, or one for each direction of search.
+    """Supervision that is kept from training: a ranking for each side.
 
-    Its distances are ``(directions, queries, items)``, padded with zeros.
+    The sides are the directions of a search, or new classes and known ones. Its distances are
+    ``(sides, queries, items)``, padded with zeros.
 
     Args:
         rankings: Those.
@@ -127,6 +128,10 @@ class HeldOut:
         self._measures = names[1], steering or names[1]
         ends = [rows.ravel() for ranking in rankings for rows in (ranking.queries, ranking.items)]
         self.rows = np.unique(np.concatenate(ends))
+
+    def first_side(self) -> "HeldOut":
+        """The same with only its first ranking."""
+        return HeldOut(self.rankings[:1], self.names, self.units, self.pools, self._measures[1])
 
     def distances(self, points: Tensor, limit: int) -> Tensor:
         """The squared distances that the first ``limit`` queries need, given ``rows`` as points."""
@@ -153,6 +158,17 @@ class HeldOut:
             for piece in pieces(min(len(distances), count), width, 2**19)
         ]
 
+    def among_ten(self, distances: Tensor) -> Array:
+        """Whether each query has a hit among the first ten of all its items."""
+        found = []
+        for ranking, block in zip(self.rankings, distances.numpy(), strict=True):
+            count, width = ranking.hits.shape
+            for piece in pieces(min(len(block), count), width, 2**19):
+                ranked = np.where(ranking.left_out[piece], np.inf, block[piece, :width])
+                first = np.where(ranking.hits[piece], ranked, np.inf).min(1, keepdims=True)
+                found.append((ranked < first).sum(1) < 10)
+        return np.concatenate(found)
+
     def chance(self, distances: Tensor, rng: np.random.Generator) -> Array:
         """All queries' ranking scores, with the distances' link to the supervision broken."""
         found = []
@@ -161,5 +177,5 @@ class HeldOut:
                 swapped = block[rng.permutation(len(ranking.queries))]
                 found += [part.ranking for part in self._scored(side, swapped)]
             else:
-                found.append(ranking.relabelled(block, rng))
+                found.append(ranking.relabelled(block[: len(ranking.queries)], rng))
         return np.concatenate(found)

@@ -17,9 +17,11 @@ class Scores:
         shown: ``(n, 2, 2)``: whether its first hit is right, and the ranking's score that users
             see. Both come first among the items that are as new to the metric as the matches,
             and then among all.
-        sides: 0, or 1 for a query that searches the other way.
+        sides: 0, or 1 for a query that searches the other way or, where both are held out, is of a
+            known class.
         draws: A number that queries share if they were held out together, as a class or a group.
         classes: Its class, if it has one.
+        among_ten: Whether it has a hit among its first ten, if that was measured.
     """
 
     ranking: Array
@@ -27,6 +29,7 @@ class Scores:
     sides: Array
     draws: Array | None
     classes: Array | None
+    among_ten: Array | None = None
 
     @classmethod
     def joined(cls, parts: list["Scores"]) -> "Scores":
@@ -38,7 +41,10 @@ class Scores:
         return len(self.ranking)
 
     def __sub__(self, other: "Scores") -> "Scores":
-        return replace(self, ranking=self.ranking - other.ranking, shown=self.shown - other.shown)
+        gains = replace(self, ranking=self.ranking - other.ranking, shown=self.shown - other.shown)
+        if self.among_ten is None or other.among_ten is None:
+            return replace(gains, among_ten=None)
+        return replace(gains, among_ten=self.among_ten - other.among_ten)
 
     @property
     def first_hit(self) -> Array:
@@ -50,7 +56,7 @@ class Scores:
         return self.shown[..., 0].mean(0).min()
 
     def by_side(self) -> list["Scores"]:
-        """The scores of each direction of search."""
+        """The scores of each side."""
         sides = []
         for side in np.unique(self.sides):
             kept: Any = (v if v is None else v[self.sides == side] for v in vars(self).values())

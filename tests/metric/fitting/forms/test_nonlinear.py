@@ -142,7 +142,7 @@ def test_a_kernel_can_have_more_outputs_than_inputs():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"form": "deep"}, "form must be one of linear, cosine, kernel, best; got 'deep'"),
+        ({"form": "deep"}, "form must be one of linear, cosine, hybrid, kernel, best; got 'deep'"),
         ({"temperature": 0.1}, "temperature is not a setting of the linear form"),
         ({"normalize": True}, "normalize is not a setting of the linear form"),
         ({"form": "cosine", "landmarks": 9}, "landmarks is not a setting of the cosine form"),

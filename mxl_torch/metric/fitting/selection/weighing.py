@@ -1,0 +1,54 @@
+"""Choosing the weight of the hybrid form's evidence, for the cosine form as its tuning left it."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from mxl_torch.metric.fitting.forms.hybrid import WEIGHTS, Joined, default_joining
+from mxl_torch.metric.fitting.selection.racing import fate
+from mxl_torch.metric.fitting.selection.tuning import Outcome, Tuning
+from mxl_torch.metric.fitting.settings import Request
+from mxl_torch.metric.fitting.training.model import Model
+from mxl_torch.retrieval.projection import Projection
+
+# The default stands unless another weight is this much better. Held-out items of known classes are
+# often easier than later queries will be, and then understate what the evidence adds.
+_MARGIN = 0.005
+
+
+def weighed(request: Request, cosine: Tuning) -> Outcome:
+    """The outcome for the hybrid form."""
+    judge, trainer, baseline, trained = (
+        cosine.judge,
+        cosine.trainer,
+        cosine.baseline,
+        cosine.outcome,
+    )
+    default, rank = default_joining(request, judge.whole), request.rank
+    trainer.stage("hybrid: evidence", 0, 0.3)
+    folds: list[tuple[Joined, Tensor]] = []
+    for run, fold in zip(trained.runs, judge.folds, strict=True):
+        model = Model.of(run, fold.train, trained.choice, None)
+        joined = Joined(model.train(trainer, fold.train, trained.choice.steps), fold.train, default)
+        folds.append((joined, joined.unweighed(fold.train.signatures[fold.held.rows])))
+
+    weights, scores, best = [request.evidence] if request.evidence else WEIGHTS, {}, None
+    for weight in weights:
+        distances = judge.among(joined.points(rows, weight, rank) for joined, rows in folds)
+        found = scores[weight] = judge.scores(distances)
+        merit = judge.merit(found, baseline) + (_MARGIN if weight == weights[0] else 0)
+        standing = judge.serves_both(found, baseline), merit
+        if best is None or standing > best:
+            best, chosen, kept = standing, weight, distances
+    for weight, found in scores.items():
+        option = {"evidence": weight}
+        cosine.record.add(
+            "hybrid", "evidence", option, judge, found, fate(weight, [*scores], chosen)
+        )
+
+    def by_fold() -> list[Projection]:
+        return [joined.projection(chosen, rank) for joined, _ in folds]
+
+    choice = replace(trained.choice, joining=replace(default, evidence=chosen))
+    gained = judge.is_gain(kept, scores[chosen], baseline)
+    return Outcome(choice, trained.runs, by_fold, judge.with_ten(scores[chosen], kept), gained)
