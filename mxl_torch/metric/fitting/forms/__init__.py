@@ -11,6 +11,8 @@ from mxl_torch.metric.fitting.settings import Request
 
 # The forms that are trained. The hybrid form joins evidence to what the cosine form learned.
 FORMS: dict[str, Form] = {"linear": LinearForm(), "cosine": CosineForm(), "kernel": KernelForm()}
+# Those that keep training rows, and can learn them by heart.
+STORING = ("hybrid", "kernel")
 # Every form, from the simplest to the most flexible, with the settings that not all of them have.
 _SETTINGS = {
     "linear": (),

@@ -37,15 +37,16 @@ class CosineForm:
     def preconditionings(self, request: Request, supervision: Supervision) -> Sequence[Round]:
         if not request.precondition:
             return [Round(SCALINGS[:1])]
-        scalings = Round(SCALINGS)
+        scalings, shrinkage = Round(SCALINGS), 0.4
         if supervision.searching:
             # Queries and items often differ in length, which costs more once trained than before.
             scalings = Round([SCALINGS[1], *SCALINGS[::2]], margin=0.01)
+            shrinkage = 0.7  # a pair shows only one way in which matches differ
         # Before training, more whitening looks better than it is. MXL adds what is needed of it,
         # and what it adds carries over to new classes better.
         return [
             scalings,
-            Round([{"shrinkage": 0.4}, {"shrinkage": 0.1}], margin=0.06),
+            Round([{"shrinkage": shrinkage}, {"shrinkage": 0.1}], margin=0.06),
             Round([{}, {"shrinkage": 0.01}], margin=0.1),
         ]
 

@@ -17,7 +17,7 @@ from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Affine, Evidence, Gaussians, Unit
 
 # The first is the default. More weight helps known classes, and costs new ones.
-WEIGHTS = (2.5, 1.0, 1.6, 4.0, 10.0)
+WEIGHTS = (2.5, 1.0, 1.6, 4.0)
 _GAMMA = 1.0
 # The regression's time is cubic in its rows, and each of them is stored.
 _LANDMARKS = 6000

@@ -48,7 +48,7 @@ class LinearForm:
         return [{"max_trace": bound, "lr": lr} for bound, lr, limit in rules if size < limit]
 
     def blends(self, request: Request) -> Sequence[float]:
-        return (0.1, 0.0, 0.04, 0.15, 0.22, 0.35, 0.5, 0.75)
+        return (0.1, 0.0, 0.04, 0.15, 0.22, 0.35, 0.5)
 
     def distance(self, size: int, settings: Settings, device: torch.device) -> Mahalanobis:
         return Mahalanobis(size, max_trace=settings.max_trace, device=device, dtype=torch.float32)

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mxl_torch.metric.baseline import baseline
-from mxl_torch.metric.fitting.forms import as_form, requests_by_form
+from mxl_torch.metric.fitting.forms import STORING, as_form, requests_by_form
 from mxl_torch.metric.fitting.selection.judge import Judge
-from mxl_torch.metric.fitting.selection.racing import Record, fate, race
+from mxl_torch.metric.fitting.selection.racing import FAR_AHEAD, Record, fate, race
 from mxl_torch.metric.fitting.selection.shown import Shown
 from mxl_torch.metric.fitting.selection.tuning import Outcome, Tuning
 from mxl_torch.metric.fitting.selection.weighing import weighed
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.fitting.training.trainer import Trainer
+
+_EQUAL = 0.001  # held-out scores this close
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Verdict:
 
 
 def contest(request: Request, judge: Judge, trainer: Trainer) -> Verdict:
-    """Tune each form that the request allows. The simpler wins unless the gain is clear."""
+    """Tune each form that the request allows. Of those that gain, the best wins."""
     requests, plain = requests_by_form(request), judge.plain(request)
     rival = baseline(requests, {name: judge.worth(plain[name]).mean() for name in plain})
     # Without a gain, the caller gets the distance that they expect, unless the other clearly leads.
@@ -57,7 +59,7 @@ def contest(request: Request, judge: Judge, trainer: Trainer) -> Verdict:
     scores = outcomes[winner].scores
     forms = {form: outcomes[form].scores if form in outcomes else None for form in requests}
     # These forms set the items that they know apart, which flatters them among those.
-    shown = Shown(judge.split, among_new=winner in ("hybrid", "kernel"))
+    shown = Shown(judge.split, among_new=winner in STORING)
     report = shown.report(plain, rival, scores) | {"forms": shown.means(forms)}
     if request.rank and request.rank < judge.whole.signatures.shape[1]:
         report["unreduced"] = shown.means(judge.plain(replace(request, rank=None)))
@@ -73,8 +75,10 @@ def _worth_training(tunings: dict[str, Tuning], judge: Judge, record: Record) ->
     """The forms that stay in a race before any training."""
     if len(tunings) == 1:
         return list(tunings)
+    # On new classes a kernel is costly and seldom better, so it has to lead.
+    starts = {"kernel": -2 * FAR_AHEAD} if judge.split.new_classes or judge.split.both else {}
     tuner = judge.for_tuning
-    running, previews = race(tuner, list(tunings), lambda form, fold: tunings[form].preview(fold))
+    running, previews = race(tuner, [*tunings], lambda form, n: tunings[form].preview(n), starts)
     if judge.split.both:
         running.append("cosine")  # this race does not show what its evidence adds for known classes
     for form, scores in previews.items():
@@ -83,8 +87,15 @@ def _worth_training(tunings: dict[str, Tuning], judge: Judge, record: Record) ->
 
 
 def _winner(outcomes: dict[str, Outcome], judge: Judge) -> str:
-    """The simplest that gained and that no other is clearly ahead of; or else the nearest miss."""
+    """The best that gained, or else the nearest miss.
+
+    A form that stores training rows needs a clear lead, and the simpler of two equals wins.
+    """
     scores = {form: outcome.scores for form, outcome in outcomes.items()}
+    means = {form: judge.worth(found).mean() for form, found in scores.items()}
     gained = [form for form, outcome in outcomes.items() if outcome.gained]
-    best = max(gained or outcomes, key=lambda form: judge.worth(scores[form]).mean())
-    return next((form for form in gained if not judge.is_ahead(scores[best], scores[form])), best)
+    best = max(gained or outcomes, key=means.__getitem__)
+    close = [form for form in gained if not judge.is_ahead(scores[best], scores[form])]
+    if light := [form for form in close if form not in STORING]:
+        return max(light, key=lambda form: means[form] + (_EQUAL if form == light[0] else 0))
+    return close[0] if close else best

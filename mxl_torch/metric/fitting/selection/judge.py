@@ -224,14 +224,14 @@ class Judge:
 
 
 def _evened(gains: Array, classes: Array | None) -> Array:
-    """Values whose mean, and its error, weigh a class by the square root of its size.
+    """Values whose mean, and its error, weigh a class by the fourth root of its size.
 
     One large class then cannot claim a gain that all the others pay for. With equal weights, the
     noise of many tiny classes would drown a true gain.
     """
     if classes is None:
         return gains
-    weights = np.bincount(classes)[classes] ** -0.5
+    weights = np.bincount(classes)[classes] ** -0.75
     mean = np.average(gains, weights=weights)
     return mean + (gains - mean) * weights / weights.mean()
 

@@ -13,7 +13,7 @@ from mxl_torch.metric.supervision.splits.scores import Scores
 
 _Candidate = TypeVar("_Candidate")
 # Most races are run before or early in training, which can make up about this much.
-_FAR_AHEAD = 0.02
+FAR_AHEAD = 0.02
 
 
 class Record:
@@ -41,24 +41,24 @@ def race(
     judge: Judge,
     candidates: list[_Candidate],
     on_fold: Callable[[_Candidate, int], Scores],
-    head_start: float = 0,
+    starts: Mapping[_Candidate, float],
 ) -> tuple[list[_Candidate], dict[_Candidate, Scores]]:
     """Those that stay in, and each candidate's scores on the folds that it ran.
 
-    The first candidate has the ``head_start``.
+    Some may have a head start, or with a negative one, a handicap.
     """
     running, scores = candidates, dict[_Candidate, Scores]()
     for number in range(len(judge.folds)):
         for candidate in running:
             earlier = [scores[candidate]] if number else []
             scores[candidate] = Scores.joined([*earlier, on_fold(candidate, number)])
-        starts = dict.fromkeys(running, 0.0) | {candidates[0]: head_start}
         running = [
             ours
             for ours in running
             if not any(
-                judge.is_ahead(scores[rival], scores[ours], _FAR_AHEAD + starts[ours])
+                judge.is_ahead(scores[rival], scores[ours], FAR_AHEAD + starts.get(ours, 0))
                 for rival in running
+                if rival != ours
             )
         ]
     return running, scores

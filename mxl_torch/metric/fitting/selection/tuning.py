@@ -165,7 +165,7 @@ class Tuning:
         """The winner if the first candidate has a start of ``margin``, and if it has none."""
         if len(candidates) == 1:
             return candidates[0], candidates[0]
-        running, scores = race(self._tuner, candidates, on_fold, margin)
+        running, scores = race(self._tuner, candidates, on_fold, {candidates[0]: margin})
         values = {candidate: self._value(scores[candidate]) for candidate in running}
         chosen = max(running, key=lambda one: values[one] + (margin if one == candidates[0] else 0))
         named = [described(candidate.values()) for candidate in candidates]

@@ -18,6 +18,7 @@ from mxl_torch.retrieval.scoring.relevance import Listed
 _MINED, _CANDIDATES = 8192, 30_000
 # Each keeps so many, and brings a random one of them to a batch.
 _KEPT = 10
+_LEAST_MATCHED = 3 * _KEPT
 # If fewer queries than this find a match first, the matches are a few of many that would do. The
 # nearest items are then no true negatives, so each query meets this many random ones instead.
 LEAST_FOUND, _RANDOM = 0.1, 16
@@ -90,7 +91,13 @@ def is_findable(search: Direction, points: Points, seed: int) -> bool:
 
 
 def batches(search: Direction, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
-    """Each batch has ``size`` queries. A match is drawn in proportion to its grade."""
+    """Each batch has ``size`` queries. A match is drawn in proportion to its grade.
+
+    The negatives are other queries' matches, if there are enough. An item that only ever served as
+    a negative would be pushed away from all queries, and it may be what a later one looks for.
+    """
+    if len(matched := np.unique(search.pairs[:, 1])) >= _LEAST_MATCHED:
+        search = replace(search, items=matched)
     mined, rivals, found = nearest_misses(search, points, np.random.default_rng(seed))
     queries, starts = np.unique(search.pairs[:, 0], return_index=True)
     ends, weights = np.r_[starts[1:], len(search.pairs)], np.r_[0, search.grades.cumsum()]
