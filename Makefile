@@ -32,6 +32,7 @@ paper: $(VENV)/.installed
 data: $(DATA)
 
 benchmark: $(DATA) .venv-metric-learn/.installed $(VENV)/.installed-benchmark
+	$(BIN)/python -m experiments.benchmarks.catalogue
 	$(BIN)/python -m experiments.benchmarks.quality
 	$(BIN)/python -m experiments.benchmarks.variations
 	$(BIN)/python -m experiments.benchmarks.documents

@@ -19,7 +19,7 @@ ADAM_RATE = 0.005
 
 
 def _record(x: np.ndarray, seed: int) -> Path:
-    return RESULTS / "chosen" / f"{zlib.crc32(x[:100].tobytes()):08x}-{seed}.json"
+    return RESULTS / "chosen" / f"{zlib.crc32(x[:100].tobytes()):08x}-{len(x)}-{seed}.json"
 
 
 def best(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
@@ -71,6 +71,6 @@ def untrained(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
 
 
 def under_adam(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
-    """The same under Adam. Its step rule, length and blend are chosen again, as MXL's were."""
-    searched = ("lr", "temperature", "max_trace", "steps", "blend")
+    """The same under Adam. Its step rule, length, blend and evidence are chosen again, as MXL's were."""
+    searched = ("lr", "temperature", "max_trace", "steps", "blend", "evidence")
     return _refit(x, y, seed, AdamOnAFactor, **dict.fromkeys(searched))

@@ -1,17 +1,19 @@
 """Data of the kinds that can mislead a held-out check, each with fresh data to tell the truth.
 
 A maker takes a random generator and a ``signal`` from 0 to 1, which is how much there is to learn.
-It gives the arguments of `fit`, and those of `evaluate` for several fresh sets of the same size.
+It gives the arguments of `fit`, and those of `evaluate` for some fresh sets.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+
+from experiments.benchmarks.bench import load
 
 Arguments = dict[str, Any]
 Case = tuple[Arguments, list[Arguments]]
@@ -167,6 +169,20 @@ def tags(rng: Generator, signal: float) -> Case:
     return _drawn(draw)
 
 
+def _real(name: str, holdout: str, rng: Generator, signal: float) -> Case:
+    """Up to 3,000 rows of half the classes, of which a share ``1 - signal`` is mislabelled.
+
+    The fresh data is the test part's new classes. If known ones are held out too, those follow.
+    """
+    (x, y), (test, labels) = load(name, "train"), load(name, "test")
+    known = rng.permutation(y.max() + 1) % 2 == 0
+    rows = np.sort(rng.permutation(np.flatnonzero(known[y]))[:3000])
+    noisy = np.where(rng.random(len(rows)) < signal, y[rows], rng.permutation(y[rows]))
+    parts = [~known[labels], known[labels]] if holdout == "both" else [~known[labels]]
+    fresh = [_labelled(test[part], labels[part]) for part in parts]
+    return _labelled(x[rows], noisy, holdout=holdout), fresh
+
+
 KINDS: dict[str, Callable[[Generator, float], Case]] = {
     "Exact copies": exact_copies,
     "Near copies": near_copies,
@@ -179,4 +195,8 @@ KINDS: dict[str, Callable[[Generator, float], Case]] = {
     "Cameras as groups": cameras,
     "Half unlabelled": unlabelled,
     "Tags": tags,
+    "Grocery, new classes": partial(_real, "grocery", "classes"),
+    "Grocery, known and new": partial(_real, "grocery", "both"),
+    "Banking, new classes": partial(_real, "banking", "classes"),
+    "Banking, known and new": partial(_real, "banking", "both"),
 }

@@ -10,7 +10,9 @@ import numpy as np
 
 # The sets on which the linear form is compared with other linear methods, and all of them.
 LINEAR_SETS = ("fashion", "fashion-cnn", "letter", "mnist", "orl", "wine")
-SETS = ("emoji", "kanji", "wordnet", *LINEAR_SETS)
+# The sets of real photos and messages, on which known and new classes are also scored apart.
+REAL_SETS = ("grocery", "banking")
+SETS = (*REAL_SETS, "emoji", "kanji", "wordnet", *LINEAR_SETS)
 RESULTS = Path("results/benchmarks")
 
 

@@ -19,7 +19,7 @@ from mxl_torch import Index, fit
 def thresholds(_: Path) -> None:
     """The share of all the test part's non-matching pairs that is within each threshold."""
     rows = []
-    for name in ("emoji", "kanji", "letter"):
+    for name in ("grocery", "banking", "emoji", "kanji", "letter"):
         test, labels = load(name, "test")
         for form in ("linear", "best"):
             metric = fit(*load(name, "train"), form=form, progress=False)

@@ -67,7 +67,7 @@ def fitting() -> Rows:
 
     # torch's optimizers import much on first use.
     methods.ours(*(part[:100] for part in load("mnist", "train")), 0)
-    for name in ("emoji", "kanji", "fashion", "mnist"):
+    for name in ("grocery", "banking", "emoji", "kanji", "fashion", "mnist"):
         data, forms = load(name, "train"), ("linear", "cosine", "best")
         works = [seeded(methods.ours, *data, form=form) for form in forms]
         *ours, theirs = race([*works, seeded(heads.head, *data, kind="mlp")], 3)

@@ -14,7 +14,7 @@ from experiments.benchmarks.awkward import KINDS, Arguments
 from experiments.benchmarks.bench import RESULTS, publish
 from mxl_torch import evaluate, fit
 
-FORMS, SIGNALS = ("linear", "cosine", "kernel", "best"), (0.0, 0.3, 0.6, 1.0)
+FORMS, SIGNALS = ("linear", "cosine", "kernel", "best", "hybrid"), (0.0, 0.3, 0.6, 1.0)
 PLAIN = {"euclidean": np.asarray, "cosine": lambda x: x / np.linalg.norm(x, axis=1, keepdims=True)}
 
 
@@ -37,10 +37,12 @@ def trial(kind: str, form: str, signal: float, seed: int) -> dict[str, Any]:
         metric = fit(**train, form=form, seed=seed, progress=False)
     held = metric.info["held_out"]
     baseline, key = held["baseline"], list(held["learned"])[1]
+    maps, both = (PLAIN[baseline], metric.transform), kind.endswith("known and new")
     return {
+        "on new classes": [fresh_score(to, fresh[:1], key) for to in maps] if both else None,
         **{"kind": kind, "form": form, "signal": signal, "gain": metric.info["gain"]},
         "claimed": [held[baseline][key], held["learned"][key]],
-        "real": [fresh_score(to, fresh, key) for to in (PLAIN[baseline], metric.transform)],
+        "real": [fresh_score(to, fresh, key) for to in maps],
     }
 
 
@@ -61,6 +63,11 @@ def main() -> None:
     rows = [row(kind, [one for one in trials if one["kind"] == kind]) for kind in KINDS]
     header = ["Data", "Fits", "Gains claimed", "Of those, losses", "Score's error", "Gain's error"]
     publish("trust", header, [*rows, row("All", trials)])
+    new = [one["on new classes"] for one in trials if one["gain"] and one["on new classes"]]
+    gains = 100 * np.diff(new).ravel()
+    cells = [len(gains), int((gains < 0).sum()), f"{np.median(gains):+.1f}", f"{gains.min():+.1f}"]
+    header = ["Gains claimed on both", "Losses on new classes", "Median there", "Worst"]
+    publish("trust-new", header, [cells])
     (RESULTS / "trust.json").write_text(json.dumps(trials))
 
 

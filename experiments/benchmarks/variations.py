@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmarks.bench import LINEAR_SETS, load, publish
+from experiments.benchmarks.bench import LINEAR_SETS, REAL_SETS, load, publish
 from mxl_torch import evaluate, fit
+
+SHUFFLED = (*REAL_SETS, *LINEAR_SETS)
 
 
 def cell(name: str, runs: list[dict[str, Any]]) -> str:
@@ -27,7 +29,7 @@ def triplets(labels: np.ndarray, count: int, seed: int) -> np.ndarray:
 
 def main() -> None:
     names = ("fashion", "mnist")
-    labels = {name: load(name, "train")[1] for name in LINEAR_SETS}
+    labels = {name: load(name, "train")[1] for name in SHUFFLED}
     rows = [
         [rank, *(cell(n, [{"labels": labels[n], "rank": rank}] * 3) for n in names)]
         for rank in (2, 4, 8, 16, 32, 64)
@@ -58,8 +60,8 @@ def main() -> None:
         return f"{sum(metric.info['gain'] is not False for metric in fits)} of 3"
 
     calls = [{"target": "map"}, {"target": "nearest"}, {"form": "best"}]
-    rows = [[options, *(false_gains(name, options) for name in LINEAR_SETS)] for options in calls]
-    publish("shuffled", ["Gains claimed", *LINEAR_SETS], rows)
+    rows = [[options, *(false_gains(name, options) for name in SHUFFLED)] for options in calls]
+    publish("shuffled", ["Gains claimed", *SHUFFLED], rows)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ WEIGHTS = (2.5, 1.0, 1.6, 4.0)
 _GAMMA = 1.0
 # The regression's time is cubic in its rows, and each of them is stored.
 _LANDMARKS = 6000
-_RIDGE = 0.02
+RIDGE = 0.02
 # More classes than this share so many outputs, by random codes that are nearly at right angles.
 _MOST_OUTPUTS = 256
 
@@ -95,7 +95,7 @@ def _regression(gaussians: Gaussians, targets: Tensor) -> Tensor:
     products = targets.new_empty(count, count)
     for piece in pieces(count, count, 2**20):
         products[piece] = gaussians(gaussians.landmarks[piece])
-    ridge = _RIDGE
+    ridge = RIDGE
     while True:
         products.diagonal().fill_(1 + ridge)
         root, failed = torch.linalg.cholesky_ex(products)
