@@ -78,6 +78,17 @@ def rings(classes=3, per_class=50, seed=0):
     return radii[:, None] * np.c_[np.cos(angles), np.sin(angles)], labels
 
 
+def products(classes=range(20), per_class=16, seed=0):
+    """Classes of two looks each, which no seed changes, under loud noise in four features.
+
+    A linear map can remove the noise for any class, but only a class's own rows show its two looks.
+    """
+    labels, rng = np.repeat(classes, per_class), np.random.default_rng(seed)
+    drawn = np.random.default_rng(99).normal(size=(max(classes) + 1, 3, 24))
+    looks = drawn[labels, 0] + 0.9 * drawn[labels, 1 + np.arange(len(labels)) % 2]
+    return looks + rng.normal(size=looks.shape) * np.repeat([0.8, 4], [20, 4]), labels
+
+
 def two_kinds(count=200, dim=48, seed=0, loud=1.0):
     """Queries and their items, row for row, with a gap between the two kinds.
 

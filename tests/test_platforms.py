@@ -52,7 +52,12 @@ def test_a_legacy_code_page_takes_any_name(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{"precondition": False}, {"form": "cosine", "rank": 3}, {"form": "kernel", "landmarks": 32}],
+    [
+        {"precondition": False},
+        {"form": "cosine", "rank": 3},
+        {"form": "hybrid", "rank": 6},
+        {"form": "kernel", "landmarks": 32},
+    ],
 )
 def test_the_default_device_changes_nothing(tmp_path, options):
     def results():

@@ -71,6 +71,6 @@ def untrained(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
 
 
 def under_adam(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
-    """The same under Adam. Its step rule, length, blend and evidence are chosen again, as MXL's were."""
+    """The same under Adam. Its step rule, length, blend and evidence are chosen again."""
     searched = ("lr", "temperature", "max_trace", "steps", "blend", "evidence")
     return _refit(x, y, seed, AdamOnAFactor, **dict.fromkeys(searched))

@@ -5,9 +5,12 @@ import itertools
 import json
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
 from experiments.benchmarks.awkward import KINDS, Arguments
@@ -59,7 +62,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     seed = parser.parse_args().seed
-    trials = [trial(*case, seed) for case in tqdm(list(itertools.product(KINDS, FORMS, SIGNALS)))]
+    cases = list(itertools.product(KINDS, FORMS, SIGNALS, [seed]))
+    with ProcessPoolExecutor(None, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
+        trials = list(tqdm(pool.map(trial, *zip(*cases, strict=True)), total=len(cases)))
     rows = [row(kind, [one for one in trials if one["kind"] == kind]) for kind in KINDS]
     header = ["Data", "Fits", "Gains claimed", "Of those, losses", "Score's error", "Gain's error"]
     publish("trust", header, [*rows, row("All", trials)])

@@ -60,6 +60,11 @@ def summary(metric: Metric) -> str:
                 "held-out items found their own burst, and their scores are probably too high for "
                 "later queries. Name the bursts as groups (--group-column)."
             )
+        if held.get("uneven") and info["gain"]:
+            lines.append(
+                "A few large classes made most of the held-out queries. If yours will be spread "
+                "more evenly, the gain may not hold for them."
+            )
         lines += _hidden_by_rank(metric)
     elif info["settings"]["holdout"] == "none":
         lines.append("Nothing was held out, so the gain is unchecked.")

@@ -27,7 +27,7 @@ from mxl_torch.data import read
 IDS = np.array([f"é, {row:03}" for row in range(len(X))])
 
 
-@pytest.fixture(scope="module", params=["linear", "cosine", "kernel"])
+@pytest.fixture(scope="module", params=["linear", "cosine", "hybrid", "kernel"])
 def learned(request):
     return fit(X, Y, form=request.param, holdout="none", steps=10, progress=False)
 

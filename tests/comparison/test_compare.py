@@ -7,11 +7,11 @@ import pytest
 import torch
 from fits import TEST, X, Y, fit
 from pages import HOSTILE, Page
-from references import rays, two_kinds
+from references import products, rays, two_kinds
 from scipy.spatial.distance import cdist
 from scipy.stats import ttest_1samp
 
-from mxl_torch import Metric, compare, evaluate
+from mxl_torch import Metric, compare, evaluate, load
 from mxl_torch.data import Dataset, read
 
 HALF = Metric(torch.zeros(8).double(), torch.eye(4, 8).double())
@@ -134,3 +134,22 @@ def test_a_notebook_gets_one_element_whose_styles_stay_inside_it(metric):
 def test_bad_use_is_named(given, error, message):
     with pytest.raises(error, match=message):
         compare(*TEST, **given)
+
+
+def test_known_and_new_classes_are_given_apart(tmp_path):
+    (x, y), (test, labels) = products(), products(range(10, 40), seed=1)
+    fit(x, y, form="hybrid", holdout="none", steps=6).save(tmp_path / "m")
+    metric = load(tmp_path / "m")
+    result = compare(test, labels, metric=metric)
+    distances = cdist(*[metric.transform(test)] * 2) + np.diag(np.full(len(test), np.inf))
+    right = labels[distances.argmin(1)] == labels
+    for name, kept in {"known": labels < 20, "new": labels >= 20}.items():
+        found = result.known_and_new[name].scores["learned"]
+        assert (found["queries"], found["recall@1"]) == (
+            kept.sum(),
+            pytest.approx(right[kept].mean()),
+        )
+    assert "160 of the queries are of 10 known classes" in repr(result)
+    result.save(tmp_path / "report.html")
+    assert "320 of the queries are of 20 new classes" in (tmp_path / "report.html").read_text()
+    assert compare(*products(seed=1), metric=metric).known_and_new == {}

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 from distributed import worker
-from references import blobs, rings
+from references import blobs, products, rings
 from torch.testing import assert_close
 
 from mxl_torch import evaluate, fit, load
@@ -100,6 +100,14 @@ def test_the_processes_choose_one_form_and_get_one_metric(ranks):
     assert ranks[0]["best"][2] == ranks[1]["best"][2]
     assert torch.equal(ranks[0]["best"][1], ranks[1]["best"][1])
     assert evaluate(ranks[0]["best"][1], rings()[1])["map@r"] > 0.9
+
+
+def test_the_processes_get_one_hybrid_metric(ranks):
+    (points, info), (other_points, other_info) = (rank["hybrid"] for rank in ranks)
+    assert torch.equal(points, other_points)
+    assert info == other_info
+    assert (info["form"], info["held_out"]["kind"]) == ("hybrid", "both")
+    assert evaluate(points, products()[1])["map@r"] > 0.8
 
 
 def test_the_processes_agree_on_copies_and_on_the_sides_of_a_search(ranks):

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import torch
 import torch.distributed as dist
-from references import blobs, random_matrices, rings, two_kinds
+from references import blobs, products, random_matrices, rings, two_kinds
 from torch import nn
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 
@@ -67,6 +67,8 @@ def main():
     found["fit"] = fit(*blobs(), **FIXED, progress=False, distributed=True).matrix
     best = fit(*rings(), form="best", steps=12, seed=rank, progress=False, distributed=True)
     found["best"] = best.form, best.transform(torch.tensor(rings()[0])), best.info
+    hybrid = fit(*products(), form="hybrid", steps=6, progress=False, distributed=True)
+    found["hybrid"] = hybrid.transform(torch.tensor(products(seed=1)[0])), hybrid.info
     x, pairs = np.concatenate(two_kinds(60, loud=3)), np.c_[:60, 60:120]
     search = fit(np.r_[x, x[:5]], similar=pairs, steps=6, progress=False, distributed=True)
     found["search"] = search.matrix, search.info

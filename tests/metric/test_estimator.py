@@ -15,7 +15,9 @@ from mxl_torch.sklearn import MetricLearner
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"form": "kernel", "holdout": "none"}])
+@pytest.mark.parametrize(
+    "options", [{}, *({"form": form, "holdout": "none"} for form in ("hybrid", "kernel"))]
+)
 def test_it_passes_scikit_learns_checks(options):
     results = check_estimator(MetricLearner(**options, overrides={"steps": 3}), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40

@@ -28,7 +28,7 @@ def assert_holds(metric, queries, items, matching, rates=(1e-3, 1e-2, 0.25)):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["linear", "cosine", "kernel"])
+@pytest.mark.parametrize("form", ["linear", "cosine", "hybrid", "kernel"])
 def test_it_holds_for_new_classes(form):
     metric, (rows, labels) = fit(*people(0), form=form, **QUICK), people(1)
     assert_holds(metric, rows, rows, labels[:, None] == labels)

@@ -26,7 +26,7 @@ def photos():
         return sample["train_images"][:200].reshape(200, -1) / 255, sample["train_labels"][:200]
 
 
-@pytest.mark.parametrize("form", ["linear", "cosine", "kernel"])
+@pytest.mark.parametrize("form", ["linear", "cosine", "hybrid", "kernel"])
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_copies_change_nothing_but_the_count(form, noise):
     copies = np.tile(X, (3, 1)) + np.random.default_rng(0).normal(0, noise, (360, 8))

@@ -37,7 +37,7 @@ def test_a_group_stays_on_one_side(labels, groups, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["linear", "kernel"])
+@pytest.mark.parametrize("form", ["linear", "hybrid", "kernel"])
 def test_recognising_a_patient_is_no_gain(form):
     """The diagnoses are arbitrary, and only a patient's own scans give them away."""
     rng, groups = np.random.default_rng(0), np.arange(240) // 6

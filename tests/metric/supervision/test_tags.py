@@ -16,7 +16,7 @@ def tagged(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["linear", "cosine", "kernel"])
+@pytest.mark.parametrize("form", ["linear", "cosine", "hybrid", "kernel"])
 def test_tags_teach_a_metric_whose_score_holds_on_fresh_rows(form):
     (x, tags, _), fresh = tagged(0), tagged(1)[:2]
     metric = fit(x, tags, form=form, steps=25)

@@ -17,7 +17,7 @@ from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Affine, Evidence, Gaussians, Unit
 
 # The first is the default. More weight helps known classes, and costs new ones.
-WEIGHTS = (2.5, 1.0, 1.6, 4.0)
+WEIGHTS = (2.0, 1.25, 3.0, 5.0)
 _GAMMA = 1.0
 # The regression's time is cubic in its rows, and each of them is stored.
 _LANDMARKS = 6000
@@ -47,7 +47,7 @@ class Joined:
         sharpness = centres.new_tensor(joining.gamma / mean_square)
         targets = _targets(places, classes, joining.outputs, part.seed)
         solution = _regression(Gaussians(centres.float(), sharpness.float()), targets)
-        self._evidence = Evidence(centres, sharpness, solution.double())
+        self._evidence = Evidence(centres, sharpness, solution.double().contiguous())
 
     def projection(self, weight: float, rank: int | None) -> Projection:
         found = self._evidence

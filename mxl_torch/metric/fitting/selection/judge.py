@@ -24,7 +24,7 @@ from mxl_torch.metric.fitting.space.blending import principal
 from mxl_torch.metric.fitting.space.frame import Frame
 from mxl_torch.metric.supervision.gallery.mining import LEAST_FOUND
 from mxl_torch.metric.supervision.splits.scores import Scores
-from mxl_torch.metric.supervision.splits.sizes import HELD_OUT
+from mxl_torch.metric.supervision.splits.sizes import HELD_OUT, MOST
 from mxl_torch.retrieval.scoring.intervals import standard_error
 
 # A mapping of a frame's points, or a matrix of distances, for each fold.
@@ -196,10 +196,7 @@ class Judge:
         draws = gains.draws
         if draws is not None and len(np.unique(draws)) < self.split.least_draws:
             draws = None
-        errors = max(
-            min(_errors_above(way, 1e-4, draws) for way in (gain, _evened(gain, gains.classes)))
-            for gain in measures
-        )
+        errors = max(_errors_of_gain(gain, draws, gains.classes) for gain in measures)
         if not self.split.gallery or self.split.both:
             return errors
         # In a gallery, the gain must hold among new items, and spare a search that works already.
@@ -223,17 +220,19 @@ class Judge:
         return False
 
 
-def _evened(gains: Array, classes: Array | None) -> Array:
-    """Values whose mean, and its error, weigh a class by the fourth root of its size.
+def _errors_of_gain(gains: Array, draws: Array | None, classes: Array | None) -> float:
+    """By how many standard errors the gain exceeds rounding, in all queries and in a minority.
 
-    One large class then cannot claim a gain that all the others pay for. With equal weights, the
-    noise of many tiny classes would drown a true gain.
+    A metric that is made for one large class can harm all the others. Among that class's rows they
+    also gain too easily, so their errors count for half.
     """
-    if classes is None:
-        return gains
-    weights = np.bincount(classes)[classes] ** -0.75
-    mean = np.average(gains, weights=weights)
-    return mean + (gains - mean) * weights / weights.mean()
+    errors = _errors_above(gains, 1e-4, draws)
+    if classes is None or (sizes := np.bincount(classes)).max() <= MOST * len(classes):
+        return errors
+    if not (rest := classes != sizes.argmax()).any():
+        return 0
+    minority = _errors_above(gains[rest], 1e-4, None if draws is None else draws[rest])
+    return min(errors, minority / 2)
 
 
 def _errors_above(values: Array, level: float, draws: Array | None = None) -> float:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mxl_torch._inputs.arrays import Array
 from mxl_torch.metric.supervision.interface import Split
 from mxl_torch.metric.supervision.splits.scores import Scores
@@ -23,6 +25,10 @@ class Shown:
             report["gallery"] = self.split.gallery[0 if self.among_new else 1]
         named = plain | {"learned": learned}
         report |= self.split.facts | self._figures(named, baseline) | {"baseline": baseline}
+        if learned.classes is not None:
+            shares = np.unique(learned.classes, return_counts=True)[1] / len(learned)
+            # Two queries are of one class far more often than if the classes were equal.
+            report["uneven"] = bool(len(shares) * (shares @ shares) > 3)
         if self.split.both:
             for side, name in enumerate(("new", "known")):
                 apart = {key: scores.by_side()[side] for key, scores in named.items()}

@@ -37,7 +37,9 @@ def weighed(request: Request, cosine: Tuning) -> Outcome:
         distances = judge.among(joined.points(rows, weight, rank) for joined, rows in folds)
         found = scores[weight] = judge.scores(distances)
         merit = judge.merit(found, baseline) + (_MARGIN if weight == weights[0] else 0)
-        standing = judge.serves_both(found, baseline), merit
+        # Known classes gain from any weight, but new ones must not pay for more than the default.
+        paid = judge.split.both and (found - scores[weights[0]]).by_side()[0].ranking.mean() < 0
+        standing = judge.serves_both(found, baseline), not (paid and weight > weights[0]), merit
         if best is None or standing > best:
             best, chosen, kept = standing, weight, distances
     for weight, found in scores.items():

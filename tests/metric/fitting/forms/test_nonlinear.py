@@ -107,7 +107,7 @@ def test_a_stream_goes_on_across_a_pickle(form):
     assert not hasattr(copy, "components_")
 
 
-@pytest.mark.parametrize("form", [*DATA, "best"])
+@pytest.mark.parametrize("form", [*DATA, "hybrid", "best"])
 @pytest.mark.parametrize("options", [{}, {"rank": 1}, {"precondition": False}])
 @pytest.mark.parametrize(
     "signatures", [X[:3], np.zeros((3, 2)), np.zeros((40, 2)), np.ones((40, 1))]
@@ -147,6 +147,8 @@ def test_a_kernel_can_have_more_outputs_than_inputs():
         ({"normalize": True}, "normalize is not a setting of the linear form"),
         ({"form": "cosine", "landmarks": 9}, "landmarks is not a setting of the cosine form"),
         ({"form": "kernel", "landmarks": 10**6}, "the limit is 8,192"),
+        ({"form": "kernel", "evidence": 1}, "evidence is not a setting of the kernel form"),
+        ({"form": "hybrid", "evidence": 0}, "evidence must be positive"),
         ({"form": "kernel", "gamma": 0}, "gamma must be positive"),
         ({"form": "kernel", "kernel_input": "raw"}, "kernel_input must be one of"),
     ],
