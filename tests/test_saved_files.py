@@ -13,7 +13,7 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
-from mxl_torch import MXL, Index, evaluate, fit, load
+from mxl_torch import MXL, Index, compare, evaluate, fit, load
 from mxl_torch._runtime import storage
 from mxl_torch.data import read
 from mxl_torch.metric.fitting.space import frame as space
@@ -142,6 +142,26 @@ def test_third_version_index():
     assert index.ids.tolist() == [*DATA.ids[1:], "twin"]
     assert index.search(DATA.signatures, 1).ids[:, 0].tolist() == ["twin", *DATA.ids[1:]]
     assert index._catalogue.files[-1] == "twin.png"
+
+
+def test_the_files_of_a_hybrid_metric(tmp_path, monkeypatch):
+    """The metric has version 3, and the index 4. The checkpoint has all eight of its steps."""
+    folder = SAVED.with_name("4")
+    expected = json.loads((folder / "expected.json").read_text())["hybrid"]
+    metric = load(folder / "hybrid-metric.safetensors")
+    assert metric.form == "hybrid"
+    assert_allclose(metric.transform(DATA.signatures), expected, atol=1e-5)
+    found = Index.load(folder / "hybrid-index.safetensors").search(DATA.signatures[0], 12)
+    assert_allclose(found.distances[0], np.sort([0, *pdist(expected)[:11]]), atol=1e-3)
+
+    labels = ["other", "other", *DATA.labels[2:]]
+    parts = compare(DATA.signatures + 1, labels, metric=metric).known_and_new
+    assert [parts[name].scores["learned"]["queries"] for name in ("known", "new")] == [10, 2]
+
+    monkeypatch.delattr(Run, "_loss")
+    checkpoint = shutil.copy(folder / "hybrid-checkpoint.safetensors", tmp_path)
+    resumed = fit(DATA.signatures, DATA.labels, form="hybrid", checkpoint=checkpoint, **FIT)
+    assert_allclose(pdist(resumed.transform(DATA.signatures)), pdist(expected), atol=1e-2)
 
 
 def test_a_metric_with_thresholds():

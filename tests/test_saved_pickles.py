@@ -51,9 +51,11 @@ def test_a_learner_transforms_and_goes_on_as_its_release_did(name):
         learner = pickle.loads(pickle.dumps(learner))
 
 
-@pytest.mark.parametrize("form", ["linear", "cosine", "kernel"])
-def test_second_version_pickles(form):
-    folder = SAVED.with_name("pickles-2")
+@pytest.mark.parametrize(
+    ("version", "form"), [(2, "linear"), (2, "cosine"), (2, "kernel"), (4, "hybrid")]
+)
+def test_versioned_pickles(version, form):
+    folder = SAVED.with_name(f"pickles-{version}")
     expected = dict(np.load(folder / "expected.npz"))
     metric, index, learner = pickle.loads((folder / f"{form}.pickle").read_bytes())
     assert_allclose(metric.transform(X[:6]), expected[form], atol=1e-6)
