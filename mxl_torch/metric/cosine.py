@@ -5,6 +5,7 @@ from torch import Tensor
 
 from mxl_torch.metric.mahalanobis import Mahalanobis
 from mxl_torch.psd.blocks import check_positive
+from mxl_torch.psd.spectral import without_autocast
 
 
 class Cosine(Mahalanobis):
@@ -57,7 +58,7 @@ class Cosine(Mahalanobis):
         Returns:
             ``(B, C)`` distances, from 0 to ``2 / temperature``.
         """
-        with torch.autocast(batch.device.type, enabled=False):
+        with without_autocast(batch):
             if other is None or other is batch:
                 # Scaling the products, and not the rows, saves the backward pass a matrix product.
                 rows, matrix = self._operands(batch)
@@ -69,7 +70,7 @@ class Cosine(Mahalanobis):
 
     def pairwise_distance(self, batch: Tensor, other: Tensor) -> Tensor:
         """The ``(B,)`` distances between the corresponding rows of two ``(B, dim)`` batches."""
-        with torch.autocast(batch.device.type, enabled=False):
+        with without_autocast(batch):
             return self._distance((self._unit(batch)[1] * self._unit(other)[0]).real.sum(1))
 
     def _unit(self, batch: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,9 @@
 """A metric as an ONNX model."""
 
+import io
 import logging
 import warnings
+from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,11 @@ from mxl_torch.metric.precision import below_precision
 from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.stages import Affine, Gaussians
 
-INPUT, OUTPUT, _OPSET = "signatures", "points", 18
+INPUT, OUTPUT = "signatures", "points"
+_OPSET, _IR_VERSION = 18, 8  # the first IR version with that opset, so that old runtimes load it
 # The most that a point may be off, as a share of the usual distance between points
 _TOLERANCE = 1e-3
+_MOST_BYTES = 2**31 - 2**24  # protobuf's limit, less some room for the graph
 
 
 def to_onnx(projection: Projection) -> tuple[bytes, float]:
@@ -25,12 +29,18 @@ def to_onnx(projection: Projection) -> tuple[bytes, float]:
     """
     runtime = optional("onnxruntime", "onnx", "exporting a metric")
     optional("onnxscript", "onnx", "exporting a metric")
+    size = 4 * sum(array.numel() for stage in projection.stages for array in stage.buffers())
+    if size >= _MOST_BYTES:
+        raise ValueError(
+            f"the model would have {size / 2**30:.1f} GiB of weights, and one ONNX file holds 2; "
+            "fit with a lower rank"
+        )
     _warn_of_amplified(projection)
     rows = _probes(projection)
     expected = projection.apply(rows, torch.float64)
     spread = float(expected.var(0).sum()) ** 0.5 or 1
-    for exact_means in (False, True):
-        model = _exported(projection, exact_means, rows)
+    for exact in (False, True):
+        model = _exported(projection, exact, rows)
         session = runtime.InferenceSession(model, providers=["CPUExecutionProvider"])
         batches = np.split(rows, [1, 4])
         found = np.concatenate([session.run(None, {INPUT: batch})[0] for batch in batches])
@@ -59,23 +69,23 @@ def _warn_of_amplified(projection: Projection) -> None:
 
 
 class _Served(torch.nn.Module):
-    def __init__(self, projection: Projection, exact_means: bool) -> None:
+    def __init__(self, projection: Projection, exact: bool) -> None:
         super().__init__()
-        self.stages = torch.nn.Sequential(*projection.module(torch.float32, "cpu", exact_means))
+        self.stages = torch.nn.Sequential(*projection.module(torch.float32, "cpu", exact))
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
         return self.stages(rows).float()
 
 
-def _exported(projection: Projection, exact_means: bool, rows: Array) -> bytes:
+def _exported(projection: Projection, exact: bool, rows: Array) -> bytes:
     log = logging.getLogger("torch.onnx")
     level = log.level
     log.setLevel(logging.ERROR)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the exporter's remarks on torch's own internals
+        # The exporter remarks on torch's own internals, in both ways.
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
             program: Any = torch.onnx.export(
-                _Served(projection, exact_means).eval(),
+                _Served(projection, exact).eval(),
                 (torch.from_numpy(rows[:2]),),
                 input_names=[INPUT],
                 output_names=[OUTPUT],
@@ -86,8 +96,13 @@ def _exported(projection: Projection, exact_means: bool, rows: Array) -> bytes:
     finally:
         log.setLevel(level)
     model = program.model_proto
-    for node in model.graph.node:
-        del node.metadata_props[:]  # stack traces, with the paths of this machine
+    graph = model.graph
+    # These hold stack traces, with the paths of this machine, and need a later IR version.
+    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info):
+        del part.metadata_props[:]
+    for tensor in graph.initializer:
+        del tensor.metadata_props[:]
+    model.ir_version = _IR_VERSION
     return bytes(model.SerializeToString())
 
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import check_count
 from mxl_torch.psd.blocks import check_positive
-from mxl_torch.psd.spectral import working_dtype
+from mxl_torch.psd.spectral import without_autocast, working_dtype
 
 
 class Mahalanobis(nn.Module):
@@ -76,7 +76,7 @@ class Mahalanobis(nn.Module):
             ValueError: A batch has another shape.
         """
         # Expanding the square cancels digits, so work near the origin and not in half precision.
-        with torch.autocast(batch.device.type, enabled=False):
+        with without_autocast(batch):
             left, matrix = self._operands(batch)
             centre = left.detach().mean(0) if len(left) else 0
             left = left - centre
@@ -91,7 +91,7 @@ class Mahalanobis(nn.Module):
 
     def pairwise_distance(self, batch: Tensor, other: Tensor) -> Tensor:
         """The ``(B,)`` squared distances between corresponding rows of two ``(B, dim)`` batches."""
-        with torch.autocast(batch.device.type, enabled=False):
+        with without_autocast(batch):
             return _quadratic(*self._operands(batch - other)).clamp_min(0)
 
     def distance_from_identity(self) -> Tensor:

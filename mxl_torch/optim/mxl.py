@@ -2,7 +2,6 @@
 
 import cmath
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from typing import Any, TypeVar, overload
 
 import torch
@@ -13,6 +12,7 @@ from mxl_torch.optim import ordinary, update
 from mxl_torch.optim.options import ADAMW_DEFAULTS, check_matrix, check_options, describe, plain
 from mxl_torch.optim.restore import FORMAT_VERSION, restored_states, upgraded
 from mxl_torch.optim.rules.turn import USUAL_LR, State, stack
+from mxl_torch.psd.spectral import without_autocast
 
 _SCHEDULE: dict[str, Any] = {"lr": USUAL_LR, "decay_power": 0.5, "adaptive": True}
 _Loss = TypeVar("_Loss")
@@ -200,12 +200,7 @@ class MXL(Optimizer):
         if not cmath.isfinite(gradients.sum().item()):
             _check_gradients(group)
         states = [update.current_state(self.state.get(p), p, group) for p in parameters]
-        device = gradients.device.type
-        with (
-            torch.autocast(device, enabled=False)
-            if torch.is_autocast_enabled(device)
-            else nullcontext()
-        ):
+        with without_autocast(gradients):
             new = update.advance(
                 stack(parameters),
                 gradients,

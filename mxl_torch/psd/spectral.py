@@ -2,6 +2,7 @@
 
 import functools
 import math
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -12,6 +13,13 @@ from mxl_torch.psd.blocks import check_matrices
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """``dtype``, widened to at least single precision."""
     return torch.promote_types(dtype, torch.float32)
+
+
+def without_autocast(like: Tensor) -> AbstractContextManager[object]:
+    """Full precision on ``like``'s device. The meta device knows nothing of autocast."""
+    if like.is_meta or not torch.is_autocast_enabled(like.device.type):
+        return nullcontext()
+    return torch.autocast(like.device.type, enabled=False)
 
 
 def widest_dtype(like: Tensor) -> torch.dtype:

@@ -35,7 +35,7 @@ class Stages(nn.Sequential):
 
     def forward(self, rows: Tensor) -> Tensor:
         if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only a test of its own)
-            if torch.is_autocast_enabled(rows.device.type):
+            if not rows.is_meta and torch.is_autocast_enabled(rows.device.type):
                 with torch.autocast(rows.device.type, enabled=False):
                     return self.forward(rows)
         if rows.dtype != torch.float64:
@@ -90,23 +90,27 @@ class Projection:
         return same and all(np.array_equal(ours[name], theirs[name]) for name in ours)
 
     def module(
-        self, dtype: torch.dtype, device: torch.device | str = "cpu", exact_means: bool = False
+        self, dtype: torch.dtype, device: torch.device | str = "cpu", exact: bool = False
     ) -> Stages:
-        """The stages in ``dtype``. With ``exact_means``, they subtract in double precision."""
+        """The stages in ``dtype``. With ``exact``, whatever cancels is in double precision.
 
-        def cast(name: str, array: Tensor) -> Tensor:
-            return array.to(device, torch.float64 if exact_means and name == "mean" else dtype)
+        That is the subtraction of a mean, and the sum of the evidence's large weights.
+        """
+
+        def cast(stage: nn.Module, name: str, array: Tensor) -> Tensor:
+            cancels = name == "mean" or isinstance(stage, Evidence)
+            return array.to(device, torch.float64 if exact and cancels else dtype)
 
         return Stages(
             *(
-                type(stage)(**{name: cast(name, array) for name, array in stage.named_buffers()})
+                type(stage)(**{name: cast(stage, name, a) for name, a in stage.named_buffers()})
                 for stage in self.stages
             )
         )
 
     def apply(self, signatures: Rows, dtype: torch.dtype) -> Array:
         """``(n, rank)`` points for checked signatures, a piece at a time."""
-        module = self.module(dtype, exact_means=True)
+        module = self.module(dtype, exact=True)
         result = torch.empty(len(signatures), self.rank, dtype=dtype, device="cpu")
         widest = max(max(array.shape, default=1) for array in module.buffers())
         for piece in pieces(len(signatures), widest, 2**20):
@@ -124,6 +128,11 @@ class Projection:
             for name, array in stage.named_buffers()
         }
         return arrays, {"stages": [names[type(stage)] for stage in self.stages]}
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether it does more to its input than centre it."""
+        return len(self.stages) > 1 or self.affine[-1].components is not None
 
     @classmethod
     def restored(cls, arrays: dict[str, Array], header: dict[str, Any]) -> "Projection":

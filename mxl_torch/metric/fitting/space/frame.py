@@ -126,7 +126,7 @@ class Frame:
     @cached_property
     def _before(self) -> nn.Module:
         assert self.before is not None
-        return self.before.module(torch.float32, exact_means=True)
+        return self.before.module(torch.float32, exact=True)
 
     def stages(self, mapping: Tensor, rank: int | None) -> tuple[nn.Module, ...]:
         """The stages that do to signatures what a ``(width, k)`` mapping does to their points.
