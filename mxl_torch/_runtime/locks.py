@@ -61,17 +61,45 @@ def alone(path: Path, waiting: Callable[[], object]) -> Iterator[None]:
         time.sleep(0.05)
 
 
+@contextmanager
+def in_use(path: Path) -> Iterator[None]:
+    """Create a file, and show other processes that its writer is alive."""
+    if sys.platform == "win32":  # where a lock would keep the writer out too
+        yield
+        return
+    with path.open("xb") as file:
+        with suppress(OSError):
+            _lock(file.fileno())
+        yield
+
+
+def is_abandoned(path: Path) -> bool:
+    """Whether no process has the file `in_use`. On Windows, only its age can tell."""
+    if sys.platform == "win32":
+        return time.time() - path.stat().st_mtime > 24 * 3600
+    with path.open("rb+") as file:
+        try:
+            _lock(file.fileno())
+        except OSError:
+            return False
+    return True
+
+
+def _lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
 def _taken(descriptor: int) -> bool:
     """Lock an open file until it is closed, unless another process has."""
     try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        _lock(descriptor)
     except (BlockingIOError, PermissionError):
         return False
     except OSError:  # a file system without locks, where a write is still whole

@@ -11,6 +11,13 @@ from torch import Tensor
 _Value = TypeVar("_Value")
 
 
+def _is_nccl_alone() -> bool:
+    """NCCL reduces only what is on a GPU. A group that was given no backend has no name for it."""
+    name = str(dist.get_backend())
+    backends = dist.get_backend_config() if name == "undefined" else name
+    return "nccl" in backends and "cpu:" not in backends
+
+
 @dataclass(frozen=True)
 class Team:
     """This process's place among those that share one job. The default works alone."""
@@ -35,8 +42,7 @@ class Team:
     def average(self, tensor: Tensor) -> None:
         """Replace ``tensor`` by its mean over the processes."""
         if self.size > 1:
-            # NCCL reduces only what is on a GPU.
-            carried = tensor.cuda() if dist.get_backend() == "nccl" and tensor.is_cpu else tensor
+            carried = tensor.cuda() if tensor.is_cpu and _is_nccl_alone() else tensor
             dist.all_reduce(carried)
             tensor.copy_(carried / self.size)
 

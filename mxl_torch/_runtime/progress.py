@@ -4,6 +4,8 @@
 know what comes before or after. Without an open bar, a task does nothing.
 """
 
+import math
+import os
 import sys
 import time
 from collections.abc import Iterator
@@ -14,6 +16,7 @@ from typing import Any
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 # Seconds before a bar appears, between its drawings, and before a task can tell its time left
 _DELAY, _INTERVAL, _SETTLED = 1.0, 0.2, 5.0
+_LOG_INTERVAL = 30.0
 
 
 class _Bar:
@@ -23,15 +26,33 @@ class _Bar:
         self.position, self.limit = 0.0, 1.0
         self.due = time.monotonic() + _DELAY
         self.drawn: Any = None
+        self.began, self.logged = time.monotonic(), -math.inf
 
     def draw(self, title: str, detail: str) -> None:
         from tqdm import tqdm
 
+        if _is_log(sys.stderr):
+            # A log keeps every drawing, so it gets a line now and then.
+            if (now := time.monotonic()) >= self.logged + _LOG_INTERVAL:
+                shape: Any = {"ascii": True, "bar_format": _FORMAT, "postfix": detail}
+                line = tqdm.format_meter(self.position, 1, now - self.began, prefix=title, **shape)
+                print(line, file=sys.stderr, flush=True)
+                self.logged = now
+            self.due = self.logged + _LOG_INTERVAL
+            return
         if self.drawn is None:
             self.drawn = tqdm(None, title, 1, False, bar_format=_FORMAT, initial=self.position)
         self.drawn.n, self.drawn.desc, self.drawn.postfix = self.position, title, detail
         self.drawn.refresh()
         self.due = time.monotonic() + _INTERVAL
+
+
+def _is_log(stream: Any) -> bool:
+    """Whether it is a file or a pipe, and not a terminal or a notebook's cell."""
+    try:
+        return not (os.isatty(stream.fileno()) or type(stream).__module__.startswith("ipykernel"))
+    except (AttributeError, OSError, ValueError):
+        return False
 
 
 _BAR: ContextVar[_Bar | None] = ContextVar("bar", default=None)

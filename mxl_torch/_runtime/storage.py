@@ -1,12 +1,15 @@
 """Atomic writes, and the versioned safetensors container that metrics and indexes are kept in."""
 
+import glob
 import json
 import os
 import shutil
+import sys
+import time
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +18,12 @@ import safetensors
 import safetensors.numpy
 from numpy.typing import NDArray
 
+from mxl_torch._runtime.interrupts import uninterrupted
+from mxl_torch._runtime.locks import in_use, is_abandoned
+from mxl_torch._runtime.outputs import check_not_output
+
 PathLike = str | os.PathLike[str]
+_PATIENCE = 30  # seconds
 
 
 def check_readable(path: PathLike) -> Path:
@@ -27,6 +35,7 @@ def check_readable(path: PathLike) -> Path:
         raise IsADirectoryError(f"{path}: expected a file, found a folder")
     if path.stat().st_size == 0:
         raise ValueError(f"{path}: the file is empty")
+    check_not_output([path])
     return path
 
 
@@ -47,21 +56,60 @@ def check_writable(path: PathLike) -> Path:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary file to write, which takes the place of ``path`` only once it is whole."""
-    target = check_writable(path).resolve()
-    temporary = target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
+    with replacing_together(path) as [temporary]:
         yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        temporary.replace(target)
+
+
+@contextmanager
+def replacing_together(*paths: PathLike) -> Iterator[list[Path]]:
+    """The same for files that belong together. An interruption leaves all old, or all new."""
+    targets = [check_writable(path).resolve() for path in paths]
+    temporaries = [
+        target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex[:8]}.tmp") for target in targets
+    ]
+    try:
+        with ExitStack() as stack:
+            for target, temporary in zip(targets, temporaries, strict=True):
+                _remove_abandoned(target)
+                stack.enter_context(in_use(temporary))
+            yield temporaries
+            for target, temporary in zip(targets, temporaries, strict=True):
+                with temporary.open("rb+") as file:
+                    os.fsync(file.fileno())
+                if target.exists():
+                    shutil.copymode(target, temporary)
+            with uninterrupted():
+                for target, temporary in zip(targets, temporaries, strict=True):
+                    _replace(temporary, target)
     except OSError as error:
-        if error.errno is None or error.filename not in (None, str(temporary)):
+        names = {None: paths[0]} | dict(zip(map(str, temporaries), paths, strict=True))
+        if error.errno is None or error.filename not in names:
             raise
-        raise type(error)(error.errno, error.strerror, str(path)) from error
+        raise type(error)(error.errno, error.strerror, str(names[error.filename])) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        for temporary in temporaries:
+            temporary.unlink(missing_ok=True)
+
+
+def _remove_abandoned(target: Path) -> None:
+    """Delete the temporary files of processes that were killed while they wrote this file."""
+    for file in target.parent.glob(f".{glob.escape(target.name[:50])}.{'[0-9a-f]' * 8}.tmp"):
+        with suppress(OSError):
+            if is_abandoned(file):
+                file.unlink()
+
+
+def _replace(temporary: Path, target: Path) -> None:
+    """Windows cannot replace a file while it is open, as it is for a moment in a search."""
+    deadline = time.monotonic() + (_PATIENCE if sys.platform == "win32" else 0)
+    while True:
+        try:
+            temporary.replace(target)
+            return
+        except PermissionError:
+            if time.monotonic() >= deadline:
+                raise
+            time.sleep(0.05)
 
 
 def check_pickle(version: int, kind: str, newest: int) -> int:

@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import re
+import signal
 import sys
 import time
 import warnings
@@ -17,6 +18,8 @@ import click
 
 from mxl_torch._reports.terminal import visible
 from mxl_torch._runtime.arguments import as_flags
+from mxl_torch._runtime.interrupts import handling
+from mxl_torch._runtime.outputs import note_output, noting_outputs
 from mxl_torch._runtime.progress import aside, portion, showing
 
 if TYPE_CHECKING:
@@ -87,6 +90,7 @@ def check_output(output: Path, *inputs: Path | None, kind: str = "") -> None:
     check_writable(output)
     if any(path and path.resolve() == output.resolve() for path in inputs):
         raise ValueError(f"{output}: is also an input, and would be overwritten")
+    note_output(output)
     if kind and (suffix := output.suffix.lower()[1:]) in _KINDS.split() and suffix != kind:
         warnings.warn(f"{output} will be a .{kind} file, whatever its name says", stacklevel=2)
 
@@ -148,6 +152,11 @@ def command(name: str, shared: bool = False) -> Callable[[Callable[..., None]], 
     return decorate
 
 
+def _stop(number: int, _: Any) -> None:
+    """End as the signal would, but by way of the code that removes unfinished files."""
+    raise SystemExit(128 + number)
+
+
 def _guarded(console: Console, function: Callable[..., None], arguments: dict[str, Any]) -> None:
     said: set[str] = set()  # rows are checked as they are read, and again as they are used
 
@@ -159,6 +168,9 @@ def _guarded(console: Console, function: Callable[..., None], arguments: dict[st
 
     try:
         with as_flags(), warnings.catch_warnings(), contextlib.ExitStack() as stack:
+            stack.enter_context(noting_outputs())
+            if not console.distributed:  # a process that waits for the others would not notice
+                stack.enter_context(handling(signal.SIGTERM, _stop))
             warnings.showwarning = show
             warnings.filterwarnings("default", module="mxl_torch")
             if console.distributed:
