@@ -5,6 +5,7 @@ import operator
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from mxl_torch._inputs.data_frames import columns_of
 from mxl_torch._inputs.stack import Stack
+from mxl_torch._inputs.texts import NARROW, text_array
 
 Array = NDArray[Any]
 Rows = Array | Stack
@@ -143,8 +145,8 @@ def as_text(values: Any, rows: int, name: str = "labels", blanks: bool = False) 
     if array.ndim != 1:
         raise ValueError(f"{name}: expected one for each row, found shape {array.shape}")
     check_length(len(array), rows, name)
-    if array.dtype == object:
-        text = np.array([cell_text(value) for value in array], str)
+    if array.dtype.kind in "OT" or (array.dtype.kind in "US" and array.itemsize > 4 * NARROW):
+        text = text_array([cell_text(value) for value in array])
     elif array.dtype.kind in "iu":
         ends = array.min(initial=0), array.max(initial=0)
         text = array.astype(f"U{max(len(str(end)) for end in ends)}")
@@ -152,7 +154,8 @@ def as_text(values: Any, rows: int, name: str = "labels", blanks: bool = False) 
         text = array.astype(f"U{np.char.str_len(array).max(initial=1)}")
     else:
         distinct, inverse = np.unique(array, return_inverse=True)
-        text = np.array([cell_text(value) for value in distinct.tolist()], str)[inverse]
+        cells = distinct if array.dtype.kind == "M" else distinct.tolist()
+        text = np.array([cell_text(value) for value in cells], str)[inverse]
     if not blanks and (missing := np.flatnonzero(text == "")).size:
         raise ValueError(f"{name}: missing in row {missing[0]} (counting from 0)")
     return text
@@ -166,6 +169,8 @@ def check_length(found: int, rows: int, name: str) -> None:
 
 def cell_text(value: Any) -> str:
     """A label or id as text; empty if it is missing."""
+    if isinstance(value, np.datetime64):  # whose item() can be a count of nanoseconds
+        value = value.astype("M8[us]") if isinstance(value.item(), int) else value
     if isinstance(value, torch.Tensor | np.generic):
         value = value.item()
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
@@ -174,6 +179,8 @@ def cell_text(value: Any) -> str:
         if not math.isfinite(value):
             return ""
         return str(int(value)) if value.is_integer() else str(value)
+    if isinstance(value, Decimal):
+        return f"{value:f}" if value.is_finite() else ""
     if isinstance(value, bytes):
         value = value.decode("utf-8", "backslashreplace")
     # macOS stores accented names decomposed, and other systems composed.

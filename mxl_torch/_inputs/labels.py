@@ -23,6 +23,7 @@ from mxl_torch._inputs.arrays import (
 from mxl_torch._runtime.arguments import argument
 
 _COLLECTIONS = (list, tuple, set, frozenset)
+_INVISIBLE = re.compile(r"[\s\u200b\u2060]+")
 _FLAGS = {"0": 0, "0.0": 0, "0.": 0, "False": 0, "1": 1, "1.0": 1, "1.": 1, "True": 1}
 
 
@@ -128,11 +129,12 @@ def warn_of_doubtful(names: Array, unlabelled: Any, name: str = "labels") -> Non
         )
     spellings: dict[str, list[str]] = {}
     for label in distinct.tolist():
-        spellings.setdefault(label.casefold(), []).append(label)
+        spellings.setdefault(_INVISIBLE.sub(" ", label).strip().casefold(), []).append(label)
     if clashes := [variants for variants in spellings.values() if len(variants) > 1]:
+        what = "letter case" if len({*map(str.casefold, clashes[0][:2])}) == 1 else "their spaces"
         more = f", as do {len(clashes) - 1:,} more sets" if len(clashes) > 1 else ""
         warnings.warn(
-            f"{name}: {clashes[0][0]!r} and {clashes[0][1]!r} differ only in letter case{more}; "
+            f"{name}: {clashes[0][0]!r} and {clashes[0][1]!r} differ only in {what}{more}; "
             "they are taken for different classes",
             stacklevel=3,
         )

@@ -17,6 +17,7 @@ class Found:
     """The ``results`` so far among ``items``, which is anything with ids, labels and files."""
 
     items: Any
+    distance: str
     results: list[dict[str, Any]] = field(default_factory=list)
     _shown: list[tuple[Dataset, int, list[int]]] = field(default_factory=list)
 
@@ -53,7 +54,11 @@ class Found:
             }
             for (queries, row, rows), result in zip(self._shown, self.results, strict=False)
         ]
-        return Page("search", title, {"results": shown, "total": len(self.results)})
+        return Page(
+            "search",
+            title,
+            {"results": shown, "total": len(self.results), "distance": self.distance},
+        )
 
     def text(self) -> str:
         lines = []

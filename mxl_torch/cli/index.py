@@ -1,6 +1,7 @@
 """``mxl index``."""
 
 import os
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mxl_torch._runtime.locks import alone
+from mxl_torch._runtime.outputs import noting_outputs
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming
 
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 @options.output("index.safetensors", "The index's file.")
 @click.option("--factory", help="A faiss factory string such as HNSW32 (default: Flat, exact).")
 @click.option("--add", is_flag=True, help="Add DATA to the index that is there.")
+@click.option("--label", metavar="NAME", help="The class of all of DATA's items.")
 @click.option(
     "--remove",
     multiple=True,
@@ -37,6 +40,7 @@ def index(
     output: Path,
     factory: str | None,
     add: bool,
+    label: str | None,
     remove: tuple[str, ...],
     **reading: Any,
 ) -> None:
@@ -47,6 +51,8 @@ def index(
         raise click.UsageError("Missing argument 'DATA'.")
     if data and remove and not add:
         raise ValueError("with --remove, give --add to add DATA, and name the index with -o")
+    if label is not None and (reading["labels"] or not data):
+        raise ValueError("--label names the class of DATA, so give DATA, and no --labels")
     check_output(output, *data, metric_path, *options.files(reading), kind="safetensors")
     metric, counts = load(metric_path) if metric_path else None, {"added": 0, "removed": 0}
     waiting = partial(console.note, f"Waiting for another command to finish with {output}.")
@@ -54,14 +60,16 @@ def index(
         if not output.exists():
             raise FileNotFoundError(f"{output}: no index to change; name it with -o, or build it")
         with alone(output, waiting):
-            made = Index.load(output)
+            with noting_outputs():  # this one read of the output is meant
+                made = Index.load(output)
             _check_same(made, metric, factory, output)
             before = len(made)
             if remove:
                 _remove(made, remove, reading["encoding"], output)
             counts["removed"] = before - len(made)
             if data:
-                dataset = _read(console, data, reading, made)
+                dataset = _labelled(_read(console, data, reading, made), label)
+                _warn_of_unlabelled(dataset, made)
                 with naming(data[0] if len(data) == 1 else output):
                     made.add(dataset)
                 counts["added"] = len(dataset)
@@ -69,18 +77,17 @@ def index(
         said = f"Updated {output}: {counts['added']:,} added, {counts['removed']:,} removed, "
         replaced, said = False, f"{said}{len(made):,} items"
     else:
-        dataset = _read(console, data, reading, metric)
+        dataset = _labelled(_read(console, data, reading, metric), label)
         with naming(data[0] if len(data) == 1 else output):
             made = Index.build(dataset, metric, factory=factory or "Flat")
         with alone(output, waiting):
             replaced, counts["added"] = output.exists(), len(made)
             made.save(output)
-        distance = "learned" if metric else "cosine" if "L2norm" in made.factory else "Euclidean"
-        said = f"Wrote {output}: {len(made):,} items, {made.factory}, {distance} distance"
+        said = f"Wrote {output}: {len(made):,} items, {made.factory}, {made.distance}"
         if replaced:
             said += "\nIt replaces the file that was there; --add would have added to that."
     facts = {"output": str(output), "items": len(made), "factory": made.factory}
-    console.result(facts | counts | {"replaced": replaced}, said)
+    console.result(facts | counts | {"replaced": replaced, "distance": made.distance}, said)
 
 
 def _read(
@@ -105,6 +112,22 @@ def _read(
     if dataset.ids is not None:
         check_distinct(dataset.ids)
     return dataset
+
+
+def _labelled(dataset: "Dataset", label: str | None) -> "Dataset":
+    import numpy as np
+
+    return dataset if label is None else replace(dataset, labels=np.full(len(dataset), label))
+
+
+def _warn_of_unlabelled(added: "Dataset", index: "Index") -> None:
+    lacking = len(added) if added.labels is None else (added.labels == "").sum()
+    if lacking and (index.labels != "").any():
+        warnings.warn(
+            f"{lacking:,} of the added items have no label, unlike others in the index; "
+            "name their class with --label",
+            stacklevel=2,
+        )
 
 
 def _check_same(index: "Index", metric: "Metric | None", factory: str | None, path: Path) -> None:

@@ -86,6 +86,8 @@ class Inputs:
                 "leave out --gallery"
             )
         lists = {"labels": self.gallery_labels, "ids": self.reading["ids"] if itself else None}
+        if self.gallery_labels:
+            lists["label_depth"] = None
         return self.console.read(
             path,
             self.reading | lists | {"split": None},

@@ -29,12 +29,18 @@ _READING = [
     click.option("--split", help="The split to use, or `all`, where DATA has splits."),
     click.option(
         "--encoder",
-        help="For images: pixels (default), a torchvision model such as resnet50, timm/NAME, "
-        "an ONNX file, a Hugging Face model's folder, or module:name.",
+        help="For images: pixels (default), a Hugging Face model such as facebook/dinov2-small or "
+        "its folder, a torchvision model's name, timm/NAME, an ONNX file, or module:name.",
     ),
     click.option("--weights", type=PATH, help="A checkpoint for the torchvision or timm model."),
-    click.option("--image-size", type=int, help="Image side for pixels (32) or module:name (224)."),
+    click.option("--image-size", type=int, help="Image side for pixels, timm or module:name."),
     click.option("--skip-damaged", is_flag=True, help="Leave out images that cannot be read."),
+    click.option(
+        "--label-depth",
+        type=int,
+        metavar="N",
+        help="The level of sub-folders that names the classes (default: 1); -1 for an image's own.",
+    ),
     click.option("--label-column", metavar="NAME", help="The classes' column (default: label)."),
     click.option("--id-column", metavar="NAME", help="The ids' column (default: id)."),
     click.option(

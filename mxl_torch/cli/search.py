@@ -47,7 +47,9 @@ def search(
     if output:
         check_results_name(output)
     index = Index.load(index_path, backend=backend)
-    found = Found(index._catalogue)
+    found = Found(index._catalogue, index.distance)
+    if index._distance:
+        console.note(f"A {index.factory} index gives {index.distance}.")
     for number, path in enumerate(queries):
         with portion(1 / (len(queries) - number)):
             dataset = console.read(path, reading, like=index, default_splits=["query", "all"])

@@ -10,6 +10,7 @@ from mxl_torch.comparison import wording
 from mxl_torch.comparison.charts import recall_chart, spectrum_chart
 from mxl_torch.comparison.examples import Pictures, chosen_queries, examples
 from mxl_torch.comparison.scored import CURVE, Scored
+from mxl_torch.data.images.photographs import RECOMMENDED, are_photographs
 from mxl_torch.metric.summary import DISTANCE_NAMES, score_name, summary
 
 _CLASSES = 5
@@ -37,11 +38,13 @@ def report(
         name: [scores.columns[f"recall@{k}"].mean() for k in ks]
         for name, scores in scored.by_query.items()
     }
+    by_pixels = search.queries.source.get("encoder", {}).get("name") == "pixels"
     chosen, choice = chosen_queries(scored)
     values: dict[str, Any] = {
         "subject": wording.subject(scored),
         "on_training_data": scored.on_training_data,
         "remark": remark,
+        "advice": RECOMMENDED if by_pixels and are_photographs(search.queries.files) else "",
         "baseline": DISTANCE_NAMES[scored.baseline],
         "table": _table(scored),
         "known_and_new": {

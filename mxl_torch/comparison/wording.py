@@ -3,7 +3,7 @@
 import numpy as np
 
 from mxl_torch.comparison.scored import Scored
-from mxl_torch.data.images.encoders import encoder_name
+from mxl_torch.data.images.records import encoder_name
 from mxl_torch.metric.summary import DISTANCE_NAMES, score_name
 from mxl_torch.retrieval.scoring.intervals import are_draws
 

@@ -7,7 +7,7 @@ from typing import Any
 from mxl_torch._inputs.arrays import as_signatures
 from mxl_torch._inputs.data_frames import are_numbered, feature_names, in_order, key
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.data.images.encoders import check_same_encoder
+from mxl_torch.data.images.records import check_same_encoder
 
 
 def as_dataset(

@@ -11,6 +11,7 @@ import numpy as np
 from mxl_torch._inputs import bits, stack
 from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.stack import Stack
+from mxl_torch._inputs.texts import concatenated
 from mxl_torch._runtime.arguments import argument
 
 # A pickle from an earlier release names this module first, and then those of its lazy rows by
@@ -180,7 +181,8 @@ def joined(parts: list[Dataset], names: list[str], splits: list[str] | None = No
         columns = [getattr(part, name) for part in parts]
         if any(column is not None for column in columns):
             shape, blank = ((4,), np.nan) if name == "_boxes" else ((), "")
-            known[name] = np.concatenate(
+            join: Any = np.concatenate if name == "_boxes" else concatenated
+            known[name] = join(
                 [
                     np.full((len(part), *shape), blank) if column is None else column
                     for part, column in zip(parts, columns, strict=True)

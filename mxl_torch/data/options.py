@@ -24,6 +24,7 @@ class Options:
     encoding: str | None = None
     decimal: str | None = None
     group_column: str | None = None
+    label_depth: int | None = None
 
     @property
     def label(self) -> str:

@@ -11,12 +11,16 @@ import torch
 
 from mxl_torch._inputs.arrays import as_device, as_signatures
 from mxl_torch._inputs.bits import unpacked
+from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.storage import PathLike
 from mxl_torch.data.dataset import Dataset, labelled
 from mxl_torch.data.images import reduction
+from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.images.embedding import embed
-from mxl_torch.data.images.encoders import check_same_encoder, make_encoder
+from mxl_torch.data.images.encoders import make_encoder
+from mxl_torch.data.images.photographs import are_photographs, pixels_advice
+from mxl_torch.data.images.records import check_same_encoder
 from mxl_torch.data.options import Options
 from mxl_torch.data.sidecars.lists import with_ids, with_labels
 from mxl_torch.data.sources.opening import Opener
@@ -37,6 +41,7 @@ def read(
     image_size: int | None = None,
     skip_damaged: bool = False,
     cache: PathLike | None = None,
+    label_depth: int | None = None,
     label_column: str | None = None,
     id_column: str | None = None,
     group_column: str | None = None,
@@ -64,13 +69,16 @@ def read(
             without splits is kept whole.
         like: The `Metric`, `Index` or `Dataset` that these signatures will meet. Its encoder, or
             its order of table columns, is used and checked.
-        encoder: ``"pixels"`` (the default), a torchvision model's name, ``"timm/NAME"``, an
-            ONNX file, a Hugging Face model's folder, ``"module:name"``, or a module, method or
-            function from ``(B, 3, size, size)`` images in [0, 1] to ``(B, d)``.
+        encoder: ``"pixels"`` (the default), a Hugging Face model's ``"owner/name"`` or folder, a
+            torchvision model's name, ``"timm/NAME"``, an ONNX file, ``"module:name"``, or a module,
+            method or function from ``(B, 3, size, size)`` images in [0, 1] to ``(B, d)``.
         weights: A checkpoint for the torchvision or timm model, instead of its published weights.
-        image_size: The side that images are resized to: 32 for pixels, 224 for your own encoder.
+        image_size: The side that images are resized to: 32 for pixels, 224 for your own encoder,
+            and for a timm model the one that it was published with.
         skip_damaged: Leave out images that cannot be read, with a warning.
         cache: A folder to keep finished signatures in, so that a repeated call resumes.
+        label_depth: Which level of sub-folders names the classes: 1, the default, for the first,
+            and -1 for each image's own folder. Folders of splits do not count.
         label_column: The column or array of classes, ``label`` by default.
         id_column: The column or array of ids, ``id`` by default.
         group_column: The column or array of shoots, patients or cameras.
@@ -101,12 +109,20 @@ def read(
     )
     if not isinstance(split, str | None):
         raise TypeError(f"split must be one name, got {split!r}")
-    options = Options(label_column, id_column, features, ignore, encoding, decimal, group_column)
+    if label_depth is not None:
+        _check_depth(label_depth, labels)
+    options = Options(
+        label_column, id_column, features, ignore, encoding, decimal, group_column, label_depth
+    )
     inner = replace(options, label_column=None, id_column=None) if labels else options
     encoding_images, lists = encoder is not None, [Path(p) if p else None for p in (labels, ids)]
     dataset = Opener(inner, need_labels and not labels, expected, encoding_images, *lists).open(
         path
     )
+    if label_depth and not (path.is_dir() or is_image_name(path.name)):
+        warnings.warn(
+            f"{path} is no folder, so {argument('label_depth')} is not used", stacklevel=2
+        )
     if ids:
         dataset = with_ids(dataset, Path(ids), options)
     if labels:
@@ -120,6 +136,8 @@ def read(
     if not dataset.signatures.shape[1]:
         made = make_encoder(encoder, weights, image_size, expected.get("encoder"))
         check_same_encoder(made.record, expected.get("encoder"))
+        if encoder is None and "encoder" not in expected and are_photographs(dataset.files):
+            warnings.warn(f"{path}: {pixels_advice()}", stacklevel=2)
         if like is None:
             made = reduction.suited_to(made, np.asarray(dataset.files).tolist())
         else:
@@ -149,10 +167,17 @@ def read(
     return dataset
 
 
+def _check_depth(depth: Any, labels: PathLike | None) -> None:
+    if isinstance(depth, bool) or not isinstance(depth, int | np.integer) or not depth:
+        raise ValueError(
+            f"{argument('label_depth')} counts folders from 1, or back from -1; got {depth!r}"
+        )
+    if labels:
+        raise ValueError(f"give {argument('labels')} or {argument('label_depth')}, and not both")
+
+
 def _is_learned(like: Any) -> bool:
-    """Whether it is a metric or an index that does more to its input than centre it."""
-    projection = getattr(like, "_projection", None)
-    return projection is not None and projection.affine[-1].components is not None
+    return hasattr(like, "_projection") and like._projection.is_learned
 
 
 def _unpacked(dataset: Dataset, asked: bool, like: dict[str, Any], path: Path) -> Dataset:

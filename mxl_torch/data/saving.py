@@ -1,6 +1,7 @@
 """Writing a dataset for later commands to read."""
 
 import json
+import zipfile
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from mxl_torch._runtime.storage import PathLike, replacing
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.formats.archive import SAVED
-from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER
+from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER, add_arrays
 
 
 def save(dataset: Dataset, path: PathLike) -> None:
@@ -27,7 +28,6 @@ def save(dataset: Dataset, path: PathLike) -> None:
         "skipped": dataset.skipped,
     }
     arrays: dict[str, Any] = {name: getattr(dataset, role) for role, name in SAVED.items()}
-    arrays = {name: array for name, array in arrays.items() if array is not None}
     arrays[HEADER] = np.array(json.dumps(header))
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, **arrays)
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        add_arrays(archive, arrays)

@@ -54,7 +54,10 @@ def in_split(dataset: Dataset, split: str | None, defaults: Sequence[str], path:
             return dataset
         for candidate in (name, *_STAND_INS.get(name, ())):
             if candidate in names:
-                return dataset.take((names == candidate)[inverse])
+                rows = dataset.take((names == candidate)[inverse])
+                # A split that has its own array or files also has its own row numbers.
+                apart = dataset._own_order and dataset.ids is None
+                return replace(rows, ids=None, _numbered=False) if apart else rows
     raise LackingError(
         f"{path}: no split named {wanted[0]!r}; "
         f"choose one of {', '.join(names[:10])} or all with {argument('split')}"

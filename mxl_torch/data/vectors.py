@@ -14,10 +14,10 @@ from numpy.lib import format as npy
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._runtime.extras import optional
-from mxl_torch._runtime.storage import replacing
+from mxl_torch._runtime.storage import replacing, replacing_together
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.formats.archive import SAVED
-from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER
+from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER, add_arrays, write_array
 
 # The vectors of a dataset's rows, as each run of rows and its single-precision values
 Blocks = Iterable[tuple[slice, Array]]
@@ -44,18 +44,18 @@ def writer_of(path: Path) -> Callable[[Path, Dataset, int, Blocks], None]:
     return writer
 
 
-def _write_array(file: IO[bytes], shape: tuple[int, int], blocks: Blocks) -> None:
+def _write_blocks(file: IO[bytes], shape: tuple[int, int], blocks: Blocks) -> None:
     npy.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
     for _, block in blocks:
         file.write(block.astype("<f4", copy=False).tobytes())
 
 
 def _npy(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
-    with replacing(path) as vectors, replacing(ids_file(path) or path) as ids:
+    with replacing_together(path, ids_file(path) or path) as (vectors, ids):
         with vectors.open("wb") as file:
-            _write_array(file, (len(rows), width), blocks)
+            _write_blocks(file, (len(rows), width), blocks)
         with ids.open("wb") as file:
-            np.save(file, rows.names())
+            write_array(file, rows.names())
 
 
 def _npz(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
@@ -64,11 +64,8 @@ def _npz(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
     arrays |= {"ids": rows.names(), HEADER: np.array(json.dumps(header))}
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         with archive.open("signatures.npy", "w", force_zip64=True) as file:
-            _write_array(file, (len(rows), width), blocks)
-        for name, array in arrays.items():
-            if array is not None:
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                    npy.write_array(file, array, allow_pickle=False)
+            _write_blocks(file, (len(rows), width), blocks)
+        add_arrays(archive, arrays)
 
 
 def _columns(rows: Dataset) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """What an index knows of its items besides their points."""
 
 import json
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, as_text, pieces
+from mxl_torch._inputs.texts import concatenated, text_array
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Catalogue:
         if self.files is not None or files is not None:
             known = (np.full(len(c.ids), "") if c.files is None else c.files for c in (self, new))
             files = np.concatenate([*known])
-        ids, labels = np.r_[self.ids, new.ids], np.r_[self.labels, new.labels]
+        ids, labels = concatenated([self.ids, new.ids]), concatenated([self.labels, new.labels])
         return Catalogue(ids, labels, files, self.next_number)
 
     def without(self, ids: Array) -> tuple[Array, "Catalogue"]:
@@ -67,15 +69,17 @@ class Catalogue:
 
     @classmethod
     def restored(cls, arrays: dict[str, Array], next_number: int) -> "Catalogue":
-        ids, labels = (np.array(text, str) for text in json.loads(arrays["names"].tobytes()))
-        files = np.array(json.loads(arrays["files"].tobytes()), str) if "files" in arrays else None
-        if (
-            ids.ndim != 1
-            or labels.shape != ids.shape
-            or (files is not None and files.shape != ids.shape)
-        ):
+        ids, labels = map(_texts, json.loads(arrays["names"].tobytes()))
+        files = _texts(json.loads(arrays["files"].tobytes())) if "files" in arrays else None
+        if len(labels) != len(ids) or (files is not None and len(files) != len(ids)):
             raise ValueError("damaged; its lists of names differ in length")
         return cls(ids, labels, files, int(next_number))
+
+
+def _texts(listed: Any) -> Array:
+    if not isinstance(listed, list) or set(map(type, listed)) - {str}:
+        raise ValueError("damaged; its names are not lists of text")
+    return text_array(listed)
 
 
 def _as_json(names: Array) -> bytes:
@@ -89,6 +93,21 @@ def check_distinct(ids: Array) -> set[str]:
     if len(distinct := set(ids.tolist())) < len(ids):
         raise ValueError(f"the id {Counter(ids.tolist()).most_common(1)[0][0]!r} is given twice")
     return distinct
+
+
+def warn_of_repeats(ids: Array) -> None:
+    """Several items may share an id, as the photos of one product do, but that is seldom meant."""
+    hashes = np.empty(len(ids), np.int64)  # a set of ten million ids would take a gigabyte
+    for piece in pieces(len(ids), 1, 2**16):
+        hashes[piece] = list(map(hash, ids[piece].tolist()))
+    _, first, counts = np.unique(hashes, return_index=True, return_counts=True)
+    if (repeated := first[counts > 1]).size:
+        more = f", and so are {len(repeated) - 1:,} more" if len(repeated) > 1 else ""
+        warnings.warn(
+            f"the id {str(ids[repeated.min()])!r} is repeated{more}; a search cannot tell such "
+            "items apart, and removing the id removes them all",
+            stacklevel=3,
+        )
 
 
 def _after(ids: Array) -> int:

@@ -1,6 +1,7 @@
 """A searchable gallery in the learned space, which is saved as one file."""
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,6 +20,8 @@ from mxl_torch._inputs.arrays import (
 )
 from mxl_torch._inputs.bits import warn_of_bits
 from mxl_torch._inputs.stack import Stack
+from mxl_torch._runtime.arguments import argument
+from mxl_torch._runtime.interrupts import uninterrupted
 from mxl_torch._runtime.locks import SharedLock
 from mxl_torch._runtime.progress import Task
 from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
@@ -27,10 +30,11 @@ from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.images.folders import walk
 from mxl_torch.data.images.queries import QueryEncoder, as_images
-from mxl_torch.retrieval.catalogue import Catalogue
+from mxl_torch.retrieval.catalogue import Catalogue, warn_of_repeats
 from mxl_torch.retrieval.projection import Projection, checked_rows, plain_projection, searchable
 from mxl_torch.retrieval.search import approximate
 from mxl_torch.retrieval.search.backends import check_backend
+from mxl_torch.retrieval.search.distances import Distance, distance_of
 from mxl_torch.retrieval.search.stores import Approximate, Exact, Store
 from mxl_torch.retrieval.stages import Affine
 
@@ -49,7 +53,7 @@ class Neighbours(NamedTuple):
     Attributes:
         ids: The items' ids, as text.
         labels: Their classes, as text.
-        distances: The learned distances, not squared.
+        distances: Not squared. They are the learned ones, unless `Index.distance` says otherwise.
         rows: The items' places in `Index.ids`, which are their rows until any is removed.
     """
 
@@ -93,6 +97,17 @@ class Index:
         """``(n,)`` classes, empty for an item that has none."""
         return self._catalogue.labels
 
+    @property
+    def distance(self) -> str:
+        """What a search's distances are, in words. Some factories only estimate the learned one."""
+        return self._distance.described("learned" if self._projection.is_learned else "Euclidean")
+
+    @property
+    def _distance(self) -> Distance:
+        if isinstance(self._store, Exact):
+            return Distance.EXACT
+        return distance_of(self._store.index, unit=self._projection.form != "linear")
+
     @classmethod
     def build(
         cls,
@@ -131,8 +146,14 @@ class Index:
             projection, source = metric._projection, metric.source or source
         ids, labels = items.ids if ids is None else ids, items.labels if labels is None else labels
         catalogue = Catalogue.of(len(items), ids, labels, items.files)
+        if ids is not None:
+            warn_of_repeats(catalogue.ids)
+        approximate.warn_of_traps(factory, items.signatures)
         store = _stored(items.signatures, projection, factory)
-        return cls(factory, source or items.source, projection, store, catalogue)
+        index = cls(factory, source or items.source, projection, store, catalogue)
+        if index._distance > (Distance.ESTIMATED if metric else Distance.UNIT_ESTIMATED):
+            warnings.warn(f"a {factory} index gives {index.distance}", stacklevel=2)
+        return index
 
     def add(self, signatures: Any, ids: Any = None, labels: Any = None) -> None:
         """Add items, in place. After an error, the index is as it was.
@@ -147,6 +168,10 @@ class Index:
             ValueError: An id is given twice or is in the index already, or the signatures are not
                 finite or do not fit.
         """
+        if _is_empty(signatures) and all(
+            given is None or _is_empty(given) for given in (ids, labels)
+        ):
+            return
         items = checked_rows(signatures, self._projection.dim, "index", self.source)
         points = searchable(items.signatures, self._projection)
         # Row numbers in one file would clash with those in another, so the index gives them out.
@@ -154,8 +179,9 @@ class Index:
         labels = items.labels if labels is None else _listed(labels)
         with self._lock.writing():
             catalogue = self._catalogue.extended(len(points), ids, labels, items.files)
-            self._store.add(points)
-            vars(self)["_catalogue"] = catalogue
+            with uninterrupted():
+                self._store.add(points)
+                vars(self)["_catalogue"] = catalogue
 
     def remove(self, ids: Any) -> None:
         """Remove items, in place. After an error, the index is as it was.
@@ -170,8 +196,9 @@ class Index:
         names = as_text(ids, len(ids), "ids")
         with self._lock.writing():
             kept, catalogue = self._catalogue.without(names)
-            self._store.keep(kept)
-            vars(self)["_catalogue"] = catalogue
+            with uninterrupted():
+                self._store.keep(kept)
+                vars(self)["_catalogue"] = catalogue
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -210,6 +237,13 @@ class Index:
         check_backend(backend)
         _check_faiss_allowed(self.factory, backend)
         limit = np.inf if max_distance is None else check_distance(max_distance)
+        plain_cosine = self._distance == Distance.UNIT and not self._projection.is_learned
+        if limit < np.inf and self._distance != Distance.EXACT and not plain_cosine:
+            warnings.warn(
+                f"{argument('max_distance')} is applied to {self.distance}, which is what a "
+                f"{self.factory} index gives, so a threshold will not keep its rate",
+                stacklevel=2,
+            )
         queries = checked_rows(self._encoded(queries), self._projection.dim, "index", self.source)
         points = searchable(queries.signatures, self._projection)
         with self._lock.reading():
@@ -341,6 +375,12 @@ def _stored(signatures: Rows, projection: Projection, factory: str) -> Store:
         blocks(),
     )
     return Approximate(index, np.arange(count))
+
+
+def _is_empty(values: Any) -> bool:
+    if hasattr(values, "shape"):
+        return tuple(values.shape[:1]) == (0,)
+    return isinstance(values, Sized) and not isinstance(values, str) and not len(values)
 
 
 def _listed(values: Any) -> Any:

@@ -132,6 +132,7 @@ def test_threads_can_search_while_it_changes(factory):
 @pytest.mark.parametrize(
     "factory", ["L2norm,PCA6,HNSW32", "PCAW8,Flat", "PQ4x4fs", "PQ4x4fs,RFlat"]
 )
+@pytest.mark.filterwarnings("ignore:.*distance of faiss's own")
 def test_removing_most_items_moves_none_of_the_rest(factory):
     index = built(factory)
     before = index.search(POINTS[200:300], 1).distances

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, cell_text
+from mxl_torch._inputs.data_frames import key
 from mxl_torch.data.options import Options
 from mxl_torch.data.tables.delimited import TEXT, decode
 from mxl_torch.data.tables.numerals import is_number
@@ -26,7 +28,7 @@ def read(path: Path, options: Options) -> Table:
         named |= isinstance(value, dict)
         lines.append(line)
         records.append(dict(_cells(value if isinstance(value, dict) else {"value": value})))
-    if not (names := list(dict.fromkeys(name for record in records for name in record))):
+    if not (names := _names(records, options)):
         raise ValueError(f"{path}: the file has no rows")
     if len(records) == 1 and _is_sideways(records[0]):
         raise ValueError(
@@ -35,6 +37,17 @@ def read(path: Path, options: Options) -> Table:
         )
     columns = [_column([record.get(name) for record in records]) for name in names]
     return Table(path, [name.strip() for name in names], columns, np.array(lines), "", named)
+
+
+def _names(records: list[dict[str, Any]], options: Options) -> list[str]:
+    """The keys, less those that hardly any row has. Each row can have notes of its own."""
+    counts = Counter(name for record in records for name in record)
+    asked = {options.label, options.id_column, options.group_column, "id", "split"}
+    wanted = {key(name) for name in (*asked, *options.features) if name}
+    common = [
+        name for name, count in counts.items() if 100 * count >= len(records) or key(name) in wanted
+    ]
+    return common or list(counts)[:100]
 
 
 def _values(text: str, path: Path) -> Iterator[tuple[int, Any]]:

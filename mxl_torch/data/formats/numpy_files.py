@@ -14,7 +14,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.arrays import Array, cell_text, pieces
+from mxl_torch._inputs.texts import NARROW, text_array
 from mxl_torch.data.formats.archive import Archive, Entry, check_size
 from mxl_torch.data.options import Options
 
@@ -111,6 +112,44 @@ def _load(path: Path, archive: zipfile.ZipFile, key: str) -> Array:
     with _member(path, archive, key) as (file, name):
         _check_header(file, available, name)
         check_size(available, name)
+        file.seek(0)
+        shape, dtype = _header(file, name)
         with _parsing(name):
+            if dtype.kind == "U" and dtype.itemsize > 4 * NARROW and len(shape) == 1:
+                return _wide_text(file, shape[0], dtype)
             file.seek(0)
             return npy.read_array(file, allow_pickle=False)
+
+
+def _wide_text(file: IO[bytes], count: int, dtype: np.dtype[Any]) -> Array:
+    """A piece at a time, since it may be mostly padding."""
+    texts: list[str] = []
+    for piece in pieces(count, dtype.itemsize):
+        size = piece.stop - piece.start
+        texts += np.frombuffer(file.read(size * dtype.itemsize), dtype, size).tolist()
+    return text_array(texts)
+
+
+def write_array(file: IO[bytes], array: Array) -> None:
+    """As ``np.save`` would, but Python's strings become NumPy's, which need no pickle."""
+    if array.dtype != object:
+        npy.write_array(file, array, allow_pickle=False)
+        return
+    texts = list(map(cell_text, array.ravel().tolist()))
+    dtype = np.dtype(f"<U{max([1, *map(len, texts)])}")
+    npy.write_array_header_1_0(
+        file, {"descr": dtype.str, "fortran_order": False, "shape": array.shape}
+    )
+    for piece in pieces(len(texts), dtype.itemsize):
+        file.write(np.array(texts[piece], dtype).tobytes())
+
+
+def add_arrays(archive: zipfile.ZipFile, arrays: dict[str, Any]) -> None:
+    """Add those that are not None to an ``.npz`` file. Text that is mostly padding is deflated."""
+    for name, values in arrays.items():
+        if values is not None:
+            array, member = np.asarray(values), zipfile.ZipInfo(f"{name}.npy")
+            if array.dtype == object:
+                member.compress_type = zipfile.ZIP_DEFLATED
+            with archive.open(member, "w", force_zip64=True) as file:
+                write_array(file, array)

@@ -9,12 +9,16 @@ from mxl_torch._inputs.data_frames import key
 from mxl_torch.data.options import Options
 from mxl_torch.data.tables.delimited import Row, Sheet
 from mxl_torch.data.tables.numerals import is_number, is_vector, vector_parts
+from mxl_torch.data.tables.path_lists import is_path_list, path_list
+from mxl_torch.data.tables.spreadsheets import without_totals
 from mxl_torch.data.tables.table import Table
 
 
 def read(path: Path, options: Options) -> Table:
     """The table below the header. One that has nothing but numbers needs no header."""
     sheet = Sheet.open(path, options.encoding, options.label)
+    if is_path_list(sheet):
+        return path_list(sheet, options)
     line, first = header = sheet.header(options.label)
     numbers = [name for name in first if is_number(name) or is_vector(name)]
     counted = numbers in ([str(n + start) for n in range(len(numbers))] for start in (0, 1))
@@ -23,7 +27,8 @@ def read(path: Path, options: Options) -> Table:
         _check_bare(sheet, header)
         header = line - 1, [str(number) if cell else "" for number, cell in enumerate(first)]
     names, cells, lines = sheet.body(header, repeats=named)
-    return Table(path, names, list(cells.T), lines, sheet.delimiter, named)
+    table = Table(path, names, list(cells.T), lines, sheet.delimiter, named)
+    return without_totals(table, options.decimal)
 
 
 def _check_bare(sheet: Sheet, first: Row) -> None:

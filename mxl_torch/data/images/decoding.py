@@ -71,6 +71,18 @@ def jpeg_side(path: str | Path) -> int:
     return 0
 
 
+def is_transparent(path: str | Path) -> bool:
+    """Whether an image's header allows for transparent areas."""
+    with suppress(Exception), _opened(Path(path)) as image:
+        return image.has_transparency_data
+    return False
+
+
+def _opened(file: Path | io.BytesIO) -> Image.Image:
+    Image.init()
+    return Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
+
+
 def load_image(path: str | Path, side: int | None = None) -> Image.Image:
     """An upright 8-bit RGB image, on white where it is transparent.
 
@@ -134,8 +146,7 @@ def _salvaged(path: Path, side: int | None) -> Image.Image:
 def _decoded(
     file: Path | io.BytesIO, side: int | None = None
 ) -> tuple[Image.Image, Image.Transpose | None]:
-    Image.init()
-    with Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN]) as image:
+    with _opened(file) as image:
         if image.width * image.height > MAX_PIXELS or max(image.size) > MAX_SIDE:
             raise Image.DecompressionBombError
         if side and image.format in ("JPEG", "MPO"):

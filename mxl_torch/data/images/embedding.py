@@ -8,6 +8,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,17 +17,18 @@ from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._runtime.arguments import argument
+from mxl_torch._runtime.outputs import check_not_output
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import Task, showing
 from mxl_torch._runtime.storage import read_container, write_container
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images import reduction
-from mxl_torch.data.images.decoding import load_image, quietly
+from mxl_torch.data.images.decoding import is_transparent, load_image, quietly
 from mxl_torch.data.images.models.interface import Encoder
 from mxl_torch.data.images.running import Runner, evaluating
 
 FORMAT_VERSION = 1
-_BATCH, _CHUNK = 32, 128
+_BATCH, _CHUNK, _WHITE = 32, 128, 240
 # A chunk's signatures, and for each of its files "" or why it was left out.
 _Chunk = tuple[Array, list[str]]
 _Box = list[float] | None
@@ -45,9 +47,11 @@ def embed(
     """The dataset with its images' signatures. Finished chunks are kept in the folder ``cache``."""
     assert dataset.files is not None
     files = dataset.files.tolist()
+    check_not_output(files)
     boxes = [None] * len(files) if dataset._boxes is None else dataset._boxes.tolist()
     starts = range(0, len(files), _CHUNK)[team.rank :: team.size]
     done: dict[int, _Chunk] = {}
+    blank: list[str] = []
     total = sum(len(files[start : start + _CHUNK]) for start in starts)
     with (
         ThreadPoolExecutor(max(2, torch.get_num_threads())) as pool,
@@ -66,7 +70,7 @@ def embed(
                 arrays, header = read_container(saved, "chunk", FORMAT_VERSION)
                 signatures, faults = arrays["signatures"], header["faults"]
             else:
-                signatures, faults = _encode(chunk, crops, encoder, run, pool)
+                signatures, faults = _encode(chunk, crops, encoder, run, pool, blank)
                 if saved:
                     saved.parent.mkdir(exist_ok=True)
                     write_container(
@@ -76,6 +80,8 @@ def embed(
                         {"signatures": signatures},
                         {"faults": faults},
                     )
+            if len(faults) > 1 and all(fault.endswith("no such image") for fault in faults):
+                _refuse_if_all_missing(files)
             if any(faults) and not skip_damaged:
                 raise ValueError(
                     f"{next(filter(None, faults))}; "
@@ -92,6 +98,12 @@ def embed(
     skipped = tuple(filter(None, faults))
     if len(skipped) == len(faults):
         raise ValueError(f"no image could be read; the first is {skipped[0]}")
+    if blank := [file for theirs in team.gather(blank) for file in theirs]:
+        warnings.warn(
+            f"{len(blank):,} images, such as {min(blank)}, are blank on the white ground that "
+            "transparent areas get, so their signatures are alike; put them on another ground",
+            stacklevel=2,
+        )
     if skipped:
         more = f"; and {len(skipped) - 5:,} more" if len(skipped) > 5 else ""
         warnings.warn(
@@ -104,6 +116,14 @@ def embed(
         source={"encoder": encoder.record},
         skipped=skipped,
     )
+
+
+def _refuse_if_all_missing(files: list[str]) -> None:
+    if not any(Path(file).exists() for file in files):
+        raise ValueError(
+            f"{files[0]}: no such image, and none of the other {len(files) - 1:,} is there either; "
+            "a table's paths must start from its own folder, or from the current one"
+        )
 
 
 def _identity(encoder: Encoder, run: Runner) -> str:
@@ -126,13 +146,22 @@ def _fingerprint(files: list[str], identity: str) -> str:
 
 
 def _encode(
-    files: list[str], boxes: list[_Box], encoder: Encoder, run: Runner, pool: Executor
+    files: list[str],
+    boxes: list[_Box],
+    encoder: Encoder,
+    run: Runner,
+    pool: Executor,
+    blank: list[str],
 ) -> _Chunk:
+    """Files that show nothing are added to ``blank``."""
+
     def prepare(file: str, box: _Box) -> Tensor | str:
         try:
             image = _loaded(file, box, encoder.record.get(reduction.KEY))
         except ValueError as error:
             return str(error)
+        if _is_blank(image, file):
+            blank.append(file)
         return torch.as_tensor(encoder.prepare(image))
 
     prepared, rows, faults = pool.map(prepare, files, boxes), [], []
@@ -145,6 +174,14 @@ def _encode(
     if (bad := np.flatnonzero(~np.isfinite(signatures).all(1))).size:
         raise ValueError(f"{good[bad[0]]}: the encoder gave NaN or infinite values for this image")
     return signatures, faults
+
+
+def _is_blank(image: Image.Image, file: str) -> bool:
+    """Whether it is a white drawing on a transparent ground."""
+    corner: Any = image.getpixel((0, 0))
+    if min(corner) < _WHITE or np.min(image.getextrema()) < _WHITE:
+        return False
+    return is_transparent(file)
 
 
 def _loaded(file: str, box: _Box, side: int | None) -> Image.Image:

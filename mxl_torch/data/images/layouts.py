@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._runtime.arguments import argument
+from mxl_torch.data.images.folders import printable
 from mxl_torch.data.splits import SPLIT_NAMES, split_name, split_within
 
 # An identity and a camera, as Market-1501, DukeMTMC-reID and VeRi-776 name their files
@@ -25,19 +26,19 @@ _SIGHTING_SPLITS = {
 _SHARD = re.compile(r"(?i)(part|shard|chunk|batch|fold|split|images?|imgs?|data|set)s?[\W_]?\d+")
 
 
-def by_folders(names: list[str], folder: Path | None) -> dict[str, Any]:
+def by_folders(names: list[str], folder: Path | None, depth: int | None) -> dict[str, Any]:
     """The splits, labels and groups of these relative paths.
 
-    Each first-level sub-folder is a class, however deep it goes. A single folder around all the
-    classes is looked through, as unpacked archives have one. Given the ``folder``, classes that
-    look like something else draw a warning.
+    The sub-folders at ``depth`` are the classes, and by default those of the first level. Splits
+    do not count as a level, nor does a single folder around all the classes, as unpacked archives
+    have one. Given the ``folder``, classes that look like something else draw a warning.
     """
     places = _unwrapped([name.split("/")[:-1] for name in names])
     files = [name.rpartition("/")[2] for name in names]
     sightings = [found for file in files if (found := _SIGHTING.fullmatch(file))]
     tops = [place[0] if place else "" for place in places]
     has_classes = len(set(tops)) > 1 and not _SIGHTING_SPLITS.keys() & tops
-    if len(sightings) == len(files) and max(map(len, places)) <= 1 and not has_classes:
+    if len(sightings) == len(files) and max(map(len, places)) <= 1 and not (has_classes or depth):
         splits = [_SIGHTING_SPLITS.get(top, top) for top in tops]
         return {
             "splits": np.array(splits) if {*splits} & SPLIT_NAMES else None,
@@ -46,8 +47,12 @@ def by_folders(names: list[str], folder: Path | None) -> dict[str, Any]:
         }
     if named := _splits(places):
         places = [place[1:] for place in places]
-    labels = [place[0] if place else "" for place in places]
-    if folder and (doubt := _doubt(labels, files)):
+    elif folder and depth == -1 and not any(places):
+        places = [[printable(folder.resolve().name)]] * len(places)
+    labels = _classes(places, depth or 1, folder)
+    if folder and depth is None:
+        _warn_of_deeper(places, folder)
+    if folder and depth is None and (doubt := _doubt(labels, files)):
         warnings.warn(
             f"{folder}: the sub-folders are taken for classes, but {doubt}; "
             f"to label the items otherwise, give a table with {argument('labels')}",
@@ -57,6 +62,46 @@ def by_folders(names: list[str], folder: Path | None) -> dict[str, Any]:
         "splits": np.array([named.get(top, top) for top in tops]) if named else None,
         "labels": np.array(labels) if any(labels) else None,
     }
+
+
+def _classes(places: list[list[str]], depth: int, folder: Path | None) -> list[str]:
+    """Each item's folder at this depth, or the nearest to it. Two of one name go by their paths."""
+    paths = [
+        tuple(place[:depth] if depth > 0 else place[: max(1, len(place) + 1 + depth)])
+        for place in places
+    ]
+    counts = Counter(path[-1] for path in set(paths) if path)
+    names = {
+        path: "/".join(path[-1:] if path and counts[path[-1]] == 1 else path) for path in set(paths)
+    }
+    if folder and (clashes := sorted(path for path in names if path and counts[path[-1]] > 1)):
+        warnings.warn(
+            f"{folder}: several folders are named {clashes[0][-1]!r}, so each is a class of its "
+            f"own, such as {names[clashes[0]]!r}; if they are one, give a table with "
+            f"{argument('labels')}",
+            stacklevel=3,
+        )
+    return [names[path] for path in paths]
+
+
+def _warn_of_deeper(places: list[list[str]], folder: Path) -> None:
+    """Folders that every class has, such as ``front`` and ``back``, are no classes themselves."""
+    homes = {tuple(place) for place in places if place}
+    tops, names = Counter(home[0] for home in homes), Counter(home[-1] for home in homes)
+    deeper = sorted(
+        home
+        for home in homes
+        if len(home) > 1 and tops[home[0]] > 1 and names[home[-1]] == 1
+        if not _SHARD.fullmatch(home[-1])
+    )
+    if len(deeper) > 1:
+        warnings.warn(
+            f"{folder}: its {len(tops):,} first-level folders are taken for the classes, but "
+            f"{len(homes):,} folders hold items, such as {'/'.join(deeper[0])!r}; to make each of "
+            f"those a class, give {argument('label_depth', -1)}, and otherwise "
+            f"{argument('label_depth', 1)}",
+            stacklevel=3,
+        )
 
 
 def _unwrapped(places: list[list[str]]) -> list[list[str]]:

@@ -42,11 +42,14 @@ def with_metadata(
 
     if not SPLIT_NAMES & set(map(split_name, said.get("splits", ()))):
         said.pop("splits", None)  # such as the numbers of folds
-    known = by_folders(list(rows), None if "labels" in said else folder)
+    if options.label_depth:
+        said.pop("labels", None)
+    known = by_folders(list(rows), None if "labels" in said else folder, options.label_depth)
     known |= {role: cells.astype(str) for role, cells in said.items()}
     if "ids" in said:
         known["ids"] = np.where(said["ids"] == "", images.names(), said["ids"]).astype(str)
-    if need_labels and "labels" not in said and (pair := next(filter(None, tables), None)):
+    asked = need_labels and "labels" not in said and not options.label_depth
+    if asked and (pair := next(filter(None, tables), None)):
         problem = f"{pair[0].path}: no column named 'label' among {pair[0].listing()}"
         remedy = f"name the column of classes with {argument('label_column')}"
         if known["labels"] is None:

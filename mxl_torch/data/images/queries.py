@@ -13,8 +13,9 @@ from mxl_torch._inputs.arrays import Array, pieces
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images import reduction
 from mxl_torch.data.images.decoding import as_viewed, load_image, quietly
-from mxl_torch.data.images.encoders import check_same_encoder, make_encoder
+from mxl_torch.data.images.encoders import make_encoder
 from mxl_torch.data.images.models.interface import Encoder
+from mxl_torch.data.images.records import check_same_encoder
 from mxl_torch.data.images.running import evaluating
 
 _BATCH = 32

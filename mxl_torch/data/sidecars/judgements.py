@@ -1,5 +1,6 @@
 """Files that say which items are relevant to which queries: TREC or BEIR qrels, or a table."""
 
+import json
 import math
 import re
 import warnings
@@ -14,7 +15,8 @@ from mxl_torch.data.dataset import LackingError
 from mxl_torch.data.formats import is_delimited
 from mxl_torch.data.sidecars.pairs import row_numbers, table_rows
 from mxl_torch.data.tables.columns import SAVED_INDEX
-from mxl_torch.data.tables.delimited import Row, Sheet
+from mxl_torch.data.tables.compression import suffix_of
+from mxl_torch.data.tables.delimited import Row, Sheet, decode
 
 # What a header may call the query, the item and the grade.
 _ROLES = (
@@ -71,6 +73,8 @@ def read_judgements(path: Path, queries: Array, items: Array, encoding: str | No
 
 
 def _rows(path: Path, encoding: str | None) -> list[Row]:
+    if suffix_of(path) == ".json" and (nested := _nested(decode(path, encoding))):
+        return list(enumerate([["query", "item", "grade"], *nested]))
     if not is_delimited(path):
         return table_rows(path, encoding)
     sheet = Sheet.open(path, encoding)
@@ -82,6 +86,23 @@ def _rows(path: Path, encoding: str | None) -> list[Row]:
     if all(len(cells) == 1 for _, cells in rows[-3:]):
         rows = words
     return [(line, [cell_text(cell) for cell in cells]) for line, cells in rows]
+
+
+def _nested(text: str) -> list[list[str]]:
+    """The lines for ``{query: {item: grade}}`` or ``{query: [item]}``, if that is what it holds."""
+    try:
+        judged = json.loads(text)
+    except (ValueError, RecursionError):
+        return []
+    if not isinstance(judged, dict) or any(map(_ROLES[0].fullmatch, map(key, judged))):
+        return []
+    if not all(isinstance(items, dict | list) for items in judged.values()):
+        return []
+    return [
+        [cell_text(cell) for cell in (query, item, items[item] if isinstance(items, dict) else 1)]
+        for query, items in judged.items()
+        for item in items
+    ]
 
 
 def _body(

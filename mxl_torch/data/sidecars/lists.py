@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch._inputs.arrays import Array, as_text, check_length
+from mxl_torch._inputs.arrays import Array, as_text, cell_text, check_length
 from mxl_torch._inputs.data_frames import key
 from mxl_torch._inputs.labels import flat_labels
+from mxl_torch._inputs.texts import concatenated
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.storage import check_readable
 from mxl_torch.data.dataset import Dataset
@@ -22,6 +23,8 @@ from mxl_torch.data.sources import shards
 from mxl_torch.data.tables.columns import annotations
 from mxl_torch.data.tables.compression import suffix_of
 from mxl_torch.data.tables.delimited import Sheet
+from mxl_torch.data.tables.path_lists import is_path_list
+from mxl_torch.data.tables.spreadsheets import warn_of_rounded, with_plain_spaces
 
 _HEADINGS = {
     "labels": {"label", "labels", "class", "category", "target"},
@@ -36,7 +39,7 @@ def with_labels(dataset: Dataset, path: Path, options: Options, needed: bool) ->
     """
     known = _read(path, "labels", len(dataset), options, needed, dataset.ids)
     if dataset.ids is not None and "ids" in known:
-        rows = _matching_rows(dataset.ids, known.pop("ids"), path)
+        rows = _matching_rows(dataset.ids, known.pop("ids"), path, dataset.files)
         known = {role: values[rows] for role, values in known.items()}
     else:
         _warn_of_order(dataset, path, "labels")
@@ -82,7 +85,11 @@ def _read(
             raise ValueError(f"{path}: no {role} were found in this folder or below")
         parts = [_read(file, role, 0, options, needed) for file in shards.the_parts(found, path)]
         shared = [name for name in parts[0] if all(name in part for part in parts)]
-        known = {name: np.concatenate([part[name] for part in parts]) for name in shared}
+        known = {
+            name: concatenated([part[name] for part in parts])
+            for name in shared
+            if name != "_boxes"
+        }
     elif is_delimited(check_readable(path)) and (known := _lines(path, role, count, options)):
         return known
     elif isinstance(contents := open_file(path, options, or_text=True), Archive):
@@ -114,8 +121,11 @@ def _from_archive(archive: Archive, role: str, options: Options) -> dict[str, An
     return {role: as_text(array, len(np.atleast_1d(array)), str(archive.path), blanks=True)}
 
 
-def _matching_rows(ids: Array, listed: Array, path: Path) -> list[int]:
-    """For each id, its row among the listed ones: by the whole id, its file name, or its stem."""
+def _matching_rows(ids: Array, listed: Array, path: Path, files: Array | None = None) -> list[int]:
+    """For each id, its row among the listed ones.
+
+    That is by the whole id, its file name or its stem, or else by the end of its path.
+    """
     first_missing = ""
     for part in (
         str,
@@ -130,8 +140,32 @@ def _matching_rows(ids: Array, listed: Array, path: Path) -> list[int]:
         if not missing and len(rows) == len(listed) and len(set(wanted)) == len(set(ids.tolist())):
             return [rows[name] for name in wanted]
         first_missing = missing[0] if missing else first_missing
+    for names in (ids,) if files is None else (files, ids):
+        if (found := _by_endings(names.tolist(), listed.tolist())) is not None:
+            return found
     problem = f"has no label for {first_missing!r}" if first_missing else "repeats an id"
     raise ValueError(f"{path}: {problem}; its ids look like {str(listed[0])!r}")
+
+
+def _by_endings(names: list[str], listed: list[str]) -> list[int] | None:
+    """For each path, the one listed path that ends most like it. They start in other folders."""
+
+    def endings(name: str) -> list[tuple[str, ...]]:
+        parts = PureWindowsPath(cell_text(name)).parts
+        return [parts[start:] for start in range(len(parts))]
+
+    rows: dict[tuple[str, ...], list[int]] = {}
+    for row, name in enumerate(listed):
+        for ending in endings(name):
+            rows.setdefault(ending, []).append(row)
+    found = [next((rows[e] for e in endings(name) if e in rows), []) for name in names]
+    if any(len(among) != 1 for among in found) or len({row for [row] in found}) < len(names):
+        return None
+    # A file name alone does not tell: both cat/1.jpg and dog/1.jpg have it.
+    shared = (
+        {*endings(name)} & {*endings(listed[row])} for name, [row] in zip(names, found, strict=True)
+    )
+    return [row for [row] in found] if all(max(map(len, both)) > 1 for both in shared) else None
 
 
 def _lines(path: Path, role: str, count: int, options: Options) -> dict[str, Any]:
@@ -141,6 +175,8 @@ def _lines(path: Path, role: str, count: int, options: Options) -> dict[str, Any
     """
     asked = {"labels": options.label, "ids": options.id_column or "id"}
     sheet = Sheet.open(path, options.encoding, asked[role])
+    if role == "labels" and is_path_list(sheet):
+        return {}
     head = [cells for _, cells in sheet.head()]
     names = {key(asked[role]), key(options.id_column or asked[role])}
     if any(len(cells) > 1 and names & {*map(key, cells)} for cells in head) or (
@@ -156,4 +192,5 @@ def _lines(path: Path, role: str, count: int, options: Options) -> dict[str, Any
         if key(cell) in headings and cells.count(cell) == 1 and (len(cells) > count or not place):
             role, cells = headings[key(cell)], cells[place + 1 :]
             break
-    return {role: as_text(cells, len(cells), blanks=True)}
+    warn_of_rounded(text := as_text(cells, len(cells), blanks=True), str(path))
+    return {role: with_plain_spaces(text) if role == "labels" else text}

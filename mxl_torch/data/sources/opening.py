@@ -16,10 +16,10 @@ from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.formats import open_file
 from mxl_torch.data.formats.archive import Archive, rows_of, unpack
 from mxl_torch.data.images.decoding import check_supported, is_image_name
-from mxl_torch.data.images.encoders import check_same_encoder
 from mxl_torch.data.images.folders import list_images, printable, walk
 from mxl_torch.data.images.layouts import by_folders
 from mxl_torch.data.images.metadata import with_metadata
+from mxl_torch.data.images.records import check_same_encoder
 from mxl_torch.data.options import Options
 from mxl_torch.data.sidecars.lists import with_ids, with_labels
 from mxl_torch.data.sources import shards
@@ -53,7 +53,9 @@ class Opener:
             return self._folder(path)
         if is_image_name(check_readable(path).name):
             check_supported(path)
-            return Dataset.of_images([path], ids=np.array([printable(str(path))]))
+            home = np.array([printable(path.absolute().parent.name)])
+            labels = home if self.options.label_depth == -1 else None
+            return Dataset.of_images([path], ids=np.array([printable(str(path))]), labels=labels)
         return self._rows(open_file(path, self.options))
 
     def _rows(self, contents: Table | Archive) -> Dataset:
@@ -73,7 +75,7 @@ class Opener:
             if not is_image_name(file.name)
             and not any(file.absolute().is_relative_to(path.absolute()) for path in apart)
         ]
-        found = shards.families(data, folder)
+        found = shards.families(shards.without_stale(data), folder)
         if not (images := [file for file in files if is_image_name(file.name)]):
             if not found:
                 raise ValueError(f"{folder}: no images or data were found in this folder or below")
@@ -86,7 +88,7 @@ class Opener:
                 stacklevel=2,
             )
         if self.labels:
-            return replace(dataset, **by_folders(dataset.names().tolist(), None))
+            return replace(dataset, **by_folders(dataset.names().tolist(), None, None))
         return with_metadata(dataset, folder, data, self.options, self.need_labels)
 
     def _parts(self, folder: Path, found: dict[str, list[Path]]) -> Dataset:
@@ -154,7 +156,7 @@ class Opener:
                     f"{file}: has {rows[-1].size:,} numbers, but {files[0]} has {rows[0].size:,}"
                 )
         names = [printable(file.relative_to(folder).as_posix()) for file in files]
-        known = by_folders(names, None if self.labels else folder)
+        known = by_folders(names, None if self.labels else folder, self.options.label_depth)
         return Dataset(np.concatenate(rows), ids=np.array(names), _own_order=True, **known)
 
 

@@ -1,9 +1,11 @@
 """A folder whose files are the parts of one set of signatures."""
 
+import json
 import re
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
@@ -56,6 +58,20 @@ def families(files: list[Path], folder: Path) -> dict[str, list[Path]]:
     return found
 
 
+def without_stale(files: list[Path]) -> list[Path]:
+    """Hugging Face's ``save_to_disk`` lists its parts, and leaves those of an earlier saving."""
+    listed: dict[Path, set[Path]] = {}
+    for state in (file for file in files if file.name == "state.json"):
+        with suppress(ValueError, LookupError, TypeError):
+            parts = json.loads(state.read_bytes())["_data_files"]
+            listed[state.parent] = {state.parent / part["filename"] for part in parts}
+    if lost := set().union(*listed.values()).difference(files):
+        raise ValueError(f"{min(lost)}: is missing, though state.json lists it as a part")
+    return [
+        file for file in files if file.suffix != ".arrow" or file in listed.get(file.parent, [file])
+    ]
+
+
 def sides(found: dict[str, list[Path]], role: str) -> list[Path]:
     """Take out of ``found`` the files that are named as labels or as ids are."""
     names = [name for name in found if USUAL_NAMES[role].fullmatch(name.rpartition(".")[0])]
@@ -105,6 +121,13 @@ def _check_whole(files: list[Path], folder: Path) -> None:
         name = _RANDOM.sub("", _name(file, folder))
         if match := re.match(r"(.*?)([0-9]+)(-of-[0-9]+)?(-c000|\.[^/]*$)", name):
             series.setdefault((match[1], match[3] or ""), []).append(int(match[2]))
+    totals: dict[str, str] = {}
+    for start, total in series:
+        if total and totals.setdefault(start, total) != total:
+            raise ValueError(
+                f"{folder}: has parts from two savings, {start}*{totals[start]} and "
+                f"{start}*{total}; delete the older ones"
+            )
     for (start, total), numbers in series.items():
         if total and len(numbers) < int(total[4:]):
             raise ValueError(

@@ -4,7 +4,6 @@ import fnmatch
 import re
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,11 @@ from mxl_torch._inputs.arrays import Array
 from mxl_torch._inputs.data_frames import key
 from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.options import USUAL_NAMES, Options
 from mxl_torch.data.tables import protocol
+from mxl_torch.data.tables.image_paths import holds_images, image_files
 from mxl_torch.data.tables.numerals import vector_parts
+from mxl_torch.data.tables.spreadsheets import with_plain_spaces
 from mxl_torch.data.tables.table import Table
 
 SAVED_INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|index|level_0|__index_level_\d+__|\.\.\.1|#")
@@ -24,6 +24,7 @@ _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(ids?|uuid|guid|sku)|id[\W_].*|key|idx|row|no\.?|nr\.?|ean|upc|isbn)|.*[a-z](Id|ID)"
 )
 _NUMBER_LIKE = re.compile(r"\W*(\d[\d.,\s]*|nan|inf)\W*", re.IGNORECASE)
+_WORDS = re.compile(r"[^\W\d_]{2}\W*\s\W*[^\W\d_]|[^\W\d_]{8}")
 # Beside image paths, this many numeric columns are taken for signatures rather than for details.
 _SURELY_FEATURES = 16
 
@@ -66,6 +67,11 @@ def annotations(
     taken = ignored | {*roles.values(), *marks}
     rest = [c for c in range(len(table.names)) if c not in taken]
     reserved = set(map(key, features))
+    if table.index in rest and key(table.names[table.index]) not in reserved:
+        rest.remove(table.index)
+        names = table.text(table.index, blanks=True)
+        if roles["ids"] is None and len(set(names.tolist()) - {""}) == len(table):
+            roles["ids"] = table.index
     for column in (column for column in rest if key(table.names[column]) not in reserved):
         if roles["ids"] is None and _ID_NAME.fullmatch(table.names[column]):
             values = table.columns[column]
@@ -76,12 +82,14 @@ def annotations(
         for role, column in roles.items()
         if column is not None
     }
+    if "labels" in known:
+        known["labels"] = with_plain_spaces(known["labels"])
     paths = [
         column
         for column in range(len(table.names))
-        if column not in ignored and column != roles["labels"] and _holds_images(table, column)
+        if column not in ignored and column != roles["labels"] and holds_images(table, column)
     ]
-    if paths and "ids" not in known:
+    if paths and "ids" not in known and (table.columns[paths[0]] != "").any():
         known["ids"] = table.text(paths[0])
     return known, sorted({*rest} - {roles["ids"]} | {*paths})
 
@@ -98,7 +106,7 @@ def interpret(
         raise ValueError(f"{table.path}: the table has no rows")
     wanted = options.features or like.get("columns", ())
     known, rest = annotations(table, options, need_labels, wanted)
-    paths = [column for column in rest if _holds_images(table, column)]
+    paths = [column for column in rest if holds_images(table, column)]
     places = {key(table.names[column]): column for column in rest}
     named = [places[key(name)] for name in wanted if key(name) in places]
     if options.features:
@@ -116,7 +124,9 @@ def interpret(
     elif wanted and len(named) == len(wanted):
         rest = named
     rest = [
-        c for c in rest if c in named or not (_is_saved_index(table, c) or table.kind(c) == "empty")
+        c
+        for c in rest
+        if c in named or c in paths or not (_is_saved_index(table, c) or table.kind(c) == "empty")
     ]
 
     chosen = _image_or_vector_column(table, rest, paths, encoding_images or "encoder" in like)
@@ -125,6 +135,8 @@ def interpret(
     known.pop("_boxes", None)
     if chosen is not None:
         return Dataset(table.numbers([chosen], options.decimal), **known)
+    if not any(table.kind(column) == "number" for column in rest):
+        _refuse_texts(table, rest)
     rest = [c for c in rest if c in named or not (c in paths or _is_a_detail(table, c))]
     signatures = _features(table, rest, options.decimal)
     if not options.features and rest != named and table.has_header:
@@ -173,6 +185,19 @@ def _features(table: Table, columns: list[int], decimal: str | None) -> Array:
     return table.numbers(columns, decimal)
 
 
+def _refuse_texts(table: Table, columns: list[int]) -> None:
+    """Say what to do with a table of sentences, where it has no numbers."""
+    for column in columns:
+        cells = table.columns[column][:20].tolist()
+        if 2 * sum(bool(_WORDS.search(cell)) for cell in cells) > len(cells):
+            raise ValueError(
+                f"{table.path}: column {table.names[column]!r} holds texts, and there are no "
+                "features; embed the texts first, as with sentence-transformers: "
+                "np.savez('rows.npz', signatures=SentenceTransformer('all-MiniLM-L6-v2')"
+                ".encode(texts), labels=labels)"
+            )
+
+
 def _is_saved_index(table: Table, column: int) -> bool:
     """Whether a column is a data frame's index: named like one, and without fractions."""
     if not SAVED_INDEX.fullmatch(key(table.names[column])):
@@ -216,17 +241,3 @@ def _check_for_ids(table: Table, columns: list[int], values: Array) -> None:
             raise ValueError(message)
         if len(whole) < _SURELY_FEATURES:
             warnings.warn(message, stacklevel=2)
-
-
-def _holds_images(table: Table, column: int) -> bool:
-    return any(
-        isinstance(cell, str) and is_image_name(cell) for cell in table.columns[column][:5].tolist()
-    )
-
-
-def image_files(table: Table, column: int) -> list[Path]:
-    """The paths in a column, with either kind of slash, from the table's or the current folder."""
-    table.text(column)  # refuses an empty cell
-    paths = [Path(cell.replace("\\", "/")) for cell in table.columns[column].tolist()]
-    here = paths[0].is_file() and not (table.path.parent / paths[0]).is_file()
-    return paths if here else [table.path.parent / path for path in paths]

@@ -28,18 +28,19 @@ def contents(path: Path) -> bytes:
     try:
         if (stream := _decompressed(path, start)) is None:
             return path.read_bytes()
-        blocks, size = [], 0
+        # It is measured first, so that one that is too large never fills the memory.
+        size = 0
         with stream:
             while size <= MAX_TEXT_BYTES and (block := stream.read(2**24)):
-                blocks.append(block)
                 size += len(block)
+        if size <= MAX_TEXT_BYTES:
+            with _decompressed(path, start) as stream:
+                return bytes(stream.read(size))
     except _DAMAGE as error:
         raise ValueError(f"{path}: damaged, and cannot be decompressed ({error})") from error
-    if size > MAX_TEXT_BYTES:
-        raise ValueError(
-            f"{path}: holds more than {MAX_TEXT_BYTES:,} bytes of text; use .npy or Parquet"
-        )
-    return b"".join(blocks)
+    raise ValueError(
+        f"{path}: holds more than {MAX_TEXT_BYTES:,} bytes of text; use .npy or Parquet"
+    )
 
 
 def _decompressed(path: Path, start: bytes) -> Any:

@@ -11,6 +11,7 @@ from mxl_torch._runtime.arguments import argument
 # Says where the cell in a row and column is, for a message.
 Locate = Callable[[int, int], str]
 
+_LONGEST_CELL = 32_767
 _SPACES = " \u00a0\u202f'\u2019"
 
 
@@ -83,7 +84,7 @@ def vector_parts(cell: str) -> list[str]:
     """The entries of a vector such as ``[1, 2]``, ``[1 2]``, ``1;2`` or ``array([1, 2])``."""
     if "np.float" in cell:
         cell = re.sub(r"np\.float\d+\(([^)]*)\)", r"\1", cell)
-    inner = (wrapped[1] if (wrapped := _WRAPPED.fullmatch(cell)) else cell).strip()
+    inner = (wrapped[1] if (wrapped := _WRAPPED.fullmatch(cell)) else cell.lstrip("[({")).strip()
     separator = (
         r"\s*[;|]\s*"
         if re.search("[;|]", inner)
@@ -108,6 +109,13 @@ def split_vectors(cells: Array, locate: Locate) -> Array:
             raise ValueError(
                 f"{locate(row, 0)}: the vector was cut short with '...' when it was saved; "
                 "save it as a list"
+            )
+        unclosed = cell.startswith(tuple("[({")) and not _WRAPPED.fullmatch(cell)
+        if unclosed or (len(cell) == _LONGEST_CELL and not _WRAPPED.fullmatch(cell)):
+            raise ValueError(
+                f"{locate(row, 0)}: the vector is cut short after {len(cell):,} characters, and a "
+                f"spreadsheet keeps only {_LONGEST_CELL:,} in a cell; use the table as it was "
+                "before that, or save it as Parquet"
             )
         rows.append(np.array(vector_parts(cell), cells.dtype))
         if len(rows[-1]) != len(rows[0]):

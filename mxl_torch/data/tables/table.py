@@ -1,19 +1,27 @@
 """A table's cells, from any format, before their meaning is known."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from mxl_torch._inputs.arrays import Array, as_text
+from mxl_torch._inputs.arrays import Array, as_text, pieces
 from mxl_torch._inputs.data_frames import key
 from mxl_torch.data.tables.delimited import TEXT
 from mxl_torch.data.tables.numerals import is_number, is_vector, parse_numbers, split_vectors
+from mxl_torch.data.tables.spreadsheets import warn_of_rounded
 
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns of text, numbers, or rows of numbers, and the file's line for each row."""
+    """Named columns of text, numbers, or rows of numbers, and the file's line for each row.
+
+    Attributes:
+        index: The column that the file says names its rows.
+        class_names: For some columns, what the numbers 0, 1, ... in them stand for.
+        embedded: The columns of paths whose images are in the file itself.
+    """
 
     path: Path
     names: list[str]
@@ -21,6 +29,9 @@ class Table:
     lines: Array | None = None
     delimiter: str = ""
     has_header: bool = True
+    index: int | None = None
+    class_names: dict[int, list[str]] = field(default_factory=dict)
+    embedded: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -50,6 +61,9 @@ class Table:
         if cells.ndim == 2 and cells.shape[1] > 1:  # equally long lists of tags
             cells = np.array([str(row) for row in cells.tolist()], object)
         text = as_text(cells, len(self), name, blanks=True)
+        if column in self.class_names:
+            text = _named(text, self.class_names[column])
+        warn_of_rounded(text, name)
         if not blanks and (missing := np.flatnonzero(text == "")).size:
             raise ValueError(f"{self.locate(missing[0], column)}: the value is missing")
         return text
@@ -83,7 +97,20 @@ class Table:
             )
             return parse_numbers(cells, decimal, self.delimiter, locate)
         values = parts[0] if is_vector else np.stack(parts, 1)
-        if not (finite := np.isfinite(values)).all():
-            row, place = np.argwhere(~finite)[0]
-            raise ValueError(f"{locate(row, place)}: the value is missing, NaN or infinite")
+        for piece in pieces(*values.shape):
+            if not (finite := np.isfinite(values[piece])).all():
+                row, place = np.argwhere(~finite)[0] + (piece.start, 0)
+                raise ValueError(f"{locate(row, place)}: the value is missing, NaN or infinite")
         return values
+
+
+def _named(cells: Array, names: list[str]) -> Array:
+    """Numbers, or lists of them, as the names that they stand for. -1 is no label."""
+    known = {"-1": ""} | {str(number): name for number, name in enumerate(names)}
+
+    def named(cell: str) -> str:
+        if not cell.startswith("["):
+            return known.get(cell, cell)
+        return str([known.get(tag, tag) for tag in re.findall(r"-?\d+", cell)])
+
+    return as_text(list(map(named, cells.tolist())), len(cells), blanks=True)

@@ -10,11 +10,12 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array, check_distance
 from mxl_torch._inputs.labels import as_labels, blank_marks
 from mxl_torch._reports.tables import is_page, write_results
+from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.storage import PathLike
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.retrieval.duplicates.graph import Graph
-from mxl_torch.retrieval.duplicates.grouping import groups
+from mxl_torch.retrieval.duplicates.grouping import FEW, groups
 from mxl_torch.retrieval.duplicates.listing import Listing
 from mxl_torch.retrieval.duplicates.mislabels import contradicted
 from mxl_torch.retrieval.projection import checked_rows, plain_projection, searchable
@@ -130,6 +131,12 @@ def find_duplicates(
     points = searchable(dataset.signatures, projection)
     graph = Graph.of(points, backend)
     found, reach = groups(graph, limit, classes)
+    if limit is None and len(graph.points) < FEW:
+        warnings.warn(
+            f"{len(graph.points)} different items are too few to tell how near a copy is, so only "
+            f"very near ones are listed; give {argument('max_distance')} to decide that yourself",
+            stacklevel=2,
+        )
     if classes is None:
         return Duplicates(Listing(dataset, points, reach, found, [], labelled=False))
     if (

@@ -16,6 +16,7 @@ _MOST_NEIGHBOURS = 1024
 _SHARE = 0.3
 # The share of the items that may have a duplicate by chance
 _CHANCE = 0.001
+FEW = 8  # different items, from which no distance can be told
 
 
 def groups(graph: Graph, limit: float | None, labels: Array | None) -> tuple[list[Array], float]:
@@ -77,6 +78,8 @@ def _reach(graph: Graph, labels: Array | None) -> float:
     # neighbour within s times the distance to their k-th.
     growth = np.median(np.log(found[:, -1] / found[:, k // 2 - 1]))
     dimension = np.log(k / (k // 2)) / max(growth, 1e-3)
+    if len(found) < FEW:
+        dimension = min(graph.points.shape[1], 3)  # too few to measure it, so a cautious guess
     reach = min(_SHARE, (_CHANCE / k) ** (1 / dimension)) * _usual(graph)
     if labels is not None:
         shuffled = np.random.default_rng(0).permutation(np.flatnonzero(labels != ""))

@@ -2,14 +2,16 @@
 
 import io
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._runtime.progress import Task
+from mxl_torch.retrieval.duplicates.equal_rows import row_hashes
 from mxl_torch.retrieval.search.backends import import_faiss
 
 # faiss asks for 39 training rows to each inverted list.
@@ -17,6 +19,7 @@ _TRAINING_ROWS, _ROWS_PER_LIST = 200_000, 50
 _REFINING = "k_factor_rf=16"
 # These graphs are built once, and take no items later.
 _ALL_AT_ONCE = re.compile("NSG|NNDescent")
+_GRAPH, _MANY_EQUAL = re.compile("(?<!_)(HNSW|NSG|NNDescent)"), 16
 _ON_DISK = b"ilod"
 
 
@@ -38,9 +41,9 @@ def build(
     blocks: Iterable[tuple[slice, Array]],
 ) -> Any:
     """An index that is trained on the points of some rows, and filled from the blocks."""
-    faiss, (count, width) = import_faiss(), shape
+    count, width = shape
     with explained(f"build {factory!r} on {count:,} items of {width} dimensions"):
-        index = faiss.index_factory(width, factory)
+        index = _empty(width, factory)
         if not index.is_trained:
             lists = max(map(int, re.findall(r"IVF(\d+)", factory)), default=0)
             enough = max(_TRAINING_ROWS, _ROWS_PER_LIST * lists)
@@ -53,6 +56,29 @@ def build(
             add(index, points, np.arange(piece.start, piece.stop))
     _widen(index, "nprobe=16", "efSearch=64", _REFINING)
     return index
+
+
+def _empty(width: int, factory: str) -> Any:
+    """faiss would put a last refining stage before the scaling, and so undo that."""
+    faiss = import_faiss()
+    first, _, rest = factory.replace(" ", "").partition(",")
+    if first == "L2norm" and re.search("RFlat|Refine", rest):
+        scaling = faiss.NormalizationTransform(width)
+        return faiss.IndexPreTransform(scaling, faiss.index_factory(width, rest))
+    return faiss.index_factory(width, factory)
+
+
+def warn_of_traps(factory: str, signatures: Rows) -> None:
+    """In a graph, equal items link only to each other, and a search that meets them stays there."""
+    if _GRAPH.search(factory):
+        most = np.unique(row_hashes(signatures), return_counts=True)[1].max()
+        if most >= _MANY_EQUAL:
+            warnings.warn(
+                f"{most:,} of the items are identical, as rows of zeros are. Searches of a "
+                f"{factory} index can get stuck among them, and miss other items; keep just one "
+                "of them, or use a Flat or IVF index",
+                stacklevel=3,
+            )
 
 
 def _widen(index: Any, *settings: str) -> None:

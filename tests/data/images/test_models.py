@@ -244,7 +244,7 @@ def test_a_timm_folder_is_loaded():
         ("timm/resnet18.mine", ValueError, "no weights 'resnet18.mine', but has .*a1_in1k"),
         ("timm/hf-hub:someone/model", ValueError, "timm has no model"),
         ("timm/test_resnet", OSError, "another machine .* weights="),
-        ("facebook/dinov2-small", ValueError, "Hugging Face model's local folder"),
+        ("nobody/nothing", OSError, "no such folder, and it cannot be fetched .* encoder="),
         ("missing.onnx", OSError, "missing.onnx: no such model"),
     ],
 )

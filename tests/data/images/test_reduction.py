@@ -8,6 +8,8 @@ from mxl_torch import Index
 from mxl_torch.data import read, save
 from mxl_torch.data.images.decoding import load_image
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*look like photographs")
+
 
 def write(folder, size=(1900, 1000), suffix="jpg", **options):
     """Smooth pictures with fine noise on top."""

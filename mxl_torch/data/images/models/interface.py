@@ -1,7 +1,7 @@
 """What every kind of encoder comes down to."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,18 +9,25 @@ from typing import Any
 import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor
+from torch import Tensor, nn
+
+from mxl_torch._inputs.arrays import to_numpy
+from mxl_torch._runtime.outputs import check_not_output
 
 Prepare = Callable[[Image.Image], Tensor]
 
 
 @dataclass(frozen=True)
 class Encoder:
-    """``prepare`` makes a tensor of one image, and ``network`` signatures of a batch of those."""
+    """``prepare`` makes a tensor of one image, and ``network`` signatures of a batch of those.
+
+    ``tensors`` is a hash of the network's weights, if it is a library's model.
+    """
 
     record: dict[str, Any]
     prepare: Prepare
     network: Callable[[Tensor], Any]
+    tensors: str = ""
 
 
 def resized(size: tuple[int, int], image: Image.Image) -> Tensor:
@@ -49,7 +56,27 @@ def bounded(prepare: Prepare, crops: bool, aspect: int = 100) -> Prepare:
     return within_bounds
 
 
+def fixed_picture() -> Image.Image:
+    """Smooth coloured waves, wider than high, so that a crop shows and a way of resizing hardly."""
+    y, x = np.mgrid[:240, :320] / 100
+    waves = np.stack([np.sin(3 * x * y + x), np.cos(4 * x**2 - y), np.sin(5 * y**2 + 2 * x)], 2)
+    return Image.fromarray((waves * 80 + [170, 125, 85]).round().astype(np.uint8))
+
+
+def hash_of(arrays: Iterable[Any]) -> str:
+    """A mark of these values that is the same under any names, and in any order."""
+    marks = (hashlib.sha256(np.ascontiguousarray(array).data).digest() for array in arrays)
+    return hashlib.sha256(b"".join(sorted(marks))).hexdigest()[:16]
+
+
+def weights_hash(network: nn.Module, without: Collection[str] = ()) -> str:
+    state = network.state_dict()
+    kept = (tensor for name, tensor in state.items() if name not in without)
+    return hash_of(to_numpy(tensor).ravel() for tensor in kept if tensor.is_floating_point())
+
+
 def digest(file: Path) -> str:
+    check_not_output([file])
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 

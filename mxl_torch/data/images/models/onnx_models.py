@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,18 @@ from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.extras import optional
 from mxl_torch._runtime.storage import check_readable
 from mxl_torch.data.images.models import timm_models, transformers_models
-from mxl_torch.data.images.models.interface import Encoder, Prepare, file_record, resized
+from mxl_torch.data.images.models.interface import (
+    Encoder,
+    Prepare,
+    digest,
+    file_record,
+    fixed_picture,
+    hash_of,
+    resized,
+)
 
 _DTYPES = {"float": np.float32, "float16": np.float16, "double": np.float64, "uint8": np.uint8}
+_SCORES = re.compile(r"logit|prob|softmax|(^|_)(scores?|preds?|predictions?)($|_)", re.IGNORECASE)
 _FEATURES = re.compile("embed|feat", re.IGNORECASE)
 
 
@@ -29,20 +39,22 @@ class _Network:
     session: Any
     output: str
     channels_last: bool
+    singly: bool = False
 
     def __call__(self, images: Tensor) -> Array:
         [wanted] = self.session.get_inputs()
         dtype = _DTYPES[wanted.type[7:-1]]
         images = (images * 255).round() if dtype is np.uint8 else images
         pixels = (images.movedim(1, -1) if self.channels_last else images).cpu().numpy()
-        size, rows = _fixed(wanted.shape[0]) or len(pixels), []
-        for start in range(0, len(pixels), size):
-            batch = pixels.take(range(start, start + size), 0, mode="clip").astype(dtype)
+        size, rows = _fixed(wanted.shape[0]) or (1 if self.singly else len(pixels)), []
+        step = 1 if self.singly else size
+        for start in range(0, len(pixels), step):
+            batch = pixels[start : start + step].take(range(size), 0, mode="clip").astype(dtype)
             try:
                 [output] = self.session.run([self.output], {wanted.name: batch})
             except Exception as error:  # onnxruntime's errors have no common base
                 raise RuntimeError(error) from error
-            rows.append(transformers_models.pooled(output, self.output))
+            rows.append(transformers_models.pooled(output, self.output)[:step])
         return np.concatenate(rows)[: len(pixels)]
 
 
@@ -50,8 +62,62 @@ def _fixed(length: Any) -> int | None:
     return length if isinstance(length, int) and length > 0 else None
 
 
-def load(path: Path, size: int | None, usual_size: int) -> Encoder:
-    """The model, with the preprocessing that is saved beside it, or else none but resizing."""
+def load(path: Path, size: int | None, usual_size: int, as_released: bool) -> Encoder:
+    """The model, with the preprocessing that is saved beside it, or else none but resizing.
+
+    ``as_released`` passes over ``processor_config.json``, as versions before 0.3 did.
+    """
+    network = _network(path)
+    # Large weights are in a file that is named after the model's.
+    files = [
+        file
+        for file in path.parent.iterdir()
+        if re.fullmatch(re.escape(path.name) + r"([._]data)?(_\d+)?", file.name)
+    ]
+    record: dict[str, Any] = {"name": "onnx"}
+    if saved := _saved_preprocessing(path, as_released):
+        if size:
+            raise ValueError(f"{saved[0]} sets the size, so give no {argument('image_size')}")
+        files, prepare = [*files, saved[0]], saved[1]
+    else:
+        shape = network.session.get_inputs()[0].shape
+        sides = [_fixed(side) for side in (shape[1:3] if network.channels_last else shape[2:])]
+        if size and any(side not in (None, size) for side in sides):
+            raise ValueError(f"{path}: takes images of {sides[1]} x {sides[0]}, and not of {size}")
+        height, width = (side or size or usual_size for side in sides)
+        record |= {} if all(sides) else {"size": size or usual_size}
+        prepare = partial(resized, (width, height))
+    network = replace(network, singly=_mixes_images(network, prepare))
+    tensors = "" if as_released else _weights_hash(path)
+    return Encoder(record | file_record(path, files), prepare, network, tensors)
+
+
+def _mixes_images(network: _Network, prepare: Prepare) -> bool:
+    """Whether a signature depends on the rest of its batch, as under dynamic quantisation."""
+    image = torch.as_tensor(prepare(fixed_picture()))
+    try:
+        alone, beside = (
+            network(torch.stack([image / 3, other]))[0] for other in (image / 3, image)
+        )
+    except RuntimeError:
+        return False  # encoding an image will say what is wrong
+    return bool(np.abs(alone - beside).max() > 1e-5 * np.abs(alone).max())
+
+
+def _weights_hash(path: Path) -> str:
+    """Of all its tensors, whether they are in the file or in others that it names."""
+    onnx = optional("onnx", "onnx", f"{path}: an ONNX encoder")
+    graph = onnx.load(path, load_external_data=False).graph
+    constants = (a.t for node in graph.node for a in node.attribute if a.HasField("t"))
+    tensors = [*graph.initializer, *constants]
+    places = (entry for tensor in tensors for entry in tensor.external_data)
+    files = {path.parent / entry.value for entry in places if entry.key == "location"}
+    inside = (onnx.numpy_helper.to_array(tensor) for tensor in tensors if not tensor.external_data)
+    marks = (np.frombuffer(digest(file).encode(), np.uint8) for file in files)
+    return hash_of(np.frombuffer(array.tobytes(), np.uint8) for array in chain(inside, marks))
+
+
+def _network(path: Path) -> _Network:
     runtime = optional("onnxruntime", "onnx", f"{path}: an ONNX encoder")
     options = runtime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
@@ -68,29 +134,18 @@ def load(path: Path, size: int | None, usual_size: int) -> Encoder:
     if not channels:
         found = ", ".join(f"{node.name} {node.shape}" for node in inputs)
         raise ValueError(f"{path}: must take just a batch of RGB images, but takes {found}")
-    network = _Network(session, _output(session, path), channels[0] == 3)
-    # Large weights are in a file that is named after the model's.
-    files = [
-        file
-        for file in path.parent.iterdir()
-        if re.fullmatch(re.escape(path.name) + r"([._]data)?(_\d+)?", file.name)
-    ]
-    record: dict[str, Any] = {"name": "onnx"}
-    if saved := _saved_preprocessing(path):
-        if size:
-            raise ValueError(f"{saved[0]} sets the size, so give no {argument('image_size')}")
-        return Encoder(record | file_record(path, [*files, saved[0]]), saved[1], network)
-
-    sides = [_fixed(side) for side in (shape[1:3] if network.channels_last else shape[2:])]
-    if size and any(side not in (None, size) for side in sides):
-        raise ValueError(f"{path}: takes images of {sides[1]} x {sides[0]}, and not of {size}")
-    height, width = (side or size or usual_size for side in sides)
-    record |= {} if all(sides) else {"size": size or usual_size}
-    return Encoder(record | file_record(path, files), partial(resized, (width, height)), network)
+    return _Network(session, _output(session, path), channels[0] == 3)
 
 
-def warn_if_bare(encoder: Encoder) -> None:
-    """Say so if the model gets plain pixels, since most expect them normalised."""
+def warn_if_doubtful(encoder: Encoder) -> None:
+    """Say so if the model gives class scores, or gets plain pixels, which few are trained on."""
+    assert isinstance(encoder.network, _Network)
+    if _SCORES.search(output := encoder.network.output):
+        warnings.warn(
+            f"{encoder.record['weights']} gives only {output!r}, which are class scores and make "
+            "poor signatures; export the model without its last layer",
+            stacklevel=3,
+        )
     if isinstance(encoder.prepare, partial):
         warnings.warn(
             f"{encoder.record['weights']} has no preprocessor_config.json beside it, so it gets "
@@ -111,7 +166,7 @@ def _output(session: Any, path: Path) -> str:
     )
 
 
-def _saved_preprocessing(path: Path) -> tuple[Path, Prepare] | None:
+def _saved_preprocessing(path: Path, as_released: bool) -> tuple[Path, Prepare] | None:
     """The file of transformers or timm that says how to prepare images, and what it says."""
     home = path.absolute().parent
     # Hugging Face's repositories keep ONNX files in a sub-folder.
@@ -121,4 +176,8 @@ def _saved_preprocessing(path: Path) -> tuple[Path, Prepare] | None:
             return file, transformers_models.preprocessing(folder)
         if config := timm_models.folder_config(folder):
             return folder / "config.json", timm_models.preprocessing(config)
+    # transformers 5 saves an image processor within that of a model of images and text.
+    for folder in () if as_released else folders:
+        if (file := folder / "processor_config.json").is_file():
+            return file, transformers_models.preprocessing(folder)
     return None

@@ -8,12 +8,18 @@ from typing import Any
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.extras import optional
 from mxl_torch._runtime.storage import PathLike, check_readable
-from mxl_torch.data.images.models.interface import Encoder, Prepare, bounded, file_record
+from mxl_torch.data.images.models.interface import (
+    Encoder,
+    Prepare,
+    bounded,
+    file_record,
+    weights_hash,
+)
 from mxl_torch.data.images.models.weights import load_weights
 
 
-def load(name: str, weights: PathLike | None) -> Encoder:
-    """The encoder for ``resnet18`` or ``resnet18.a1_in1k``."""
+def load(name: str, weights: PathLike | None, size: int | None) -> Encoder:
+    """The encoder for ``resnet18`` or ``resnet18.a1_in1k``, at its usual image size or another."""
     timm = optional("timm", "timm", "a timm encoder")
     architecture, _, tag = name.partition(".")
     # Only names that timm lists: others could send it to any repository or folder.
@@ -25,8 +31,10 @@ def load(name: str, weights: PathLike | None) -> Encoder:
         raise ValueError(f"timm has no weights {name!r}, but has {', '.join(listed) or 'none'}")
     if not (listed or weights or timm.is_model_pretrained(architecture)):
         raise ValueError(f"timm has no weights for {name}; give yours with {argument('weights')}")
+    usual = timm.get_pretrained_cfg(name)
+    sized = {"img_size": size} if size and usual and usual.fixed_input_size else {}
     try:
-        network = timm.create_model(name, pretrained=weights is None, num_classes=0)
+        network = timm.create_model(name, pretrained=weights is None, num_classes=0, **sized)
     except Exception as error:  # the hub's client has errors of its own
         raise OSError(
             f"cannot fetch or load the weights of timm/{name} ({error}); "
@@ -34,11 +42,15 @@ def load(name: str, weights: PathLike | None) -> Encoder:
             f"{argument('weights', flag='--weights FILE')}"
         ) from error
     config = network.pretrained_cfg
-    record = {"name": "timm/" + ".".join(filter(None, [architecture, config.get("tag")]))}
+    record: dict[str, Any] = {
+        "name": "timm/" + ".".join(filter(None, [architecture, config.get("tag")]))
+    }
+    if size:
+        config, record = config | {"input_size": (3, size, size)}, record | {"size": size}
     if weights is not None:
         load_weights(network, _heads(network), path := check_readable(weights), name)
         record |= file_record(path, [path])
-    return Encoder(record, preprocessing(config), network)
+    return Encoder(record, preprocessing(config), network, weights_hash(network))
 
 
 def load_folder(folder: Path) -> Encoder:
@@ -52,7 +64,7 @@ def load_folder(folder: Path) -> Encoder:
         raise ValueError(f"{folder}: timm cannot load this model ({error})") from error
     load_weights(network, _heads(network), files[1], "this model")
     record = {"name": "folder"} | file_record(folder, files)
-    return Encoder(record, preprocessing(network.pretrained_cfg), network)
+    return Encoder(record, preprocessing(network.pretrained_cfg), network, weights_hash(network))
 
 
 def _heads(network: Any) -> list[str]:

@@ -9,7 +9,7 @@ from torch import nn
 
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.storage import PathLike, check_readable
-from mxl_torch.data.images.models.interface import Encoder, bounded, file_record
+from mxl_torch.data.images.models.interface import Encoder, bounded, file_record, weights_hash
 from mxl_torch.data.images.models.weights import load_weights
 
 # The published weights of these expect their inputs rescaled, which torchvision only arranges
@@ -27,7 +27,8 @@ def load(name: str, weights: PathLike | None) -> Encoder:
         close = difflib.get_close_matches(architecture, known) or ["resnet50"]
         raise ValueError(
             f"unknown encoder {name!r}; give pixels, timm/NAME, an ONNX file, a Hugging Face "
-            f"model's local folder, module:name, or a torchvision model such as {', '.join(close)}"
+            "model's owner/name or folder, module:name, or a torchvision model such as "
+            f"{', '.join(close)}"
         )
     versions = models.get_model_weights(architecture).__members__
     if not version:
@@ -55,7 +56,7 @@ def load(name: str, weights: PathLike | None) -> Encoder:
         # A published file has the start of its hash in its name, and needs no other mark.
         if record["weights_sha256"].startswith(Path(published.url).stem.rpartition("-")[2][:16]):
             del record["weights_sha256"]
-    return Encoder(record, bounded(transforms, crops=True), network)
+    return Encoder(record, bounded(transforms, crops=True), network, weights_hash(network))
 
 
 def _published(architecture: str, published: Any) -> nn.Module:

@@ -1,5 +1,6 @@
 """A Hugging Face vision model in a local folder, as an encoder."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,10 +11,18 @@ from PIL import Image
 from torch import Tensor, nn
 
 from mxl_torch._runtime.extras import optional
-from mxl_torch.data.images.models.interface import Encoder, Prepare, bounded, file_record
+from mxl_torch.data.images.models.interface import (
+    Encoder,
+    Prepare,
+    bounded,
+    file_record,
+    fixed_picture,
+    weights_hash,
+)
 
 # The outputs that describe a whole image, best first
 OUTPUTS = ("image_embeds", "pooler_output", "last_hidden_state")
+_CLASS_TOKEN = re.compile("cls_token|class_(embedding|token)")
 _LOCAL = {"local_files_only": True, "trust_remote_code": False}
 
 
@@ -25,11 +34,11 @@ def pooled(output: Any, name: str) -> Any:
 
 
 class _Features(nn.Module):
-    """The model's first output among ``names``."""
+    """The model's first output among ``names``. Without a class token, it is ``by_mean``."""
 
-    def __init__(self, model: nn.Module, names: tuple[str, ...]) -> None:
+    def __init__(self, model: nn.Module, names: tuple[str, ...], by_mean: bool) -> None:
         super().__init__()
-        self.model, self.names = model, names
+        self.model, self.names, self.by_mean = model, names, by_mean
 
     def forward(self, images: Tensor) -> Tensor:
         # A model of images and text, such as CLIP, has a method for the images alone.
@@ -42,7 +51,7 @@ class _Features(nn.Module):
         if not isinstance(output, Mapping):
             return output
         if name := next((name for name in self.names if output.get(name) is not None), None):
-            return pooled(output[name], name)
+            return output[name].mean(1) if self.by_mean else pooled(output[name], name)
         raise ValueError(f"the model gives {', '.join(output)}, and none of {', '.join(OUTPUTS)}")
 
 
@@ -71,31 +80,68 @@ def _loading(folder: Path, what: str) -> Iterator[Any]:
             logging.enable_progress_bar()
 
 
-def load(folder: Path) -> Encoder:
-    """The model that ``save_pretrained`` wrote, with the image processor beside it."""
+def load(folder: Path, as_released: bool) -> Encoder:
+    """The model that ``save_pretrained`` wrote, with the image processor beside it.
+
+    ``as_released`` takes the output that versions before 0.3 took, which was not always the best.
+    """
     if not (settings := sorted(folder.glob("*processor_config.json"))):
         raise ValueError(
             f"{folder}: has no preprocessor_config.json; "
             "save the model's image processor there too, with its save_pretrained"
         )
+    model, missing = _model(folder)
+    if lacking := [name for name in missing if "pooler" not in name and "mask_token" not in name]:
+        raise ValueError(f"{folder}: the weights lack {lacking[0]!r}")
+    weights = [*folder.glob("*.safetensors")] or [*folder.glob("*.bin")]
+    record = {"name": "folder"} | file_record(folder, [folder / "config.json", *settings, *weights])
+
+    # A classifier is often saved without the pooling layer, which would then be random.
+    unpooled, by_mean = any("pooler" in name for name in missing), False
+    if not as_released and not hasattr(model, "get_image_features"):
+        names = [name for name, _ in model.named_parameters()]
+        # This layer comes from BERT. Image models are not trained with it, or not used with it.
+        if not unpooled and "pooler.dense.weight" in names:
+            unpooled, record["output"] = True, "hidden state"
+        if not any(map(_CLASS_TOKEN.search, names)) and _ends_in_tokens(model, unpooled, folder):
+            by_mean, record["output"] = True, "mean of tokens"
+    outputs = tuple(name for name in OUTPUTS if not (unpooled and name == "pooler_output"))
+    network = _Features(model, ("logits",) if _is_classifier(model) else outputs, by_mean)
+    return Encoder(record, preprocessing(folder), network, weights_hash(model, missing))
+
+
+def _model(folder: Path) -> tuple[Any, list[str]]:
+    """The model without any head, and the names of the tensors that the folder lacks."""
     with _loading(folder, "model") as transformers:
         config = transformers.AutoConfig.from_pretrained(folder, **_LOCAL)
         if hasattr(config, "mask_ratio"):  # a masked autoencoder would hide random patches
             config.mask_ratio = 0.0
         kind, options = (config.architectures or [""])[0], {"config": config, **_LOCAL}
-        loader = getattr(transformers, kind if kind.endswith("WithProjection") else "AutoModel")
-        model, loaded = loader.from_pretrained(
+        # A classifier that was made of CLIP or SigLIP has lost the text side that AutoModel needs.
+        one_side = kind.endswith("ForImageClassification") and hasattr(config, "text_config")
+        named = one_side or kind.endswith("WithProjection")
+        model, loaded = getattr(transformers, kind if named else "AutoModel").from_pretrained(
             folder, dtype=torch.float32, output_loading_info=True, **options
         )
-    # A classifier is often saved without the pooling layer, which would then be random.
-    missing = sorted(loaded["missing_keys"])
-    if lacking := [name for name in missing if "pooler" not in name and "mask_token" not in name]:
-        raise ValueError(f"{folder}: the weights lack {lacking[0]!r}")
-    unpooled = any("pooler" in name for name in missing)
-    names = tuple(name for name in OUTPUTS if not (unpooled and name == "pooler_output"))
-    weights = [*folder.glob("*.safetensors")] or [*folder.glob("*.bin")]
-    record = {"name": "folder"} | file_record(folder, [folder / "config.json", *settings, *weights])
-    return Encoder(record, preprocessing(folder), _Features(model, names))
+    if _is_classifier(model):
+        model.classifier = nn.Identity()
+    return model, sorted(loaded["missing_keys"])
+
+
+def _is_classifier(model: Any) -> bool:
+    return type(model).__name__.endswith("ForImageClassification")
+
+
+def _ends_in_tokens(model: Any, unpooled: bool, folder: Path) -> bool:
+    """Whether all that the model gives for an image is a sequence of tokens."""
+    try:
+        with torch.no_grad():
+            output = model(pixel_values=preprocessing(folder)(fixed_picture())[None])
+    except (TypeError, ValueError, RuntimeError):
+        return False  # encoding an image will say what is wrong
+    given = [name for name in OUTPUTS if isinstance(output, Mapping) and name in output]
+    given = [name for name in given if not (unpooled and name == "pooler_output")]
+    return given == ["last_hidden_state"] and output[given[0]].ndim == 3
 
 
 def preprocessing(folder: Path) -> Prepare:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.formats.unpickling import load_safetensors, load_torch
 
 # What DataParallel, torch.compile, FSDP and activation checkpointing put in a name
@@ -29,10 +30,20 @@ def load_weights(network: nn.Module, heads: list[str], path: Path, architecture:
     state: Any = OrderedDict(_within(tensors, list(expected), children, path))
     # MNASNet has to be told its version. Other layers convert old names only if they are not.
     state._metadata = {"": expected._metadata[""]}  # type: ignore[attr-defined]
+    for name in (name for name in expected if name in state):
+        if (found := state[name].shape) != (wanted := expected[name].shape) and "pos_embed" in name:
+            raise ValueError(
+                f"{path}: {name!r} has the shape {tuple(found)}, and {architecture} has "
+                f"{tuple(wanted)}; if it was trained at another image size, give that with "
+                f"{argument('image_size')}, which works with timm's models"
+            )
     try:
         missing, extra = network.load_state_dict(state, strict=False)
     except RuntimeError as error:
-        raise ValueError(f"{path}: the weights' shapes are not those of {architecture}") from error
+        cause = str(error).splitlines()[:2][-1].strip()
+        raise ValueError(
+            f"{path}: the weights' shapes are not those of {architecture}: {cause}"
+        ) from error
     parts = {name.partition(".")[0] for name in expected}
     passed = (*(f"{head}." for head in heads), "aux")
     extra = [k for k in extra if k.partition(".")[0] in parts and not k.lower().startswith(passed)]

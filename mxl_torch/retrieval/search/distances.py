@@ -1,0 +1,64 @@
+"""What a faiss index makes of the Euclidean distance between the points that it is given."""
+
+from enum import IntEnum
+from typing import Any
+
+from mxl_torch.retrieval.search.backends import import_faiss
+
+
+class Distance(IntEnum):
+    """From the most faithful to the least."""
+
+    EXACT = 0
+    ESTIMATED = 1
+    UNIT = 2
+    UNIT_ESTIMATED = 3
+    OTHER = 4
+
+    def then(self, other: "Distance") -> "Distance":
+        """That of two parts of an index together."""
+        both = {self, other} == {Distance.ESTIMATED, Distance.UNIT}
+        return Distance.UNIT_ESTIMATED if both else max(self, other)
+
+    def described(self, name: str) -> str:
+        """For points whose Euclidean distance has this name."""
+        return {
+            Distance.EXACT: f"{name} distance",
+            Distance.ESTIMATED: f"an estimate of the {name} distance",
+            Distance.UNIT: "the distance between unit vectors, which ranks as cosine distance does",
+            Distance.UNIT_ESTIMATED: "an estimate of the distance between unit vectors",
+            Distance.OTHER: f"a distance of faiss's own, and not the {name} distance",
+        }[self]
+
+
+def distance_of(index: Any, unit: bool) -> Distance:
+    """``unit`` says that the points have length 1 already."""
+    faiss = import_faiss()
+    index = faiss.downcast_index(index)
+    if isinstance(index, faiss.IndexPreTransform):
+        steps = (index.chain.at(number) for number in range(index.chain.size()))
+        found = Distance.EXACT
+        for step in map(faiss.downcast_VectorTransform, steps):
+            found = found.then(_of_transform(step, unit))
+            unit = isinstance(step, faiss.NormalizationTransform)
+        return found.then(distance_of(index.index, unit))
+    if isinstance(index, faiss.IndexIDMap):
+        return distance_of(index.index, unit)
+    if isinstance(index, faiss.IndexRefine):
+        return distance_of(index.refine_index, unit)
+    if isinstance(index, faiss.IndexHNSW | faiss.IndexNSG | faiss.IndexNNDescent):
+        return distance_of(index.storage, unit)
+    if isinstance(index, faiss.IndexFlat | faiss.IndexIVFFlat):
+        return Distance.EXACT
+    counts_bits = isinstance(index, faiss.IndexLSH | faiss.IndexIVFSpectralHash)
+    return Distance.OTHER if counts_bits else Distance.ESTIMATED
+
+
+def _of_transform(step: Any, unit: bool) -> Distance:
+    faiss = import_faiss()
+    if isinstance(step, faiss.NormalizationTransform):
+        return Distance.EXACT if unit else Distance.UNIT
+    turns = isinstance(step, faiss.LinearTransform) and step.is_orthonormal
+    if turns or isinstance(step, faiss.RemapDimensionsTransform):
+        return Distance.EXACT if step.d_out >= step.d_in else Distance.ESTIMATED
+    return Distance.OTHER
