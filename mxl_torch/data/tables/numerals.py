@@ -35,7 +35,8 @@ def is_number(cell: str) -> bool:
 def parse_numbers(cells: Array, decimal: str | None, delimiter: str, locate: Locate) -> Array:
     """``(rows, columns)`` text as finite numbers. One decimal mark must hold for all of them."""
     # A semicolon between cells is what spreadsheets write where the decimal mark is a comma.
-    european = delimiter == ";" and all(map(_NUMERALS[","].fullmatch, cells.flat[:1000].tolist()))
+    first = cells[: 1 + 1000 // cells.shape[1]].ravel()  # NumPy's flat fails on long strings
+    european = delimiter == ";" and all(map(_NUMERALS[","].fullmatch, first.tolist()))
     if decimal == "." or not (decimal or european):
         try:
             values = cells.astype(np.float64)
@@ -55,12 +56,12 @@ def parse_numbers(cells: Array, decimal: str | None, delimiter: str, locate: Loc
         place = max(fault for fault in faults.values() if fault is not None)
         raise ValueError(f"{locate(*divmod(place, cells.shape[1]))}: {_fault(flat[place])}")
     if len(marks) == 2 and not (delimiter == ";" and any("," in cell for cell in flat)):
-        first = next((i for i, cell in enumerate(flat) if "," in cell or "." in cell), None)
-        if first is not None:
+        marked = next((i for i, cell in enumerate(flat) if "," in cell or "." in cell), None)
+        if marked is not None:
             comma, point = (argument("decimal", mark, flag=f"--decimal {mark}") for mark in ",.")
             raise ValueError(
-                f"{locate(*divmod(first, cells.shape[1]))}: the mark in {flat[first]!r} may be for "
-                f"decimals or thousands; give the decimal mark with {comma} or {point}"
+                f"{locate(*divmod(marked, cells.shape[1]))}: the mark in {flat[marked]!r} may be "
+                f"for decimals or thousands; give the decimal mark with {comma} or {point}"
             )
     mark = marks[-1]
     values = np.array([float(cell.translate(_PLAIN[mark])) for cell in flat]).reshape(cells.shape)
@@ -104,14 +105,15 @@ def is_vector(cell: str) -> bool:
 def split_vectors(cells: Array, locate: Locate) -> Array:
     """A column of vectors as ``(rows, entries)`` text."""
     rows: list[Array] = []
+    # A cell that was cut after a space has lost that too.
+    full = all(_LONGEST_CELL - len(cell) in (0, 1) for cell in cells)
     for row, cell in enumerate(cells):
         if "..." in cell:
             raise ValueError(
                 f"{locate(row, 0)}: the vector was cut short with '...' when it was saved; "
                 "save it as a list"
             )
-        unclosed = cell.startswith(tuple("[({")) and not _WRAPPED.fullmatch(cell)
-        if unclosed or (len(cell) == _LONGEST_CELL and not _WRAPPED.fullmatch(cell)):
+        if (full or cell.startswith(tuple("[({"))) and not _WRAPPED.fullmatch(cell):
             raise ValueError(
                 f"{locate(row, 0)}: the vector is cut short after {len(cell):,} characters, and a "
                 f"spreadsheet keeps only {_LONGEST_CELL:,} in a cell; use the table as it was "
