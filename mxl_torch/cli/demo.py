@@ -11,7 +11,8 @@ _NEXT = """\
 Open {report} to see the neighbours before and after.
 
 Next, on your own images, with a sub-folder for each class:
-  mxl fit photos --form best --encoder resnet50 --report report.html
+  pip install ".[transformers]"
+  mxl fit photos --form best --encoder facebook/dinov2-small --report report.html
   mxl index photos --metric metric.safetensors -o index.safetensors
   mxl search index.safetensors query.jpg
 Embeddings work too: a .csv, .parquet or .npz file in place of a folder."""

@@ -102,7 +102,7 @@ class Index:
         """What a search's distances are, in words. Some factories only estimate the learned one."""
         return self._distance.described("learned" if self._projection.is_learned else "Euclidean")
 
-    @property
+    @cached_property
     def _distance(self) -> Distance:
         if isinstance(self._store, Exact):
             return Distance.EXACT
@@ -237,8 +237,8 @@ class Index:
         check_backend(backend)
         _check_faiss_allowed(self.factory, backend)
         limit = np.inf if max_distance is None else check_distance(max_distance)
-        plain_cosine = self._distance == Distance.UNIT and not self._projection.is_learned
-        if limit < np.inf and self._distance != Distance.EXACT and not plain_cosine:
+        faithful = [Distance.EXACT, *([] if self._projection.is_learned else [Distance.UNIT])]
+        if limit < np.inf and self._distance not in faithful:
             warnings.warn(
                 f"{argument('max_distance')} is applied to {self.distance}, which is what a "
                 f"{self.factory} index gives, so a threshold will not keep its rate",

@@ -3,6 +3,8 @@
 from enum import IntEnum
 from typing import Any
 
+import numpy as np
+
 from mxl_torch.retrieval.search.backends import import_faiss
 
 
@@ -58,7 +60,15 @@ def _of_transform(step: Any, unit: bool) -> Distance:
     faiss = import_faiss()
     if isinstance(step, faiss.NormalizationTransform):
         return Distance.EXACT if unit else Distance.UNIT
-    turns = isinstance(step, faiss.LinearTransform) and step.is_orthonormal
+    turns = isinstance(step, faiss.LinearTransform) and _is_rotation(step)
     if turns or isinstance(step, faiss.RemapDimensionsTransform):
         return Distance.EXACT if step.d_out >= step.d_in else Distance.ESTIMATED
     return Distance.OTHER
+
+
+def _is_rotation(step: Any) -> bool:
+    """faiss's own flag for this is wrong for a whitening that was read from a file."""
+    matrix = import_faiss().vector_to_array(step.A)[: step.d_out * step.d_in]
+    matrix = matrix.reshape(step.d_out, step.d_in)
+    lines = matrix if step.d_out <= step.d_in else matrix.T
+    return np.allclose(lines @ lines.T, np.eye(len(lines)), atol=1e-3)
