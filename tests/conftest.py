@@ -13,8 +13,11 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 
 
 @pytest.fixture(autouse=True)
-def no_network(monkeypatch):
-    """Fail every name look-up, as on a machine that is offline."""
+def no_network(monkeypatch, request):
+    """Fail every name look-up, as on a machine that is offline, unless a test is marked."""
+    if request.node.get_closest_marker("pretrained"):
+        monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
+        return
 
     def refuse(*args, **kwargs):
         raise socket.gaierror("the tests have no network")

@@ -106,3 +106,16 @@ def ranked_hits(queries, items, matches, ignored):
         order = np.argsort(((items - query) ** 2).sum(1))
         rankings.append([own[item] for item in order if not skipped[item]])
     return [hits for hits in rankings if any(hits)]
+
+
+def tiny_vision_model(folder, kind="Dinov2"):
+    """Save a random Hugging Face model of one layer with its image processor, and return it."""
+    import transformers
+
+    sizes = {"hidden_size": 16, "intermediate_size": 8, "num_attention_heads": 1}
+    config = getattr(transformers, f"{kind}Config")(
+        **sizes, num_hidden_layers=1, image_size=32, patch_size=16, initializer_range=0.2
+    )
+    (model := getattr(transformers, f"{kind}Model")(config).eval()).save_pretrained(folder)
+    transformers.ViTImageProcessor(size={"height": 32, "width": 32}).save_pretrained(folder)
+    return model

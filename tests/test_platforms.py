@@ -13,7 +13,7 @@ import torch
 from numpy.testing import assert_array_equal
 from references import blobs
 
-from mxl_torch import Index, Metric, evaluate, fit, load
+from mxl_torch import Cosine, Index, Mahalanobis, Metric, evaluate, fit, load
 from mxl_torch._runtime import processes, storage
 from mxl_torch.cli import main
 
@@ -92,3 +92,22 @@ def test_a_full_disk_names_the_file(tmp_path, monkeypatch):
         Index.build(X).save(tmp_path / "my.index")
     assert caught.value.errno == errno.ENOSPC
     assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.parametrize(("backends", "moved"), [("cuda:nccl", 1), ("cpu:gloo,cuda:nccl", 0)])
+def test_a_group_without_a_named_backend_is_asked_what_it_has(monkeypatch, backends, moved):
+    on_gpu = []
+    monkeypatch.setattr(torch.Tensor, "cuda", lambda tensor: on_gpu.append(tensor) or tensor)
+    monkeypatch.setattr(processes.dist, "get_backend", lambda: "undefined")
+    monkeypatch.setattr(processes.dist, "get_backend_config", lambda: backends)
+    monkeypatch.setattr(processes.dist, "all_reduce", lambda _: None)
+    processes.Team(0, 2).average(torch.ones(1))
+    assert len(on_gpu) == moved
+
+
+def test_the_modules_give_shapes_on_the_meta_device():
+    rows = torch.empty(5, 4, device="meta")
+    served = Metric(torch.zeros(4).double(), torch.ones(2, 4).double()).to_module().to("meta")
+    assert served(rows).shape == (5, 2)
+    for kind in (Mahalanobis, Cosine):
+        assert kind(4, device="meta")(rows).shape == (5, 5)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import lancedb
 import numpy as np
+import onnx
 import onnxruntime
 import pandas as pd
 import pyarrow.parquet
@@ -22,6 +23,9 @@ from scipy.spatial.distance import cdist
 from mxl_torch import Index, Metric, fit, load
 from mxl_torch._runtime import storage
 from mxl_torch.data import read
+from mxl_torch.metric import exporting
+from mxl_torch.retrieval.projection import Projection
+from mxl_torch.retrieval.stages import Affine
 
 (X, Y), QUERIES = rings(), rings(seed=1)[0][:20]
 IDS = np.array([f"é, {row:03}" for row in range(len(X))])
@@ -249,3 +253,17 @@ def test_the_row_numbers_of_a_split_are_no_ids_to_add(mxl):
     mxl("index x.npz")
     mxl("index x.npz --add --remove 0")
     assert Index.load("index.safetensors").ids.tolist() == ["2", "3", "4"]
+
+
+@pytest.mark.slow
+def test_an_export_is_no_newer_than_its_opset_needs(metric):
+    metric.to_onnx("m.onnx")
+    onnx.checker.check_model(model := onnx.load("m.onnx"), full_check=True)
+    assert model.ir_version == onnx.helper.find_min_ir_version_for(list(model.opset_import))
+
+
+def test_an_export_above_the_limit_of_onnx_is_refused_at_once(tmp_path):
+    components = torch.zeros(1, 1).double().expand(2**10, 2**20)
+    huge = Projection((Affine(components[0], components),))
+    with pytest.raises(ValueError, match=r"4.0 GiB of weights"):
+        exporting.to_onnx(huge)

@@ -52,3 +52,14 @@ def test_tasks_share_what_is_left(capsys):
         progress.Task("third", 2).advance()
     shown = re.findall(r"(\d+)%\|", capsys.readouterr().err)
     assert np.unique(list(map(int, shown))).tolist() == [0, 10, 50, 75]
+
+
+def test_a_log_gets_a_line_now_and_then(tmp_path, monkeypatch):
+    with (tmp_path / "log").open("w") as log:
+        monkeypatch.setattr("sys.stderr", log)
+        with progress.showing(True):
+            task = progress.Task("work", 500, "rows")
+            for _ in range(500):
+                task.advance()
+    [line] = (tmp_path / "log").read_bytes().splitlines()
+    assert re.match(rb"work: +0%.* 0 of 500 rows$", line)

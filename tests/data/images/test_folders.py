@@ -1,0 +1,135 @@
+"""Folders of photographs and lists of their labels, as they are published."""
+
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image, ImageDraw
+
+from mxl_torch import Index, find_duplicates
+from mxl_torch.data import read
+
+FOLDERS = ["drinks/juice", "drinks/milk/oat", "fruit/apple/green", "fruit/apple/red", "fruit/kiwi"]
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def draw(names, side=4):
+    rng = np.random.default_rng(0)
+    for name in names:
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(rng.integers(256, size=(side, side, 3), dtype=np.uint8)).save(name)
+
+
+def labels(path="set", **options):
+    return read(path, progress=False, **options).labels.tolist()
+
+
+@pytest.mark.parametrize("top", ["set", "set/train", "set/archive"])
+@pytest.mark.parametrize(
+    ("depth", "expected"),
+    [
+        (1, "drinks drinks fruit fruit fruit"),
+        (2, "juice milk apple apple kiwi"),
+        (-1, "juice oat green red kiwi"),
+        (-2, "drinks milk apple apple fruit"),
+    ],
+)
+def test_the_classes_are_the_folders_at_a_depth(top, depth, expected):
+    draw(f"{top}/{folder}/0.png" for folder in FOLDERS)
+    assert labels(label_depth=depth) == expected.split()
+
+
+def test_deeper_folders_draw_a_warning_unless_every_class_has_them():
+    draw(f"set/{folder}/0.png" for folder in FOLDERS)
+    with pytest.warns(UserWarning, match=r"2 first-level .* 5 folders .* label_depth=-1"):
+        assert len(set(labels())) == 2
+    draw(f"sides/{name}/{side}/0.png" for name in "ab" for side in ("front", "back"))
+    assert labels("sides") == list("aabb")
+    with pytest.warns(UserWarning, match="several folders are named 'back'"):
+        assert labels("sides", label_depth=-1) == ["a/back", "a/front", "b/back", "b/front"]
+
+
+def test_a_depth_that_cannot_apply_is_named(arrays):
+    with pytest.raises(ValueError, match="counts folders from 1"):
+        read("train.npz", label_depth=0)
+    with pytest.warns(UserWarning, match="is no folder"):
+        read("train.npz", label_depth=-1)
+
+
+@pytest.mark.parametrize("suffix", ["txt", "csv"])
+@pytest.mark.parametrize(
+    "line", ["set/{}, {}", "{} {}", "/set/{}\t{}", "C:\\data\\set\\{};{}", '"./set/{}","{}"']
+)
+def test_a_list_of_paths_and_labels_needs_no_header(line, suffix):
+    draw(names := [f"set/{folder}/my photo.png" for folder in FOLDERS])
+    lines = [line.format(name[4:], f"class {n}") for n, name in enumerate(names)]
+    Path(f"list.{suffix}").write_text("\r\n".join(reversed(lines)))
+    assert labels(labels=f"list.{suffix}") == [f"class {n}" for n in range(5)]
+    if line.startswith(("set", "/", '"')):
+        assert labels(f"list.{suffix}") == [f"class {n}" for n in range(5)][::-1]
+
+
+def test_of_several_columns_the_second_is_taken_with_a_warning():
+    draw(names := [f"set/{folder}/0.png" for folder in FOLDERS])
+    Path("list.txt").write_text("".join(f"{name}, {n}, {n // 2}\n" for n, name in enumerate(names)))
+    with pytest.warns(UserWarning, match="second of its 3 columns"):
+        assert labels(labels="list.txt") == list("01234")
+    assert labels(labels="list.txt", label_column="3") == list("00112")
+
+
+def test_a_list_of_other_folders_is_refused():
+    draw(["set/cat/1.png", "set/dog/1.png"])
+    Path("list.txt").write_text("cow/1.png a\neel/1.png b\n")
+    with pytest.raises(ValueError, match=r"list\.txt"):
+        labels(labels="list.txt")
+
+
+@pytest.mark.parametrize(("on_disk", "listed"), [("NFD", "NFC"), ("NFC", "NFD")])
+def test_a_path_is_found_in_either_unicode_form(on_disk, listed):
+    draw([unicodedata.normalize(on_disk, "crème/é.png")])
+    Path("t.csv").write_text(unicodedata.normalize(listed, "image,label\ncrème/é.png,a\n"), "utf-8")
+    assert labels("t.csv") == ["a"]
+
+
+def test_a_table_whose_images_are_all_missing_is_not_told_to_skip_them():
+    Path("t.csv").write_text("image,label\na.png,a\nb.png,b\n")
+    with pytest.raises(ValueError, match="paths must start from its own folder") as caught:
+        labels("t.csv")
+    assert "skip" not in str(caught.value)
+
+
+def test_photographs_are_told_of_a_better_encoder(mxl):
+    draw((f"set/{name}/{n}.jpg" for name in "ab" for n in range(3)), side=200)
+    assert "--encoder facebook/dinov2-small" in mxl("eval set --report page.html").stderr
+    assert "facebook/dinov2-small" in Path("page.html").read_text("utf-8")
+    assert "dinov2" not in mxl("eval set --encoder pixels").stderr
+
+
+def test_white_drawings_on_a_transparent_ground_are_pointed_out():
+    Path("icons").mkdir()
+    for name in ("white", "black"):
+        ImageDraw.Draw(icon := Image.new("RGBA", (32, 32))).line([0, 9, 30, 20], name, 5)
+        icon.save(f"icons/{name}.png")
+    Image.new("RGB", (32, 32), "white").save("icons/paper.png")
+    with pytest.warns(UserWarning, match=r"^1 images, such as .*white.png, are blank"):
+        read("icons", progress=False)
+
+
+def test_a_copy_is_found_among_three_pictures():
+    rows = np.random.default_rng(0).random((2, 300))
+    with pytest.warns(UserWarning, match="too few"):
+        assert find_duplicates([*rows, rows[0] + 0.005]).groups == [[0, 2]]
+
+
+def test_added_items_can_be_given_their_class(mxl, photos):
+    draw(["fox/1.png", "owl/2.png", "bat/3.png"])
+    mxl("index photos")
+    mxl("index fox --add --label vixen")
+    mxl("index owl --add --label-depth -1")
+    assert "name their class with --label" in mxl("index bat --add").stderr
+    assert Index.load("index.safetensors").labels[-3:].tolist() == ["vixen", "owl", ""]

@@ -1,0 +1,97 @@
+"""An interrupted or mistaken write loses nothing."""
+
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from mxl_torch import Index, fit
+from mxl_torch._runtime import storage
+from mxl_torch.cli import main
+from mxl_torch.retrieval.search.stores import Exact
+
+X = np.random.default_rng(0).normal(size=(40, 8))
+
+
+def interrupt_after(monkeypatch, owner, name):
+    work = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a: (work(*a), signal.raise_signal(signal.SIGINT)))
+
+
+@pytest.mark.parametrize(
+    ("moment", "kept"), [((storage.os, "fsync"), "old"), ((Path, "replace"), "new")]
+)
+def test_files_that_belong_together_change_together(tmp_path, monkeypatch, moment, kept):
+    paths = [tmp_path / "a", tmp_path / "b"]
+    for path in paths:
+        path.write_text("old")
+    interrupt_after(monkeypatch, *moment)
+    with pytest.raises(KeyboardInterrupt), storage.replacing_together(*paths) as temporaries:
+        [temporary.write_text("new") for temporary in temporaries]
+    assert [path.read_text() for path in tmp_path.iterdir()] == [kept, kept]
+
+
+@pytest.mark.parametrize("step", ["add", "keep"])
+def test_an_interrupted_update_leaves_a_sound_index(monkeypatch, step):
+    index = Index.build(X[1:])
+    interrupt_after(monkeypatch, Exact, step)
+    with pytest.raises(KeyboardInterrupt):
+        index.add(X[0]) if step == "add" else index.remove("0")
+    assert index.search(X[5], 100).ids[0, 0] == "4"
+    assert len(index) == (40 if step == "add" else 38)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there, only age tells")
+def test_a_write_removes_what_a_killed_one_left_but_not_a_living_ones_file(tmp_path):
+    target, left = tmp_path / "a[1]", tmp_path / ".a[1].0123abcd.tmp"
+    with storage.replacing(target) as slow:
+        slow.write_text("slow")
+        left.write_text("left")
+        with storage.replacing(target) as quick:
+            quick.write_text("quick")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["slow"]
+
+
+def test_windows_waits_for_a_reader(tmp_path, monkeypatch):
+    replace, refusals = Path.replace, [PermissionError(13, "in use")] * 2
+
+    def reluctant(*paths):
+        if refusals:
+            raise refusals.pop()
+        return replace(*paths)
+
+    monkeypatch.setattr(Path, "replace", reluctant)
+    monkeypatch.setattr(sys, "platform", "win32")
+    with storage.replacing(tmp_path / "a") as temporary:
+        temporary.write_text("new")
+    assert (tmp_path / "a").read_text() == "new"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "transform parts -m m.npz -o parts/part-0.npy",
+        "embed parts -m m.npz -o m.npz",
+        "duplicates photos -o photos/metadata.csv",
+        "index photos -o photos/cat/00.png",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*whatever its name says")
+def test_no_output_replaces_what_is_read(mxl, photos, line):
+    fit(X, np.arange(40) % 4, holdout="none", steps=2, progress=False).save("m.npz")
+    Path("parts").mkdir()
+    for number in range(2):
+        np.save(f"parts/part-{number}", X[number::2])
+    (photos / "metadata.csv").write_text("file_name,label\ncat/00.png,a\n")
+    before = (output := Path(line.split()[-1])).read_bytes()
+    result = CliRunner().invoke(main, line.split())
+    assert (result.exit_code, "is also an input" in result.stderr) == (1, True)
+    assert output.read_bytes() == before
+
+
+def test_an_output_beside_the_images_can_be_written_again(mxl, photos):
+    mxl("index photos -o photos/index.safetensors")
+    assert "replaces" in mxl("index photos -o photos/index.safetensors").stdout
