@@ -1,5 +1,8 @@
 """The scikit-learn transformer, which users import from `mxl_torch.sklearn`."""
 
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -94,11 +97,12 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             ValueError: The rows are not finite, there is only one class or none with two rows, or
                 a setting is out of range.
         """
-        X, y = validate_data(self, _dense(X), y, dtype=_DTYPES, ensure_min_samples=2)
-        X, labels = self._labelled(X, y)
-        check_classes(np.delete(labels, zero_rows(X)), "y")
-        self._stream = self._start(X.shape[1])
-        return self._add(X, labels)
+        with self._or_as_before():
+            X, y = validate_data(self, _dense(X), y, dtype=_DTYPES, ensure_min_samples=2)
+            X, labels = self._labelled(X, y)
+            check_classes(np.delete(labels, zero_rows(X)), "y")
+            self._stream = self._start(X.shape[1])
+            return self._add(X, labels)
 
     def partial_fit(self, X: Any, y: Any) -> Self:
         """Go on learning from one more chunk. Classes may appear at any time.
@@ -118,10 +122,25 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             ValueError: The rows are not finite, or differ in length from earlier ones.
         """
         first = not hasattr(self, "_stream")
-        X, y = validate_data(self, _dense(X), y, dtype=_DTYPES, reset=first)
-        if first:
-            self._stream = self._start(X.shape[1])
-        return self._add(*self._labelled(X, y))
+        with self._or_as_before():
+            X, y = validate_data(self, _dense(X), y, dtype=_DTYPES, reset=first)
+            if first:
+                self._stream = self._start(X.shape[1])
+            return self._add(*self._labelled(X, y))
+
+    @contextmanager
+    def _or_as_before(self) -> Iterator[None]:
+        """After an error or an interruption, the estimator is as it was."""
+        before = dict(vars(self))
+        state = self._stream.state() if "_stream" in before else {}
+        # Only these two are changed in place.
+        state |= {name: copy.deepcopy(state[name]) for name in state.keys() & {"model", "rng"}}
+        try:
+            yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before | ({"_stream": Stream.restored(state)} if state else {}))
+            raise
 
     def _labelled(self, X: Array, y: Any) -> tuple[Array, Array]:
         labels = as_classes(y, len(X), "y", blanks=self.unlabelled is not None)

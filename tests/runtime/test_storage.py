@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from mxl_torch import Index, fit
+from mxl_torch import MXL, Index, fit
 from mxl_torch._runtime import storage
 from mxl_torch.cli import main
 from mxl_torch.retrieval.search.stores import Exact
+from mxl_torch.sklearn import MetricLearner
 
 X = np.random.default_rng(0).normal(size=(40, 8))
 
@@ -95,3 +96,15 @@ def test_no_output_replaces_what_is_read(mxl, photos, line):
 def test_an_output_beside_the_images_can_be_written_again(mxl, photos):
     mxl("index photos -o photos/index.safetensors")
     assert "replaces" in mxl("index photos -o photos/index.safetensors").stdout
+
+
+@pytest.mark.parametrize("call", ["fit", "partial_fit"])
+def test_an_interrupted_estimator_goes_on_as_if_it_had_not_been_called(monkeypatch, call):
+    labels, options = np.arange(40) % 4, {"holdout": "none", "overrides": {"steps": 3}}
+    stopped, other = (MetricLearner(**options, random_state=0).fit(X, labels) for _ in range(2))
+    with monkeypatch.context() as patch:
+        interrupt_after(patch, MXL, "step")
+        with pytest.raises(KeyboardInterrupt):
+            getattr(stopped, call)(X[:12] + 1, labels[:12])
+    points = (one.partial_fit(X[:8] - 1, labels[:8]).transform(X) for one in (stopped, other))
+    np.testing.assert_array_equal(*points)
