@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import dropwhile
 
 import numpy as np
 
@@ -51,8 +52,13 @@ def path_list(sheet: Sheet, options: Options) -> Table:
 
 
 def _split(rows: list[Row]) -> list[Row]:
-    """Lines that the separator left whole are split at the spaces after the path."""
-    return [(line, _words(cells[0]) if len(cells) == 1 else cells) for line, cells in rows]
+    """The rows below any title, with the path first. A whole line is split after its path."""
+    rows = [(line, _words(cells[0]) if len(cells) == 1 else cells) for line, cells in rows]
+    body = dropwhile(lambda row: not (any(row[1][1:]) or is_image_name(row[1][0])), rows)
+    return [
+        (line, cells[::-1] if len(cells) == 2 and is_image_name(cells[1]) else cells)
+        for line, cells in body
+    ]
 
 
 def _words(text: str) -> list[str]:

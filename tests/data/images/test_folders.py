@@ -63,12 +63,13 @@ def test_a_depth_that_cannot_apply_is_named(arrays):
 
 @pytest.mark.parametrize("suffix", ["txt", "csv"])
 @pytest.mark.parametrize(
-    "line", ["set/{}, {}", "{} {}", "/set/{}\t{}", "C:\\data\\set\\{};{}", '"./set/{}","{}"']
+    "line",
+    ["set/{}, {}", "{1},{0}", "{} {}", "/set/{}\t{}", "C:\\data\\set\\{};{}", '"./set/{}","{}"'],
 )
 def test_a_list_of_paths_and_labels_needs_no_header(line, suffix):
     draw(names := [f"set/{folder}/my photo.png" for folder in FOLDERS])
     lines = [line.format(name[4:], f"class {n}") for n, name in enumerate(names)]
-    Path(f"list.{suffix}").write_text("\r\n".join(reversed(lines)))
+    Path(f"list.{suffix}").write_text("\r\n".join(["My photos", *reversed(lines)]))
     assert labels(labels=f"list.{suffix}") == [f"class {n}" for n in range(5)]
     if line.startswith(("set", "/", '"')):
         assert labels(f"list.{suffix}") == [f"class {n}" for n in range(5)][::-1]
