@@ -69,7 +69,7 @@ def index(
             counts["removed"] = before - len(made)
             if data:
                 dataset = _labelled(_read(console, data, reading, made), label)
-                _warn_of_unlabelled(dataset, made)
+                _warn_of_labels(dataset, made)
                 with naming(data[0] if len(data) == 1 else output):
                     made.add(dataset)
                 counts["added"] = len(dataset)
@@ -120,12 +120,22 @@ def _labelled(dataset: "Dataset", label: str | None) -> "Dataset":
     return dataset if label is None else replace(dataset, labels=np.full(len(dataset), label))
 
 
-def _warn_of_unlabelled(added: "Dataset", index: "Index") -> None:
+def _warn_of_labels(added: "Dataset", index: "Index") -> None:
     lacking = len(added) if added.labels is None else (added.labels == "").sum()
     if lacking and (index.labels != "").any():
         warnings.warn(
             f"{lacking:,} of the added items have no label, unlike others in the index; "
             "name their class with --label",
+            stacklevel=2,
+        )
+    old, new = (
+        {*([] if labels is None else labels.tolist())} - {"", "-1"}
+        for labels in (index.labels, added.labels)
+    )
+    if old and new and all(map(str.isdecimal, old)) and not any(map(str.isdecimal, new)):
+        warnings.warn(
+            f"the index has numbers for labels, and the added items have names such as "
+            f"{min(new)!r}; if those stand for the same classes, build the index anew",
             stacklevel=2,
         )
 

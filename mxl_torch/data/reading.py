@@ -25,6 +25,7 @@ from mxl_torch.data.options import Options
 from mxl_torch.data.sidecars.lists import with_ids, with_labels
 from mxl_torch.data.sources.opening import Opener
 from mxl_torch.data.splits import in_split
+from mxl_torch.data.tables.spreadsheets import with_plain_spaces
 
 
 def read(
@@ -127,6 +128,8 @@ def read(
         dataset = with_ids(dataset, Path(ids), options)
     if labels:
         dataset = with_labels(dataset, Path(labels), options, need_labels)
+    if dataset.labels is not None:
+        dataset = replace(dataset, labels=with_plain_spaces(dataset.labels))
     if group_column and dataset.groups is None:
         raise ValueError(f"{labels or path}: no column or array named {group_column!r}")
     dataset = replace(in_split(dataset, split, default_splits, path), _path=path)

@@ -138,8 +138,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before | ({"_stream": Stream.restored(state)} if state else {}))
+            self.__dict__ = before | ({"_stream": Stream.restored(state)} if state else {})
             raise
 
     def _labelled(self, X: Array, y: Any) -> tuple[Array, Array]:

@@ -173,6 +173,7 @@ class Index:
         ):
             return
         items = checked_rows(signatures, self._projection.dim, "index", self.source)
+        approximate.warn_of_traps(self.factory, items.signatures)
         points = searchable(items.signatures, self._projection)
         # Row numbers in one file would clash with those in another, so the index gives them out.
         ids = _listed(ids) if ids is not None or items._numbered else items.ids

@@ -140,13 +140,12 @@ def _column(column: Any) -> Array:
         )
     if is_uuid:
         cells = [cell and uuid.UUID(bytes=cell) for cell in cells]
-    elif (binary or types.is_fixed_size_binary(column.type)) and not all(map(_is_text, cells)):
-        cells = [cell and cell.hex() for cell in cells]  # such as hashes
+    elif binary or types.is_fixed_size_binary(column.type):
+        cells = [cell.hex() if cell and _is_digest(cell) else cell for cell in cells]
     return np.array([cell_text(cell).strip() for cell in cells], TEXT)
 
 
-def _is_text(cell: bytes | None) -> bool:
-    try:
-        return cell is None or "\0" not in cell.decode()
-    except UnicodeDecodeError:
-        return False
+def _is_digest(cell: bytes) -> bool:
+    """Whether it is no text, and as long as a hash, a UUID or MongoDB's id."""
+    text = cell.rstrip(b"\0").decode(errors="surrogateescape")
+    return len(cell) in (12, 16, 20, 32, 64) and not text.isprintable()

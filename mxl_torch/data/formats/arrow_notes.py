@@ -31,13 +31,16 @@ def with_notes(table: Table, arrow: Any, metadata: dict[bytes, bytes]) -> Table:
 
 
 def _with_index(table: Table, levels: list[Any]) -> Table:
-    """pandas keeps consecutive numbers in its notes alone. Unnamed numbers are no ids."""
+    """pandas keeps a range of numbers in its notes. Unnamed or fractional ones are no ids."""
     [level] = levels
     if isinstance(level, str):
         column = table.names.index(level)
         unnamed = level.startswith("__index_level_") and table.kind(column) != "text"
-        return table if unnamed else replace(table, index=column)
+        measured = table.columns[column].dtype.kind == "f" and (table.columns[column] % 1).any()
+        return table if unnamed or measured else replace(table, index=column)
     numbers = range(level["start"], level["stop"], level["step"])
+    if numbers == range(len(table)):
+        return table  # just the rows' numbers
     if level["name"] is None or str(level["name"]) in table.names or len(numbers) != len(table):
         return table
     names, columns = [*table.names, str(level["name"])], [*table.columns, np.array(numbers)]

@@ -23,6 +23,7 @@ _SIGHTING_SPLITS = {
     "query": "query",
     "image_query": "query",
 }
+_DATE = re.compile(r"(19|20)\d\d[-_.][01]\d")
 _SHARD = re.compile(r"(?i)(part|shard|chunk|batch|fold|split|images?|imgs?|data|set)s?[\W_]?\d+")
 
 
@@ -85,14 +86,14 @@ def _classes(places: list[list[str]], depth: int, folder: Path | None) -> list[s
 
 
 def _warn_of_deeper(places: list[list[str]], folder: Path) -> None:
-    """Folders that every class has, such as ``front`` and ``back``, are no classes themselves."""
+    """Dates are no classes, nor are folders that every class has, such as ``front``."""
     homes = {tuple(place) for place in places if place}
     tops, names = Counter(home[0] for home in homes), Counter(home[-1] for home in homes)
     deeper = sorted(
         home
         for home in homes
         if len(home) > 1 and tops[home[0]] > 1 and names[home[-1]] == 1
-        if not _SHARD.fullmatch(home[-1])
+        if not (_SHARD.fullmatch(home[-1]) or _DATE.match(home[-1]))
     )
     if len(deeper) > 1:
         warnings.warn(

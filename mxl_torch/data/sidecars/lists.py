@@ -24,7 +24,7 @@ from mxl_torch.data.tables.columns import annotations
 from mxl_torch.data.tables.compression import suffix_of
 from mxl_torch.data.tables.delimited import Sheet
 from mxl_torch.data.tables.path_lists import is_path_list
-from mxl_torch.data.tables.spreadsheets import warn_of_rounded, with_plain_spaces
+from mxl_torch.data.tables.spreadsheets import warn_of_rounded
 
 _HEADINGS = {
     "labels": {"label", "labels", "class", "category", "target"},
@@ -193,4 +193,4 @@ def _lines(path: Path, role: str, count: int, options: Options) -> dict[str, Any
             role, cells = headings[key(cell)], cells[place + 1 :]
             break
     warn_of_rounded(text := as_text(cells, len(cells), blanks=True), str(path))
-    return {role: with_plain_spaces(text) if role == "labels" else text}
+    return {role: text}

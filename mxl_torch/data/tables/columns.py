@@ -16,7 +16,6 @@ from mxl_torch.data.options import USUAL_NAMES, Options
 from mxl_torch.data.tables import protocol
 from mxl_torch.data.tables.image_paths import holds_images, image_files
 from mxl_torch.data.tables.numerals import vector_parts
-from mxl_torch.data.tables.spreadsheets import with_plain_spaces
 from mxl_torch.data.tables.table import Table
 
 SAVED_INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|index|level_0|__index_level_\d+__|\.\.\.1|#")
@@ -24,7 +23,7 @@ _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(ids?|uuid|guid|sku)|id[\W_].*|key|idx|row|no\.?|nr\.?|ean|upc|isbn)|.*[a-z](Id|ID)"
 )
 _NUMBER_LIKE = re.compile(r"\W*(\d[\d.,\s]*|nan|inf)\W*", re.IGNORECASE)
-_WORDS = re.compile(r"[^\W\d_]{2}\W*\s\W*[^\W\d_]|[^\W\d_]{8}")
+_WORDS = re.compile(r"[^\W\d_]+(\W*\s\W*[^\W\d_]+){2}|[^\W\x00-\u2e7f]{6}")  # or Chinese
 # Beside image paths, this many numeric columns are taken for signatures rather than for details.
 _SURELY_FEATURES = 16
 
@@ -67,11 +66,9 @@ def annotations(
     taken = ignored | {*roles.values(), *marks}
     rest = [c for c in range(len(table.names)) if c not in taken]
     reserved = set(map(key, features))
-    if table.index in rest and key(table.names[table.index]) not in reserved:
-        rest.remove(table.index)
-        names = table.text(table.index, blanks=True)
-        if roles["ids"] is None and len(set(names.tolist()) - {""}) == len(table):
-            roles["ids"] = table.index
+    index = table.index if table.index in rest else None
+    if index is not None and key(table.names[index]) not in reserved:
+        rest.remove(index)
     for column in (column for column in rest if key(table.names[column]) not in reserved):
         if roles["ids"] is None and _ID_NAME.fullmatch(table.names[column]):
             values = table.columns[column]
@@ -82,8 +79,6 @@ def annotations(
         for role, column in roles.items()
         if column is not None
     }
-    if "labels" in known:
-        known["labels"] = with_plain_spaces(known["labels"])
     paths = [
         column
         for column in range(len(table.names))
@@ -91,6 +86,9 @@ def annotations(
     ]
     if paths and "ids" not in known and (table.columns[paths[0]] != "").any():
         known["ids"] = table.text(paths[0])
+    if index is not None and index not in rest and "ids" not in known:
+        names = table.text(index, blanks=True)
+        known |= {"ids": names} if len(set(names.tolist()) - {""}) == len(table) else {}
     return known, sorted({*rest} - {roles["ids"]} | {*paths})
 
 
@@ -185,11 +183,15 @@ def _features(table: Table, columns: list[int], decimal: str | None) -> Array:
     return table.numbers(columns, decimal)
 
 
+def _holds_sentences(table: Table, column: int) -> bool:
+    cells = table.columns[column][:20].tolist()
+    return 2 * sum(bool(_WORDS.search(cell)) for cell in cells) > len(cells)
+
+
 def _refuse_texts(table: Table, columns: list[int]) -> None:
     """Say what to do with a table of sentences, where it has no numbers."""
     for column in columns:
-        cells = table.columns[column][:20].tolist()
-        if 2 * sum(bool(_WORDS.search(cell)) for cell in cells) > len(cells):
+        if _holds_sentences(table, column):
             raise ValueError(
                 f"{table.path}: column {table.names[column]!r} holds texts, and there are no "
                 "features; embed the texts first, as with sentence-transformers: "
@@ -215,6 +217,8 @@ def _is_a_detail(table: Table, column: int) -> bool:
         reason, remedy = "is named like an id", f"{argument('features')} to use it,"
     elif table.kind(column) == "text" and not any(map(_NUMBER_LIKE.fullmatch, cells)):
         reason, remedy = "holds text", argument("id_column")
+        if _holds_sentences(table, column):
+            reason = "holds texts, which count only if you embed them first"
     else:
         return False
     warnings.warn(

@@ -23,7 +23,8 @@ def is_path_list(sheet: Sheet) -> bool:
         and all(
             is_image_name(cells[0])
             and len(cells) <= _MOST_CELLS
-            and not any(is_image_name(cell) or _FRACTION.fullmatch(cell) for cell in cells[1:])
+            and not any(map(is_image_name, cells[1:]))
+            and not any(map(_FRACTION.fullmatch, cells[1:2]))
             for cells in rows
         )
         and any(any(cells[1:]) for cells in rows)

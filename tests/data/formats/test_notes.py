@@ -94,6 +94,14 @@ def test_the_index_of_a_frame_names_its_rows(index, expected):
     assert_array_equal(found.signatures, X)
 
 
+def test_an_index_gives_way_to_better_ids_and_stays_a_feature_if_it_is_measured():
+    frame = pd.DataFrame(X[:, :3], pd.RangeIndex(1, 5, name="n"), list("abc"))
+    frame.assign(sku=list("wxyz")).to_parquet("a.parquet")
+    assert read("a.parquet").ids.tolist() == list("wxyz")
+    frame.set_index("c").to_parquet("a.parquet")
+    assert_array_equal(read("a.parquet").signatures, X[:, :3])
+
+
 ID = uuid.UUID("12345678-9abc-def0-1234-56789abcdef0")
 
 
@@ -102,7 +110,7 @@ ID = uuid.UUID("12345678-9abc-def0-1234-56789abcdef0")
     [
         (pa.array([ID.bytes], pa.uuid()), str(ID)),
         (pa.array([ID.bytes], pa.binary(16)), ID.hex),
-        (pa.array([b"plain"]), "plain"),
+        (pa.array([b"twelve bytes"]), "twelve bytes"),
         (pa.array([Decimal("0.00000010")]), "0.00000010"),
         (pa.array([datetime.date(2020, 1, 2)]), "2020-01-02"),
         (pa.array([2**64 - 1], pa.uint64()), "18446744073709551615"),

@@ -134,3 +134,5 @@ def test_added_items_can_be_given_their_class(mxl, photos):
     mxl("index owl --add --label-depth -1")
     assert "name their class with --label" in mxl("index bat --add").stderr
     assert Index.load("index.safetensors").labels[-3:].tolist() == ["vixen", "owl", ""]
+    mxl("index fox --label 7")
+    assert "has numbers for labels" in mxl("index owl --add --label owl").stderr

@@ -176,6 +176,18 @@ def test_an_onnx_model_is_known_by_its_weights_wherever_they_lie():
 
 
 @BARE
+def test_an_exported_pooler_from_bert_is_passed_over():
+    product = write_onnx("m.onnx", output="last_hidden_state")
+    model = onnx.load("m.onnx")
+    model.graph.node.append(onnx.helper.make_node("Tanh", ["hidden"], ["pooler_output"]))
+    model.graph.output.append(onnx.helper.make_tensor_value_info("pooler_output", 1, ["n", 192]))
+    onnx.save(model, "m.onnx")
+    pixels = encoded(image_size=8).signatures
+    assert_allclose(encoded("m.onnx").signatures, pixels @ product, atol=0.02)
+    assert abs(encoded(like=released("onnx", "m.onnx", "m.onnx")).signatures).max() <= 1.001
+
+
+@BARE
 def test_class_scores_draw_a_warning():
     write_onnx("m.onnx", output="logits")
     with pytest.warns(UserWarning, match="'logits', which are class scores"):

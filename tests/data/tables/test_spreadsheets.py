@@ -29,12 +29,20 @@ def opened(tmp_path):
         [[*VALUES.sum(0).round(), None]],
         [[np.nan, VALUES[:, 1].sum(), np.nan, "Total"]],
         [[*VALUES.sum(0), "Sum"], [*VALUES.mean(0).round(2), "Average"]],
+        [[*VALUES.sum(0), "Summe"], [30, 30, 30, "Anzahl"], [*VALUES.max(0), "Max"]],
     ],
 )
 def test_rows_of_totals_are_left_out(opened, rows, options):
-    with pytest.warns(UserWarning, match="from line 32 on hold totals"):
+    with pytest.warns(UserWarning, match="left out line 32"):
         found = opened(pd.concat([FRAME, pd.DataFrame(rows, columns=FRAME.columns)]), **options)
     assert_array_equal(found.signatures, VALUES)
+
+
+def test_a_total_below_the_header_is_left_out_but_not_a_row_of_a_class(opened):
+    total = pd.DataFrame([[*VALUES.sum(0), "All"]], columns=FRAME.columns)
+    with pytest.warns(UserWarning, match="left out line 2,"):
+        assert_array_equal(opened(pd.concat([total, FRAME])).signatures, VALUES)
+    assert len(opened(pd.concat([FRAME, total.assign(label="kind")]))) == 31
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -65,7 +65,7 @@ def _fixed(length: Any) -> int | None:
 def load(path: Path, size: int | None, usual_size: int, as_released: bool) -> Encoder:
     """The model, with the preprocessing that is saved beside it, or else none but resizing.
 
-    ``as_released`` passes over ``processor_config.json``, as versions before 0.3 did.
+    ``as_released`` chooses the output and the preprocessing as versions before 0.3 did.
     """
     network = _network(path)
     # Large weights are in a file that is named after the model's.
@@ -87,8 +87,14 @@ def load(path: Path, size: int | None, usual_size: int, as_released: bool) -> En
         height, width = (side or size or usual_size for side in sides)
         record |= {} if all(sides) else {"size": size or usual_size}
         prepare = partial(resized, (width, height))
+    tensors = ""
+    if not as_released:
+        onnx = optional("onnx", "onnx", f"{path}: an ONNX encoder")
+        graph = onnx.load(path, load_external_data=False).graph
+        tensors = _weights_hash(onnx, graph, path)
+        if network.output == "pooler_output" and _has_berts_pooler(graph):
+            network, record["output"] = replace(network, output="last_hidden_state"), "hidden state"
     network = replace(network, singly=_mixes_images(network, prepare))
-    tensors = "" if as_released else _weights_hash(path)
     return Encoder(record | file_record(path, files), prepare, network, tensors)
 
 
@@ -104,10 +110,15 @@ def _mixes_images(network: _Network, prepare: Prepare) -> bool:
     return bool(np.abs(alone - beside).max() > 1e-5 * np.abs(alone).max())
 
 
-def _weights_hash(path: Path) -> str:
+def _has_berts_pooler(graph: Any) -> bool:
+    """Whether its pooled output is that of a layer which image models leave untrained."""
+    ends = {name: node.op_type for node in graph.node for name in node.output}
+    outputs = [output.name for output in graph.output]
+    return ends.get("pooler_output") == "Tanh" and "last_hidden_state" in outputs
+
+
+def _weights_hash(onnx: Any, graph: Any, path: Path) -> str:
     """Of all its tensors, whether they are in the file or in others that it names."""
-    onnx = optional("onnx", "onnx", f"{path}: an ONNX encoder")
-    graph = onnx.load(path, load_external_data=False).graph
     constants = (a.t for node in graph.node for a in node.attribute if a.HasField("t"))
     tensors = [*graph.initializer, *constants]
     places = (entry for tensor in tensors for entry in tensor.external_data)
