@@ -50,7 +50,7 @@ def by_folders(names: list[str], folder: Path | None, depth: int | None) -> dict
         places = [place[1:] for place in places]
     elif folder and depth == -1 and not any(places):
         places = [[printable(folder.resolve().name)]] * len(places)
-    labels = _classes(places, depth or 1, folder)
+    labels = _classes(places, tops if named else [""] * len(tops), depth or 1, folder)
     if folder and depth is None:
         _warn_of_deeper(places, folder)
     if folder and depth is None and (doubt := _doubt(labels, files)):
@@ -65,24 +65,27 @@ def by_folders(names: list[str], folder: Path | None, depth: int | None) -> dict
     }
 
 
-def _classes(places: list[list[str]], depth: int, folder: Path | None) -> list[str]:
-    """Each item's folder at this depth, or the nearest to it. Two of one name go by their paths."""
-    paths = [
-        tuple(place[:depth] if depth > 0 else place[: max(1, len(place) + 1 + depth)])
-        for place in places
-    ]
-    counts = Counter(path[-1] for path in set(paths) if path)
-    names = {
-        path: "/".join(path[-1:] if path and counts[path[-1]] == 1 else path) for path in set(paths)
-    }
-    if folder and (clashes := sorted(path for path in names if path and counts[path[-1]] > 1)):
+def _classes(
+    places: list[list[str]], splits: list[str], depth: int, folder: Path | None
+) -> list[str]:
+    """Each item's folder at this depth, or the nearest to it.
+
+    Two of one name go by their paths, unless they are in different splits.
+    """
+    ends = (depth if depth > 0 else max(1, len(place) + 1 + depth) for place in places)
+    paths = [tuple(place[:end]) for place, end in zip(places, ends, strict=True)]
+    homes = {(split, path) for split, path in zip(splits, paths, strict=True) if path}
+    counts = Counter((split, path[-1]) for split, path in homes)
+    shared = {name for (_, name), count in counts.items() if count > 1}
+    names = {path: "/".join(path if path[-1] in shared else path[-1:]) for _, path in homes}
+    if folder and (clashes := sorted(path for path in names if path[-1] in shared)):
         warnings.warn(
             f"{folder}: several folders are named {clashes[0][-1]!r}, so each is a class of its "
             f"own, such as {names[clashes[0]]!r}; if they are one, give a table with "
             f"{argument('labels')}",
             stacklevel=3,
         )
-    return [names[path] for path in paths]
+    return [names.get(path, "") for path in paths]
 
 
 def _warn_of_deeper(places: list[list[str]], folder: Path) -> None:

@@ -54,6 +54,11 @@ def test_deeper_folders_draw_a_warning_unless_every_class_has_them():
         assert labels("sides", label_depth=-1) == ["a/back", "a/front", "b/back", "b/front"]
 
 
+def test_a_class_may_lie_elsewhere_in_another_split():
+    draw(["set/train/fungi/caps/brown/0.png", "set/test/fungi/brown/0.png"])
+    assert labels(label_depth=-1) == ["brown", "brown"]
+
+
 def test_a_depth_that_cannot_apply_is_named(arrays):
     with pytest.raises(ValueError, match="counts folders from 1"):
         read("train.npz", label_depth=0)
