@@ -29,8 +29,9 @@ _READING = [
     click.option("--split", help="The split to use, or `all`, where DATA has splits."),
     click.option(
         "--encoder",
-        help="For images: pixels (default), a Hugging Face model such as facebook/dinov2-small or "
-        "its folder, a torchvision model's name, timm/NAME, an ONNX file, or module:name.",
+        help="For images: pixels (default), a Hugging Face model's owner/name or folder, "
+        "a torchvision model's name, timm/NAME, an ONNX file, or module:name. "
+        "For photographs, try google/siglip-base-patch16-224.",
     ),
     click.option("--weights", type=PATH, help="A checkpoint for the torchvision or timm model."),
     click.option("--image-size", type=int, help="Image side for pixels, timm or module:name."),

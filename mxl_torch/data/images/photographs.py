@@ -6,7 +6,7 @@ from mxl_torch._inputs.arrays import Array
 from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.images.decoding import load_image, quietly
 
-RECOMMENDED = "facebook/dinov2-small"
+RECOMMENDED = "google/siglip-base-patch16-224"
 # Scans, digits and icons are smaller than this, or have fewer colours.
 _LEAST_SIDE, _LEAST_COLOURS, _FILES_SEEN = 128, 100, 5
 

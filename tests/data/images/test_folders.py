@@ -111,8 +111,8 @@ def test_a_table_whose_images_are_all_missing_is_not_told_to_skip_them():
 
 def test_photographs_are_told_of_a_better_encoder(mxl):
     draw((f"set/{name}/{n}.jpg" for name in "ab" for n in range(3)), side=200)
-    assert "--encoder facebook/dinov2-small" in mxl("eval set --report page.html").stderr
-    assert "facebook/dinov2-small" in Path("page.html").read_text("utf-8")
+    assert "--encoder google/siglip-base-patch16-224" in mxl("eval set --report page.html").stderr
+    assert "google/siglip-base-patch16-224" in Path("page.html").read_text("utf-8")
     assert "dinov2" not in mxl("eval set --encoder pixels").stderr
 
 
