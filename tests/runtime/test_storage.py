@@ -17,6 +17,14 @@ from mxl_torch.sklearn import MetricLearner
 X = np.random.default_rng(0).normal(size=(40, 8))
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_interrupts():
+    """A job in the background starts with that signal ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def interrupt_after(monkeypatch, owner, name):
     work = getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *a: (work(*a), signal.raise_signal(signal.SIGINT)))

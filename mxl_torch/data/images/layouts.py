@@ -98,7 +98,8 @@ def _warn_of_deeper(places: list[list[str]], folder: Path) -> None:
         if len(home) > 1 and tops[home[0]] > 1 and names[home[-1]] == 1
         if not (_SHARD.fullmatch(home[-1]) or _DATE.match(home[-1]))
     )
-    if len(deeper) > 1:
+    batches = len({home[0] for home in deeper}) == 1 and all(h[-1].isdecimal() for h in deeper)
+    if len(deeper) > 1 and not batches:
         warnings.warn(
             f"{folder}: its {len(tops):,} first-level folders are taken for the classes, but "
             f"{len(homes):,} folders hold items, such as {'/'.join(deeper[0])!r}; to make each of "

@@ -107,7 +107,7 @@ def matches_and_points(relevant, queries, items):
 
 
 def test_batches_have_hard_negatives_and_never_a_known_match():
-    """Each query matches two items near it. The ten next nearest are 1 in 300 of the gallery."""
+    """Each query matches two items near it. Nine of the next ten match another, and one none."""
     rng = np.random.default_rng(0)
     queries = rng.normal(size=(250, 16))
     items = (
@@ -115,13 +115,17 @@ def test_batches_have_hard_negatives_and_never_a_known_match():
         + rng.normal(size=(3000, 16)) * np.tile([0.1] * 2 + [0.3] * 10, 250)[:, None]
     )
     relevant = [(q, 12 * q + k) for q in range(250) for k in (0, 1)] + [(q, 0) for q in range(250)]
+    relevant += [((q + 1) % 250, 12 * q + k) for q in range(250) for k in range(2, 11)]
     matches, points = matches_and_points(relevant, queries, items)
+    relevant, hard = set(relevant), []
     for batch in map(matches.batches(16, 0, points), range(20)):
         asking, shown = batch.rows[:16], batch.rows[16:] - 250
         known = np.array([[(q, item) in relevant for item in shown] for q in asking])
         assert known[np.arange(16), batch.matches].all()
         assert (batch.negatives.numpy() == ~known).all()
-        assert (batch.negatives.numpy() & (shown // 12 == asking[:, None])).any(1).mean() > 0.9
+        assert (shown % 12 != 11).all()
+        hard.append((batch.negatives.numpy() & (shown // 12 == asking[:, None])).any(1))
+    assert np.mean(hard) > 0.85  # by chance, it would be about 0.1
 
 
 def test_a_match_within_a_group_is_no_negative_either():

@@ -106,6 +106,7 @@ def test_a_row_of_two_tags_has_evidence_for_both():
     assert (np.sort(found.argsort(1)[:, -2:]) == [0, 19]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_it_is_saved_served_and_searched(hybrid, tmp_path):
     points = hybrid.transform(NEW[0])
     hybrid.save(tmp_path / "metric")
