@@ -89,6 +89,7 @@ def test_windows_waits_for_a_reader(tmp_path, monkeypatch):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*whatever its name says")
+@pytest.mark.slow
 def test_no_output_replaces_what_is_read(mxl, photos, line):
     fit(X, np.arange(40) % 4, holdout="none", steps=2, progress=False).save("m.npz")
     Path("parts").mkdir()
@@ -107,6 +108,7 @@ def test_an_output_beside_the_images_can_be_written_again(mxl, photos):
 
 
 @pytest.mark.parametrize("call", ["fit", "partial_fit"])
+@pytest.mark.slow
 def test_an_interrupted_estimator_goes_on_as_if_it_had_not_been_called(monkeypatch, call):
     labels, options = np.arange(40) % 4, {"holdout": "none", "overrides": {"steps": 3}}
     stopped, other = (MetricLearner(**options, random_state=0).fit(X, labels) for _ in range(2))

@@ -142,6 +142,7 @@ def test_judgements_may_be_nested(judged):
     assert found.tolist() == [[0, 1, 1], [1, 0, 1], [1, 1, 1]]
 
 
+@pytest.mark.slow
 def test_a_large_parquet_file_is_read_in_pieces(monkeypatch):
     monkeypatch.setattr(arrow, "_MOST_IN_MEMORY", 100)
     monkeypatch.setattr(arrow, "_PIECE", 10_000)
@@ -157,6 +158,7 @@ def test_a_large_parquet_file_is_read_in_pieces(monkeypatch):
         read("a.parquet")
 
 
+@pytest.mark.slow
 def test_keys_that_each_row_has_to_itself_make_no_columns():
     lines = ({"id": n, "embedding": [n, 0.5], "notes": {f"k{n}": "x"}} for n in range(1500))
     Path("a.jsonl").write_text("\n".join(map(json.dumps, lines)))
@@ -164,6 +166,7 @@ def test_keys_that_each_row_has_to_itself_make_no_columns():
     assert read("a.jsonl").signatures[-1].tolist() == [1499, 0.5]
 
 
+@pytest.mark.slow
 def test_text_above_the_limit_is_never_held(monkeypatch):
     monkeypatch.setattr(compression, "MAX_TEXT_BYTES", 2**27)
     Path("a.csv.gz").write_bytes(gzip.compress(b"1" * 2**24) * 9)

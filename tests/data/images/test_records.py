@@ -23,6 +23,7 @@ from mxl_torch.data.images.models import hub
 PICTURE = Image.fromarray(np.random.default_rng(0).integers(256, size=(40, 60, 3), dtype=np.uint8))
 SAVED = Path(__file__).parents[2] / "saved" / "4"
 BARE = pytest.mark.filterwarnings("ignore:.*no preprocessor_config.json")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)

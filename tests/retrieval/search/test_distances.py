@@ -20,6 +20,7 @@ FACTORIES = (
 
 
 @pytest.mark.parametrize("factory", FACTORIES.split())
+@pytest.mark.slow
 def test_what_is_said_of_the_distance_is_so(factory, tmp_path):
     with warnings.catch_warnings(action="ignore"):
         Index.build(X[20:], METRIC, factory=factory).save(tmp_path / "index")
