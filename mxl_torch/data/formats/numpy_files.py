@@ -50,8 +50,10 @@ def _header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], np.dtype[Any]]
     return shape, dtype
 
 
-def _check_header(file: IO[bytes], available: int, name: str) -> None:
-    """Refuse, before anything is allocated, a pickled array or one that the file does not hold."""
+def _check_header(
+    file: IO[bytes], available: int, name: str
+) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    """The shape and type, unless the array is pickled or the file does not hold all of it."""
     shape, dtype = _header(file, name)
     if dtype.hasobject:
         raise ValueError(
@@ -64,6 +66,7 @@ def _check_header(file: IO[bytes], available: int, name: str) -> None:
             f"{name}: damaged; it declares shape {shape}, {needed:,} bytes, "
             f"but holds at most {available - file.tell():,}"
         )
+    return shape, dtype
 
 
 def read_npy(path: Path, _: Options) -> Archive:
@@ -110,10 +113,8 @@ def _load(path: Path, archive: zipfile.ZipFile, key: str) -> Array:
     info = archive.getinfo(f"{key}.npy")
     available = min(info.file_size, _MAX_RATIO * min(info.compress_size, path.stat().st_size))
     with _member(path, archive, key) as (file, name):
-        _check_header(file, available, name)
+        shape, dtype = _check_header(file, available, name)
         check_size(available, name)
-        file.seek(0)
-        shape, dtype = _header(file, name)
         with _parsing(name):
             if dtype.kind == "U" and dtype.itemsize > 4 * NARROW and len(shape) == 1:
                 return _wide_text(file, shape[0], dtype)

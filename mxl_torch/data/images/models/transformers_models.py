@@ -96,6 +96,7 @@ def load(folder: Path, as_released: bool) -> Encoder:
     weights = [*folder.glob("*.safetensors")] or [*folder.glob("*.bin")]
     record = {"name": "folder"} | file_record(folder, [folder / "config.json", *settings, *weights])
 
+    prepare = preprocessing(folder)
     # A classifier is often saved without the pooling layer, which would then be random.
     unpooled, by_mean = any("pooler" in name for name in missing), False
     if not as_released and not hasattr(model, "get_image_features"):
@@ -103,11 +104,11 @@ def load(folder: Path, as_released: bool) -> Encoder:
         # This layer comes from BERT. Image models are not trained with it, or not used with it.
         if not unpooled and "pooler.dense.weight" in names:
             unpooled, record["output"] = True, "hidden state"
-        if not any(map(_CLASS_TOKEN.search, names)) and _ends_in_tokens(model, unpooled, folder):
+        if not any(map(_CLASS_TOKEN.search, names)) and _ends_in_tokens(model, unpooled, prepare):
             by_mean, record["output"] = True, "mean of tokens"
     outputs = tuple(name for name in OUTPUTS if not (unpooled and name == "pooler_output"))
     network = _Features(model, ("logits",) if _is_classifier(model) else outputs, by_mean)
-    return Encoder(record, preprocessing(folder), network, weights_hash(model, missing))
+    return Encoder(record, prepare, network, weights_hash(model, missing))
 
 
 def _model(folder: Path) -> tuple[Any, list[str]]:
@@ -132,11 +133,11 @@ def _is_classifier(model: Any) -> bool:
     return type(model).__name__.endswith("ForImageClassification")
 
 
-def _ends_in_tokens(model: Any, unpooled: bool, folder: Path) -> bool:
+def _ends_in_tokens(model: Any, unpooled: bool, prepare: Prepare) -> bool:
     """Whether all that the model gives for an image is a sequence of tokens."""
     try:
         with torch.no_grad():
-            output = model(pixel_values=preprocessing(folder)(fixed_picture())[None])
+            output = model(pixel_values=prepare(fixed_picture())[None])
     except (TypeError, ValueError, RuntimeError):
         return False  # encoding an image will say what is wrong
     given = [name for name in OUTPUTS if isinstance(output, Mapping) and name in output]
