@@ -3,6 +3,7 @@
 from references import blobs, rays, rings
 
 import mxl_torch
+from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
 
 X, Y = blobs()
 TEST = blobs(seed=1)
@@ -12,6 +13,20 @@ DATA = {"cosine": rays, "kernel": rings}
 
 def fit(*args, **kwargs):
     return mxl_torch.fit(*args, **kwargs, progress=False)
+
+
+def interrupt_once(monkeypatch):
+    """Save and stop at the 30th offer of a checkpoint. The list says which offers were forced."""
+    offer, steps = Checkpoint.offer, []
+
+    def interrupt(self, force=False):
+        steps.append(force)
+        if len(steps) == 30:
+            offer(self, True)
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoint, "offer", interrupt)
+    return steps
 
 
 def score(metric, signatures=TEST[0], labels=TEST[1]):

@@ -6,7 +6,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from fits import fit, score
+from fits import fit, interrupt_once, score
 from numpy.testing import assert_allclose, assert_array_equal
 from references import products
 from scipy.spatial.distance import cdist, pdist
@@ -14,7 +14,6 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.preprocessing import normalize
 
 from mxl_torch import Index, evaluate, load
-from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
 from mxl_torch.sklearn import MetricLearner
 
 (X, Y), KNOWN, NEW = products(), products(seed=1), products(range(20, 40), seed=1)
@@ -131,15 +130,7 @@ def test_onnx_gives_its_points(tmp_path, rank):
 
 
 def test_an_interrupted_fit_resumes_to_the_bit(hybrid, tmp_path, monkeypatch):
-    offer, steps = Checkpoint.offer, []
-
-    def interrupt(self, force=False):
-        steps.append(force)
-        if len(steps) == 30:
-            offer(self, True)
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Checkpoint, "offer", interrupt)
+    steps = interrupt_once(monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         fit(X, Y, form="hybrid", steps=12, checkpoint=tmp_path / "state")
     resumed = fit(X, Y, form="hybrid", steps=12, checkpoint=tmp_path / "state")

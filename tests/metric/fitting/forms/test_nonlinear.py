@@ -5,12 +5,11 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from fits import DATA, TEST, X, Y, fit, score
+from fits import DATA, TEST, X, Y, fit, interrupt_once, score
 from numpy.testing import assert_allclose, assert_array_equal
 from references import rays, rings
 
 from mxl_torch.metric.fitting.training import run as training
-from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
 from mxl_torch.sklearn import MetricLearner
 
 each_form = pytest.mark.parametrize("form", DATA)
@@ -76,15 +75,8 @@ def test_the_reported_settings_give_the_same_metric(case):
 @each_form
 def test_an_interrupted_fit_resumes_to_the_bit(form, tmp_path, monkeypatch):
     x, y = DATA[form]()
-    unbroken, offer, steps = fit(x, y, form=form, steps=12), Checkpoint.offer, []
-
-    def interrupt(self, force=False):
-        steps.append(force)
-        if len(steps) == 30:
-            offer(self, True)
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(Checkpoint, "offer", interrupt)
+    unbroken = fit(x, y, form=form, steps=12)
+    steps = interrupt_once(monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         fit(x, y, form=form, steps=12, checkpoint=tmp_path / "state")
     resumed = fit(x, y, form=form, steps=12, checkpoint=tmp_path / "state")
