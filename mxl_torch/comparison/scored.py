@@ -10,8 +10,9 @@ from mxl_torch._inputs.labels import group_codes
 from mxl_torch._inputs.stack import Stack
 from mxl_torch._runtime.progress import portion
 from mxl_torch.comparison.distances import distances_of, placed
-from mxl_torch.metric import Metric, overlap
+from mxl_torch.metric import Metric
 from mxl_torch.metric.baseline import baseline
+from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.scoring.intervals import Gain, mean_gain
 from mxl_torch.retrieval.scoring.queries import QueryScores, score_queries
 from mxl_torch.retrieval.scoring.search import Search

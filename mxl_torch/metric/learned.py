@@ -19,8 +19,9 @@ from mxl_torch._runtime.storage import (
 )
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.metric import exporting, overlap
+from mxl_torch.metric import exporting
 from mxl_torch.metric.thresholds import Thresholds, threshold
+from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.projection import Projection, checked_rows
 from mxl_torch.retrieval.search.backends import import_faiss
 from mxl_torch.retrieval.stages import Affine

@@ -15,7 +15,6 @@ from mxl_torch._inputs.arrays import as_device
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import aside, showing
 from mxl_torch._runtime.storage import PathLike
-from mxl_torch.metric import overlap
 from mxl_torch.metric.fitting.bursts import come_in_bursts
 from mxl_torch.metric.fitting.calibration import calibrated
 from mxl_torch.metric.fitting.forms import as_form, checked_request, requests_by_form
@@ -32,6 +31,7 @@ from mxl_torch.metric.fitting.training.model import Model
 from mxl_torch.metric.fitting.training.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.summary import summary
+from mxl_torch.retrieval import overlap
 
 
 def fit(

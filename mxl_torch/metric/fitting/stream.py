@@ -8,7 +8,6 @@ import torch
 
 from mxl_torch._inputs.arrays import Array, class_codes
 from mxl_torch._runtime.processes import Team
-from mxl_torch.metric import overlap
 from mxl_torch.metric.fitting.cleaning import cleaned
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.pipeline import learn
@@ -17,6 +16,7 @@ from mxl_torch.metric.fitting.training.model import Model
 from mxl_torch.metric.fitting.training.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.supervision.classes import Classes
+from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.scoring.cautions import warn_of_zeros, zero_rows
 
 _MEMORY = 20_000

@@ -14,6 +14,7 @@ from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.storage import PathLike
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset
+from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.duplicates.graph import Graph
 from mxl_torch.retrieval.duplicates.grouping import FEW, groups
 from mxl_torch.retrieval.duplicates.listing import Listing
@@ -98,12 +99,13 @@ def find_duplicates(
     """List groups of near duplicates, and items that are probably mislabelled.
 
     Two items are joined if they are within some distance, and a group is all that such steps
-    connect. A label is doubted if the item's nearest neighbours agree on another.
+    connect. A label is doubted if a regression on the item's nearest neighbours gives another.
 
     Args:
         signatures: ``(n, d)`` rows in any form that `fit` takes, or a `Dataset`.
         labels: ``(n,)`` classes; by default, the dataset's. A row may have none. Tags get no vote.
-        metric: A `Metric` to measure by; without one, the distance is Euclidean.
+        metric: A `Metric` to measure by; without one, the distance is Euclidean. Labels are
+            judged without it if it may have been trained on these rows.
         max_distance: The longest step within a group; by default, it is found from the data.
         unlabelled: The label that means no label, such as -1.
         backend: ``"torch"`` compares all pairs without importing faiss. With faiss, a pair among
@@ -139,17 +141,20 @@ def find_duplicates(
         )
     if classes is None:
         return Duplicates(Listing(dataset, points, reach, found, [], labelled=False))
-    if (
-        projection.form in ("hybrid", "kernel")
-        and metric.training_overlap(dataset.signatures) > 0.3
-    ):
-        warnings.warn(
-            f"this {projection.form} metric was trained on these labels, "
-            "and may have learned wrong ones too",
-            stacklevel=2,
-        )
+    if metric and projection.is_learned and _may_have_learned(metric, dataset, classes):
+        plain = searchable(dataset.signatures, plain_projection(dataset.signatures))
+        graph = Graph.of(plain, backend)
     votes = contradicted(graph, classes, found)
     return Duplicates(Listing(dataset, points, reach, found, votes, labelled=True))
+
+
+def _may_have_learned(metric: Any, rows: Dataset, classes: Array) -> bool:
+    """Whether the metric may have been trained on these rows, and so believes their labels."""
+    shared = overlap.may_share(rows.signatures, metric._sketch)
+    # An image that is encoded again can differ in its last digits, and is then not recognised.
+    if shared is None or (not shared and rows.files is not None):
+        return metric._classes is None or bool(overlap.are_known(classes, metric._classes).any())
+    return shared
 
 
 def _with_classes(rows: Dataset, given: Any, unlabelled: Any) -> tuple[Dataset, Array | None]:

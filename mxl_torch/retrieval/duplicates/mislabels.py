@@ -1,17 +1,25 @@
 """Finding the labels that an item's neighbours contradict.
 
-Its nearest neighbours vote: ten, or fewer if the nearest one's class is smaller. A label is doubted
-if no voter has it, and at least three, and 70% of them, have that of the nearest.
+Each item is judged by a kernel ridge regression from its nearest neighbours to their classes, which
+never sees the item's own label. Unlike a count of votes, that gives a crowd of like neighbours no
+more say than a few nearer ones, so it serves small classes too.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from mxl_torch._inputs.arrays import Array, class_codes, pieces
+from mxl_torch._runtime.progress import Task
 from mxl_torch.retrieval.duplicates.graph import Graph
 
-_VOTERS = 10
+# The regression's neighbours; how many of them are shown as voters; and how many of those must agree
+_NEIGHBOURS, _VOTERS, _LEAST_VOTES = 64, 10, 2
+# The kernel is exp(-_SHARPNESS) at the distance of the farthest neighbour.
+_SHARPNESS, _RIDGE = 0.5, 0.25
+# A label is doubted if another class's value exceeds so many times its own by the margin.
+_BENEFIT, _MARGIN = 3, 0.25
 
 
 class Vote(NamedTuple):
@@ -24,38 +32,86 @@ class Vote(NamedTuple):
 
 
 def contradicted(graph: Graph, labels: Array, groups: list[Array]) -> list[Vote]:
-    """The rows that sit among the items of another class, surest first.
-
-    A group of duplicates has one vote, and none on its own members.
-    """
-    codes = np.where(labels == "", -1, class_codes(labels))
-    units = np.arange(len(labels))
-    for group in groups:
-        units[group] = group[0]
-    first = np.unique(graph.places, return_index=True)[1]
-    sizes = np.bincount(codes[np.unique(units)] + 1, minlength=codes.max() + 2)[1:]
+    """The rows that sit among the items of another class, surest first."""
     if not graph.distances.size:
         return []
-    # How far each point is from the nearest that is no duplicate of it
-    others = units[first][graph.neighbours] != units[first][:, None]
-    spacing, found = graph.distances[np.arange(len(first)), others.argmax(1)], []
-    for piece in pieces(len(labels), graph.neighbours.shape[1] ** 2):
-        rows = np.arange(piece.start, piece.stop)
+    jury = _Jury(graph, labels, groups)
+    every = np.arange(len(labels))
+    rows = np.concatenate([jury.suspects(every[piece]) for piece in pieces(len(every), 256)])
+    task, found = Task("checking labels", len(rows), "rows"), []
+    for piece in pieces(len(rows), _NEIGHBOURS * max(_NEIGHBOURS, graph.points.shape[1])):
+        found += jury.verdicts(rows[piece])
+        task.advance(piece.stop - piece.start)
+    return [vote for _, vote in sorted(found, key=lambda pair: (-pair[0], pair[1].row))]
+
+
+class _Jury:
+    """A group of duplicates is one unit. It has one vote, and none on its own members."""
+
+    def __init__(self, graph: Graph, labels: Array, groups: list[Array]) -> None:
+        self._graph, self._labels = graph, labels
+        self._codes = np.where(labels == "", -1, class_codes(labels))
+        self._units = units = np.arange(len(labels))
+        for group in groups:
+            units[group] = group[0]
+        self._first = first = np.unique(graph.places, return_index=True)[1]
+        # How far each point is from the nearest that is no duplicate of it
+        others = units[first][graph.neighbours] != units[first][:, None]
+        self._spacing = graph.distances[np.arange(len(first)), others.argmax(1)]
+
+    def _able(self, rows: Array, distances: Array, near: Array) -> Array:
+        """Which of the rows' neighbours have a say."""
+        units = self._units[near]
+        repeated = np.tril(units[:, :, None] == units[:, None], -1).any(2)
+        labelled = np.isfinite(distances) & (self._codes[near] >= 0)
+        return labelled & ~repeated & (units != self._units[rows, None])
+
+    def suspects(self, rows: Array) -> Array:
+        """The labelled rows, less those that most of their nearest neighbours agree with."""
+        places = self._graph.places[rows]
+        near = self._first[self._graph.neighbours[places]]
+        able = self._able(rows, self._graph.distances[places], near)
+        backing = (able & (self._codes[near] == self._codes[rows, None])).sum(1)
+        return rows[(self._codes[rows] >= 0) & (2 * backing <= able.sum(1))]
+
+    def verdicts(self, rows: Array) -> list[tuple[float, Vote]]:
+        """The doubted ones among these rows, each with its margin."""
+        graph, every = self._graph, np.arange(len(rows))
         places = graph.places[rows]
-        near = first[graph.neighbours[places]]
-        repeated = np.tril(units[near][:, :, None] == units[near][:, None], -1).any(2)
-        able = np.isfinite(graph.distances[places]) & (codes[near] >= 0) & ~repeated
-        able &= units[near] != units[rows, None]
-        # The class of the nearest voter is the rival, and it has only so many members.
-        rival = codes[near[np.arange(len(rows)), able.argmax(1)]]
-        voting = able & (able.cumsum(1) <= sizes[rival].clip(3, _VOTERS)[:, None])
-        votes = (voting & (codes[near] == rival[:, None])).sum(1)
-        backed = (voting & (codes[near] == codes[rows, None])).any(1)
+        distances, neighbours = graph.search(places, min(_NEIGHBOURS, len(graph.points) - 1))
+        near = self._first[neighbours]
+        able, codes = self._able(rows, distances, near), self._codes[near]
+        weights = _weights(graph.points[neighbours] - graph.points[places, None], able)
+        values = ((codes[:, :, None] == codes[:, None]) * weights[:, None]).sum(2)
+        own = codes == self._codes[rows, None]
+        values[own | ~able] = 0
+        best = values.argmax(1)
+        margins = values[every, best] - _BENEFIT * (weights * own).sum(1).clip(0)
+
+        rival = codes[every, best]
+        voting = able & (able.cumsum(1) <= _VOTERS)
+        votes = (voting & (codes == rival[:, None])).sum(1)
         # An item that is far from everything may be the only one of its kind.
-        theirs = np.where(voting, spacing[graph.neighbours[places]], 0).sum(1)
-        among = spacing[places] <= 2 * theirs / voting.sum(1).clip(1)
-        doubted = (codes[rows] >= 0) & ~backed & among & (votes >= 3)
-        for place in np.flatnonzero(doubted & (votes >= 0.7 * voting.sum(1))):
-            voters = near[place, voting[place]]
-            found.append(Vote(int(rows[place]), str(labels[voters[0]]), int(votes[place]), voters))
-    return sorted(found, key=lambda vote: (-vote.votes / len(vote.voters), -vote.votes, vote.row))
+        theirs = np.where(voting, self._spacing[neighbours], 0).sum(1) / voting.sum(1).clip(1)
+        doubted = (
+            (margins > _MARGIN) & (votes >= _LEAST_VOTES) & (self._spacing[places] <= 2 * theirs)
+        )
+        suggested = self._labels[near[every, best]]
+        return [
+            (margins[n], Vote(int(rows[n]), str(suggested[n]), int(votes[n]), near[n, voting[n]]))
+            for n in np.flatnonzero(doubted)
+        ]
+
+
+def _weights(offsets: Array, able: Array) -> Array:
+    """``(rows, k)``: each neighbour's share in the regression's value, given its offset."""
+    mask = torch.from_numpy(able)
+    gaps = torch.from_numpy(offsets) * mask[..., None]
+    products = (gaps @ gaps.mT).double()
+    squares = products.diagonal(dim1=1, dim2=2)
+    sharpness = _SHARPNESS / squares.amax(1, keepdim=True).clamp_min(1e-300)
+    between = squares[:, :, None] + squares[:, None] - 2 * products
+    kernel = (-sharpness[..., None] * between).exp() * (mask[:, :, None] & mask[:, None])
+    kernel.diagonal(dim1=1, dim2=2).fill_(1 + _RIDGE)
+    likeness = (-sharpness * squares).exp() * mask
+    return torch.cholesky_solve(likeness[..., None], torch.linalg.cholesky(kernel))[..., 0].numpy()

@@ -6,6 +6,7 @@ from scipy.spatial.distance import cdist
 from mxl_torch.retrieval.duplicates import graph
 from mxl_torch.retrieval.duplicates.grouping import groups
 from mxl_torch.retrieval.duplicates.mislabels import contradicted
+from mxl_torch.retrieval.search import others
 
 
 def graph_of(points):
@@ -30,7 +31,7 @@ def classes(rng, count=40, size=30, dim=32, spread=0.5):
 @pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize("noise", [0, 0.001, 0.05])
 def test_planted_groups_are_found_and_nothing_else(large, noise, monkeypatch):
-    monkeypatch.setattr(graph, "_EXACT_ROWS", 100 if large else 10**6)
+    monkeypatch.setattr(others, "EXACT_ROWS", 100 if large else 10**6)
     rng = np.random.default_rng(0)
     points, _ = classes(rng)
     codes = rng.permutation(np.r_[:1200, :30, :10, [77] * 150])
