@@ -37,6 +37,7 @@ benchmark: $(DATA) .venv-metric-learn/.installed $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.variations
 	$(BIN)/python -m experiments.benchmarks.documents
 	$(BIN)/python -m experiments.benchmarks.trust
+	$(BIN)/python -m experiments.benchmarks.answers naming unknown expansion mislabels
 	$(BIN)/python -m experiments.benchmarks.serving thresholds findings
 
 speed: $(DATA) $(VENV)/.installed-benchmark
@@ -45,6 +46,7 @@ speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.rules
 	$(BIN)/python -m experiments.benchmarks.scale
 	$(BIN)/python -m experiments.benchmarks.serving updates duplicates
+	$(BIN)/python -m experiments.benchmarks.answers cost
 
 data/fashion-cnn/test.npz: | $(VENV)/.installed-benchmark
 	$(BIN)/python datasets/fashion.py --form cnn --output $(@D)

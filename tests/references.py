@@ -119,3 +119,25 @@ def tiny_vision_model(folder, kind="Dinov2"):
     (model := getattr(transformers, f"{kind}Model")(config).eval()).save_pretrained(folder)
     transformers.ViTImageProcessor(size={"height": 32, "width": 32}).save_pretrained(folder)
     return model
+
+
+def expanded_distances(queries, items, k, unit=False):
+    """The distance of each query to each item in an expanded index, one point at a time."""
+
+    def scaled(point):
+        return point / np.linalg.norm(point) if unit else point
+
+    def drawn(point, own, table, without=None):
+        squares = ((items - point) ** 2).sum(1)
+        near = [row for row in np.argsort(squares, kind="stable") if row != without][:k]
+        weights = np.exp(-3 * squares[near] / squares[near].max(initial=1e-300))
+        return scaled((own + weights @ table[near]) / (1 + weights.sum()))
+
+    queries, items = (
+        np.array([scaled(row) for row in np.asarray(rows, float)]) for rows in (queries, items)
+    )
+    table = items
+    for _ in range(2):
+        table = np.array([drawn(items[row], table[row], table, row) for row in range(len(items))])
+    moved = np.array([drawn(query, query, table) for query in queries])
+    return np.linalg.norm(moved[:, None] - table, axis=2)

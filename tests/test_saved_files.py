@@ -4,6 +4,7 @@ expected.json holds what the release that wrote them computed from them.
 """
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -167,3 +168,22 @@ def test_the_files_of_a_hybrid_metric(tmp_path, monkeypatch):
 def test_a_metric_with_thresholds():
     metric = load(SAVED / "calibrated-metric.safetensors")
     assert metric.threshold(0.5) == pytest.approx(10.71102)
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+def test_fifth_version_index(pickled):
+    """It is expanded and approximate, has lost an item, and has its metric's stand-ins."""
+    folder = SAVED.with_name("5")
+    expected = json.loads((folder / "expected.json").read_text())
+    index = Index.load(folder / "expanded-index.safetensors")
+    if pickled:
+        index = pickle.loads((SAVED.with_name("pickles-5") / "index.pickle").read_bytes())
+    found, answers = index.search(expected["queries"], 3), index.identify(expected["queries"], 0.2)
+    assert (found.ids.tolist(), answers.labels.tolist()) == (expected["ids"], expected["labels"])
+    assert_allclose(found.distances, expected["distances"], atol=1e-3)
+    assert_allclose(answers.confidence, expected["confidence"], atol=1e-3)
+
+
+def test_a_metric_with_stand_ins():
+    metric = load(SAVED.with_name("5") / "metric.safetensors")
+    assert Index.build(np.eye(4), metric, labels=range(4)).identify(np.ones(4)).calibrated

@@ -22,6 +22,11 @@ def load(name: str, part: str) -> tuple[np.ndarray, np.ndarray]:
         return file["signatures"], np.unique(file["labels"], return_inverse=True)[1]
 
 
+def known_half(classes: np.ndarray) -> np.ndarray:
+    """Which of the numbered classes are known, where the others are to be new."""
+    return np.random.default_rng(0).permutation(classes.max() + 1) % 2 == 0
+
+
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = work()

@@ -12,7 +12,7 @@ import torch
 from torch.nn.functional import normalize
 
 from experiments.benchmarks.ablations import untrained
-from experiments.benchmarks.bench import REAL_SETS, load, publish
+from experiments.benchmarks.bench import REAL_SETS, known_half, load, publish
 from experiments.benchmarks.methods import RIVALS, Transform
 from mxl_torch import Metric, evaluate, fit
 from mxl_torch.metric.fitting.forms.hybrid import RIDGE
@@ -64,7 +64,7 @@ def trained_again(metric: Metric, seed: int) -> Transform:
 def main() -> None:
     for name in REAL_SETS:
         (x, y), (test, labels) = load(name, "train"), load(name, "test")
-        known = np.random.default_rng(0).permutation(y.max() + 1) % 2 == 0
+        known = known_half(y)
         x, y = x[known[y]], np.unique(y[known[y]], return_inverse=True)[1]
         parts = {"known": known[labels], "new": ~known[labels], "mixed": labels >= 0}
         found = defaultdict(list)

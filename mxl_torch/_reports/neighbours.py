@@ -12,6 +12,16 @@ from mxl_torch.data.dataset import Dataset
 _SHOWN = 100  # queries on a page
 
 
+def listed(neighbours: Any, row: int) -> list[dict[str, Any]]:
+    """One query's neighbours, as JSON."""
+    kept = neighbours.rows[row] >= 0
+    *columns, _ = (column[row, kept].tolist() for column in neighbours)
+    return [
+        {"id": item, "label": label or None, "distance": distance}
+        for item, label, distance in zip(*columns, strict=True)
+    ]
+
+
 @dataclass(frozen=True)
 class Found:
     """The ``results`` so far among ``items``, which is anything with ids, labels and files."""
@@ -24,15 +34,10 @@ class Found:
     def add(self, queries: Dataset, neighbours: Any, prefix: str) -> None:
         """Add `Index.search`'s result for some queries, whose names get a prefix."""
         for row, name in enumerate(queries.names().tolist()):
-            kept = neighbours.rows[row] >= 0
-            *columns, rows = (column[row, kept].tolist() for column in neighbours)
-            found = [
-                {"id": item, "label": label or None, "distance": distance}
-                for item, label, distance in zip(*columns, strict=True)
-            ]
-            self.results.append({"query": prefix + name, "neighbours": found})
+            self.results.append({"query": prefix + name, "neighbours": listed(neighbours, row)})
             if len(self._shown) < _SHOWN:
-                self._shown.append((queries, row, rows))
+                rows = neighbours.rows[row]
+                self._shown.append((queries, row, rows[rows >= 0].tolist()))
 
     def save_table(self, path: Path) -> None:
         table = [

@@ -37,6 +37,7 @@ from mxl_torch.cli.console import Console, check_output, command, naming
     help="Try the metric's threshold for this share of the non-matching pairs; repeatable "
     "(default: 1e-2, 1e-3, 1e-4).",
 )
+@options.expand("Also score the search as an index with this --expand would answer it.")
 @click.option("--report", type=options.PATH, help="Write an HTML page on the metric's effect.")
 @options.seed
 @options.backend()
@@ -52,6 +53,7 @@ def evaluate(
     ks: tuple[int, ...],
     sample: int | None,
     rates: tuple[float, ...],
+    expand: int | None,
     report: Path | None,
     seed: int,
     backend: str,
@@ -84,6 +86,7 @@ def evaluate(
             unlabelled=unlabelled,
             training=training,
             rates=rates or None,
+            expand=expand,
             ks=ks,
             sample=sample,
             seed=seed,
@@ -96,4 +99,8 @@ def evaluate(
     if console.as_json and (remark := hidden(result._scored)):
         console.note(remark)
     more: dict[str, Any] = {"thresholds": result.thresholds} if rates else {}
+    if result.accuracy:
+        more |= {"accuracy": result.accuracy, "confused": result.confused}
+    if result.expanded:
+        more["expanded"] = result.expanded.scores
     console.result(result.scores | more, result)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 @options.metric
 @options.output("index.safetensors", "The index's file.")
 @click.option("--factory", help="A faiss factory string such as HNSW32 (default: Flat, exact).")
+@options.expand("Draw each item and query towards its K nearest items, such as 10.")
 @click.option("--add", is_flag=True, help="Add DATA to the index that is there.")
 @click.option("--label", metavar="NAME", help="The class of all of DATA's items.")
 @click.option(
@@ -39,6 +40,7 @@ def index(
     metric_path: Path | None,
     output: Path,
     factory: str | None,
+    expand: int | None,
     add: bool,
     label: str | None,
     remove: tuple[str, ...],
@@ -62,7 +64,7 @@ def index(
         with alone(output, waiting):
             with noting_outputs():  # this one read of the output is meant
                 made = Index.load(output)
-            _check_same(made, metric, factory, output)
+            _check_same(made, metric, factory, expand, output)
             before = len(made)
             if remove:
                 _remove(made, remove, reading["encoding"], output)
@@ -79,7 +81,7 @@ def index(
     else:
         dataset = _labelled(_read(console, data, reading, metric), label)
         with naming(data[0] if len(data) == 1 else output):
-            made = Index.build(dataset, metric, factory=factory or "Flat")
+            made = Index.build(dataset, metric, factory=factory or "Flat", expand=expand)
         with alone(output, waiting):
             replaced, counts["added"] = output.exists(), len(made)
             made.save(output)
@@ -140,7 +142,11 @@ def _warn_of_labels(added: "Dataset", index: "Index") -> None:
         )
 
 
-def _check_same(index: "Index", metric: "Metric | None", factory: str | None, path: Path) -> None:
+def _check_same(
+    index: "Index", metric: "Metric | None", factory: str | None, expand: int | None, path: Path
+) -> None:
+    if expand not in (None, index.expand):
+        raise ValueError(f"{path}: has --expand {index.expand}; to make it {expand}, build it anew")
     if factory not in (None, index.factory):
         raise ValueError(f"{path}: is a {index.factory} index; to make it {factory}, build it anew")
     if metric and not metric._projection.equals(index._projection):

@@ -22,6 +22,18 @@ gallery_labels = click.option("--gallery-labels", type=PATH, help="Labels for a 
 unlabelled = click.option(
     "--unlabelled", metavar="LABEL", help="The label that means no label, such as -1."
 )
+results = click.option(
+    "-o", "--output", type=PATH, help="Write the results: .csv, .json or .parquet."
+)
+parameters = click.option(
+    "--parameters", default="", help="faiss search parameters, such as nprobe=32."
+)
+unknown_rate = click.option(
+    "--unknown-rate",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="RATE",
+    help="Name only about this share of the queries whose class is not in the index, such as 0.1.",
+)
 
 _READING = [
     click.option("--labels", type=PATH, help="Labels for DATA: .npy, a table, or one to a line."),
@@ -81,6 +93,11 @@ def output(default: str, description: str) -> Callable[[_Command], _Command]:
     return click.option(
         "-o", "--output", type=PATH, default=default, show_default=True, help=description
     )
+
+
+def expand(description: str) -> Callable[[_Command], _Command]:
+    """``--expand``."""
+    return click.option("--expand", type=click.IntRange(0, 100), metavar="K", help=description)
 
 
 def max_distance(description: str) -> Callable[[_Command], _Command]:

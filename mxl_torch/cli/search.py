@@ -1,13 +1,18 @@
 """``mxl search``."""
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from mxl_torch._runtime.progress import portion
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console, check_output, command, naming
+
+if TYPE_CHECKING:
+    from mxl_torch import Index
+    from mxl_torch.data import Dataset
 
 
 @command("search")
@@ -16,12 +21,10 @@ from mxl_torch.cli.console import Console, check_output, command, naming
 @click.option(
     "-k", type=click.IntRange(1), default=10, show_default=True, help="Neighbours of each query."
 )
-@click.option(
-    "-o", "--output", type=options.PATH, help="Write the results: .csv, .json or .parquet."
-)
+@options.results
 @click.option("--report", type=options.PATH, help="Write an HTML page with their pictures.")
 @options.max_distance("Leave out what is farther, such as beyond a threshold from `mxl eval`.")
-@click.option("--parameters", default="", help="faiss search parameters, such as nprobe=32.")
+@options.parameters
 @options.backend()
 @options.reading
 def search(
@@ -50,18 +53,24 @@ def search(
     found = Found(index._catalogue, index.distance)
     if index._distance:
         console.note(f"A {index.factory} index gives {index.distance}.")
-    for number, path in enumerate(queries):
-        with portion(1 / (len(queries) - number)):
-            dataset = console.read(path, reading, like=index, default_splits=["query", "all"])
-            with naming(path):
-                near = index.search(
-                    dataset, k, max_distance, backend=backend, parameters=parameters
-                )
-        numbered = dataset.ids is None or dataset._numbered
-        found.add(dataset, near, f"{path}:" if numbered and len(queries) > 1 else "")
+    for path, dataset, prefix in asked(console, index, queries, reading):
+        with naming(path):
+            near = index.search(dataset, k, max_distance, backend=backend, parameters=parameters)
+        found.add(dataset, near, prefix)
     if output:
         found.save_table(output)
     for page in pages:
         found.page(str(index_path)).save(page)
     written = "\n".join(f"Wrote {path}" for path in (output, *pages) if path)
     console.result({"results": found.results}, written or found.text())
+
+
+def asked(
+    console: Console, index: "Index", paths: tuple[Path, ...], reading: dict[str, Any]
+) -> Iterator[tuple[Path, "Dataset", str]]:
+    """Each path with its queries, and what to put before their names to tell them from others."""
+    for number, path in enumerate(paths):
+        with portion(1 / (len(paths) - number)):
+            dataset = console.read(path, reading, like=index, default_splits=["query", "all"])
+            numbered = dataset.ids is None or dataset._numbered
+            yield path, dataset, f"{path}:" if numbered and len(paths) > 1 else ""

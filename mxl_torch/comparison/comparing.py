@@ -8,7 +8,7 @@ from typing import Any
 from mxl_torch._runtime.progress import portion
 from mxl_torch._runtime.storage import PathLike
 from mxl_torch.comparison import wording
-from mxl_torch.comparison.scored import Scored
+from mxl_torch.comparison.findings import Findings
 from mxl_torch.comparison.two_kinds import across_kinds
 from mxl_torch.data import Dataset
 from mxl_torch.metric import Metric
@@ -17,6 +17,7 @@ from mxl_torch.retrieval.scoring.cautions import warn_of_copies, warn_of_mislead
 from mxl_torch.retrieval.scoring.evaluation import scoring_options
 from mxl_torch.retrieval.scoring.intervals import Gain
 from mxl_torch.retrieval.scoring.search import Search
+from mxl_torch.retrieval.search.expansion import check_expand
 
 # The search of the training rows takes a sample of the queries, to stay near so many distances.
 _DISTANCES, _LEAST_QUERIES = 2**31, 1000
@@ -26,9 +27,10 @@ class Comparison:
     """What `compare` returns. It prints as a table, and a notebook shows it as the report."""
 
     def __init__(
-        self, scored: Scored, rates: Sequence[float] | None, deployed: Scored | None = None
+        self, found: Findings, rates: Sequence[float] | None, deployed: Findings | None = None
     ) -> None:
-        self._scored, self._rates, self._deployed = scored, rates, deployed
+        self._found, self._scored = found, found.scored
+        self._rates, self._deployed = rates, deployed
 
     @property
     def scores(self) -> dict[str, dict[str, float]]:
@@ -74,8 +76,32 @@ class Comparison:
         A class is known if the metric was trained on its label. The queries still search all the
         items. This is empty unless there are queries of both kinds.
         """
-        parts = self._scored.known_and_new
+        parts = self._found.known_and_new
         return {name: Comparison(part, self._rates) for name, part in parts.items()}
+
+    @property
+    def accuracy(self) -> dict[str, float]:
+        """Under each distance, the share of the queries that `Index.identify` would name rightly.
+
+        It counts the queries whose class is in the gallery, and is empty without a labelled one.
+        """
+        return self._found.naming.accuracy if self._found.naming else {}
+
+    @property
+    def confused(self) -> list[dict[str, Any]]:
+        """The ten commonest wrong names, under the learned distance or else the better plain one.
+
+        Each says that ``count`` of the ``queries`` with a ``label`` were ``taken_for`` another.
+        """
+        return self._found.naming.confused if self._found.naming else []
+
+    @property
+    def expanded(self) -> "Comparison | None":
+        """The same search with ``expand``, if that was given.
+
+        Each distance is expanded, so its ``gain`` is still the metric's own. It has no thresholds.
+        """
+        return Comparison(Findings(self._found.expanded), ()) if self._found.expanded else None
 
     def save(self, path: PathLike) -> None:
         """Write the report, one self-contained HTML page.
@@ -90,13 +116,13 @@ class Comparison:
     def _page(self, **extras: Any) -> Any:
         from mxl_torch.comparison.report import report  # its plots take a while to import
 
-        return report(self._scored, self._deployed, self.thresholds, **extras)
+        return report(self._found, self._deployed, self.thresholds, **extras)
 
     def _repr_html_(self) -> str:
         return str(self._page().fragment())
 
     def __repr__(self) -> str:
-        return wording.as_text(self._scored, self._deployed, self.thresholds)
+        return wording.as_text(self._found, self._deployed, self.thresholds)
 
 
 def compare(
@@ -112,6 +138,7 @@ def compare(
     unlabelled: Any = None,
     training: Dataset | None = None,
     rates: Sequence[float] | None = None,
+    expand: int | None = None,
     ks: Sequence[int] = (1, 5, 10),
     sample: int | None = None,
     seed: int = 0,
@@ -130,6 +157,7 @@ def compare(
         training: The labelled rows that the metric was learned from. If the queries are of their
             classes, and have no gallery, the result also scores their search of these rows.
         rates: Those of the thresholds to try; by default, 1e-2, 1e-3 and 1e-4.
+        expand: Also score the search as an `Index` with this ``expand`` would answer it.
 
     Returns:
         The scores, and the gains with their intervals. It can save itself as a page.
@@ -147,6 +175,7 @@ def compare(
         (0.0, 1.0)
     """
     options = scoring_options(ks, sample, seed, backend, distributed)
+    expand = check_expand(expand)
     for name, value, kind in (("metric", metric, Metric), ("training", training, Dataset)):
         if not isinstance(value, kind | None):
             raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
@@ -178,8 +207,8 @@ def compare(
     if trained and not search.answer_key.hidden:
         second = Search.between(search.queries, trained.queries)
     with portion(0.5 if second else 1):
-        scored, deployed = Scored.of(search, metric, **options), None
-    if scored.on_training_data:
+        found, deployed = Findings.of(search, metric, expand, options), None
+    if found.scored.on_training_data:
         warnings.warn(
             f"the metric was trained on rows of {search.queries._path or 'these queries'}, "
             "so its scores are too good; evaluate on other data",
@@ -189,5 +218,5 @@ def compare(
         warn_of_copies(second.queries, second.items, second.answer_key, "the training rows")
         most = max(_LEAST_QUERIES, _DISTANCES // len(second.items))
         options["sample"] = min(sample or most, most)
-        deployed = Scored.of(second, metric, **options)
-    return Comparison(scored, rates, deployed)
+        deployed = Findings.of(second, metric, expand, options)
+    return Comparison(found, rates, deployed)

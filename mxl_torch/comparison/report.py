@@ -9,6 +9,7 @@ from mxl_torch._reports.pages import Page
 from mxl_torch.comparison import wording
 from mxl_torch.comparison.charts import recall_chart, spectrum_chart
 from mxl_torch.comparison.examples import Pictures, chosen_queries, examples
+from mxl_torch.comparison.findings import Findings
 from mxl_torch.comparison.scored import CURVE, Scored
 from mxl_torch.data.images.photographs import RECOMMENDED, are_photographs
 from mxl_torch.metric.summary import DISTANCE_NAMES, score_name, summary
@@ -24,15 +25,15 @@ _MEANINGS = {
 
 
 def report(
-    scored: Scored,
-    deployed: Scored | None,
+    found: Findings,
+    deployed: Findings | None,
     thresholds: list[dict[str, float]],
     title: str = "",
     remark: str = "",
     pictures: Pictures | None = None,
 ) -> Page:
     """``pictures`` gives each row's image, for rows that search each other and have no files."""
-    search, metric = scored.search, scored.metric
+    scored, search, metric = found.scored, found.scored.search, found.scored.metric
     ks = [k for k in CURVE if k < len(search.items) + (search.gallery is not None)]
     recalls = {
         name: [scores.columns[f"recall@{k}"].mean() for k in ks]
@@ -51,7 +52,9 @@ def report(
             name: _table(part) | {"setting": f"{wording.kind_of_queries(name, part)}."}
             for name, part in scored.known_and_new.items()
         },
-        "deployed": deployed and _table(deployed) | {"why": wording.DEPLOYED},
+        "deployed": deployed and _table(deployed.scored) | {"why": wording.DEPLOYED},
+        "extra": _extras(found),
+        "deployed_extra": deployed and _extras(deployed),
         "thresholds": thresholds,
         "recall_chart": recall_chart(ks, recalls),
         "choice": choice,
@@ -81,6 +84,16 @@ def _table(scored: Scored) -> dict[str, Any]:
     ]
     method = wording.gain_method(scored) if scored.gains else ""
     return {"rows": rows, "setting": wording.setting(scored), "method": method}
+
+
+def _extras(found: Findings) -> dict[str, Any]:
+    extras: dict[str, Any] = {}
+    if found.naming:
+        extras |= {"accuracy": wording.accuracy(found.naming), "confused": found.naming.confused}
+    if found.expanded:
+        setting = f"{wording.expansion(found.expanded)}. {wording.expansion_gain(found)}"
+        extras["expanded"] = _table(found.expanded) | {"setting": setting}
+    return extras
 
 
 def _classes(scored: Scored) -> dict[str, list[tuple[str, int, float, float]]]:

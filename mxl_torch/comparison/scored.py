@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._inputs.labels import group_codes
 from mxl_torch._inputs.stack import Stack
@@ -13,6 +15,7 @@ from mxl_torch.comparison.distances import distances_of, placed
 from mxl_torch.metric import Metric
 from mxl_torch.metric.baseline import baseline
 from mxl_torch.retrieval import overlap
+from mxl_torch.retrieval.scoring.expanded import Folds, score_expanded
 from mxl_torch.retrieval.scoring.intervals import Gain, mean_gain
 from mxl_torch.retrieval.scoring.queries import QueryScores, score_queries
 from mxl_torch.retrieval.scoring.search import Search
@@ -32,6 +35,7 @@ class Scored:
     ks: Sequence[int]
     seed: int
     fixed_baseline: str | None = None
+    expand: int = 0
 
     @classmethod
     def of(
@@ -49,6 +53,34 @@ class Scored:
                     queries, items, search.answer_key, title=name, **options
                 )
         return cls(search, metric, by_query, ks, seed)
+
+    def expanded(self, k: int, ks: Sequence[int], seed: int, **options: Any) -> "Scored":
+        """The same search, where items and queries are drawn towards their ``k`` nearest items."""
+        search, by_query, distances = self.search, {}, distances_of(self.metric)
+        options |= {"ks": sorted({*ks, *CURVE}), "seed": seed}
+        for number, (name, place) in enumerate(distances.items()):
+            queries = items = placed(search.queries.signatures, place)[:]
+            if search.gallery is not None:
+                items = placed(search.gallery.signatures, place)[:]
+            form = self.metric.form if self.metric and name == "learned" else name
+            unit, key = form not in ("linear", "euclidean"), search.answer_key
+            with portion(1 / (len(distances) - number)):
+                by_query[name] = score_expanded(
+                    queries, items, key, k, unit, self._folds, title=name, **options
+                )
+        return replace(self, by_query=by_query, expand=k)
+
+    @cached_property
+    def _folds(self) -> Folds:
+        queries, gallery = self.search.queries, self.search.gallery
+        if gallery is None:
+            groups = None if queries.groups is None else group_codes(queries.groups)
+            assert queries.labels is not None
+            return Folds.within(group_codes(queries.labels), groups, self.seed)
+        groups = None
+        if queries.groups is not None and gallery.groups is not None:
+            groups = group_codes(np.r_[queries.groups, gallery.groups])
+        return Folds.across(len(queries), len(gallery), groups, self.seed)
 
     @property
     def rows(self) -> Array:

@@ -2,24 +2,29 @@
 
 import numpy as np
 
+from mxl_torch._reports.terminal import visible
+from mxl_torch.comparison.findings import Findings
+from mxl_torch.comparison.naming import Naming
 from mxl_torch.comparison.scored import Scored
 from mxl_torch.data.images.records import encoder_name
 from mxl_torch.metric.summary import DISTANCE_NAMES, score_name
 from mxl_torch.retrieval.scoring.intervals import are_draws
 
+_CONFUSIONS = 5  # on a terminal
 DEPLOYED = (
     "These queries are of classes that the metric was trained on. In use, they would search the "
     "training rows, and not each other:"
 )
 
 
-def as_text(scored: Scored, deployed: Scored | None, thresholds: list[dict[str, float]]) -> str:
+def as_text(found: Findings, deployed: Findings | None, thresholds: list[dict[str, float]]) -> str:
     """Tables in per cent."""
-    lines = _scores(scored)
+    scored, lines = found.scored, _scores(found.scored)
     for name, part in scored.known_and_new.items():
         lines += ["", f"{kind_of_queries(name, part)}:", *_table(part)]
+    lines += _extras(found)
     if deployed:
-        lines += ["", DEPLOYED, *_scores(deployed)]
+        lines += ["", DEPLOYED, *_scores(deployed.scored), *_extras(deployed)]
     if thresholds:
         plain = f"{scored.baseline.capitalize()} finds"
         rows = [["Rate", "Threshold", "Rate here", "Matches found", plain]]
@@ -29,6 +34,41 @@ def as_text(scored: Scored, deployed: Scored | None, thresholds: list[dict[str, 
         lines += ["", *_aligned(rows, 8, 17)]
         lines.append("A rate is the share of the non-matching pairs within the threshold.")
     return "\n".join(lines)
+
+
+def _extras(found: Findings) -> list[str]:
+    lines = []
+    if naming := found.naming:
+        lines += ["", accuracy(naming)]
+        said = "  {count:,} of {queries:,} {label} were taken for {taken_for}"
+        lines += [visible(said.format(**pair)) for pair in naming.confused[:_CONFUSIONS]]
+    if expanded := found.expanded:
+        lines += ["", f"{expansion(expanded)}:", *_table(expanded), expansion_gain(found)]
+        for name, part in found.known_and_new.items():
+            lines.append(f"  {name.capitalize()} classes. {expansion_gain(part)}")
+    return lines
+
+
+def accuracy(naming: Naming) -> str:
+    """How often the nearest labelled item names a query rightly."""
+    names = DISTANCE_NAMES | {"learned": "learned"}
+    listed = ", ".join(f"{names[key]} {100 * value:.1f}%" for key, value in naming.accuracy.items())
+    confused = f" Most confused under {names[naming.distance]} distance:" if naming.confused else ""
+    return f"Accuracy of naming a query after its nearest item: {listed}.{confused}"
+
+
+def expansion(expanded: Scored) -> str:
+    return f"With items and queries drawn towards their {expanded.expand} nearest items"
+
+
+def expansion_gain(found: Findings) -> str:
+    """What expansion itself changes."""
+    name, gains = found.expansion_gains()
+    changes = " and ".join(
+        f"{score_name(key)} by {100 * value:+.1f} ({100 * low:+.1f} to {100 * high:+.1f})"
+        for key, (value, low, high) in gains.items()
+    )
+    return f"Under {name} distance, expansion changes {changes}."
 
 
 def kind_of_queries(name: str, part: Scored) -> str:

@@ -22,6 +22,7 @@ from mxl_torch.data.dataset import Dataset
 from mxl_torch.metric import exporting
 from mxl_torch.metric.thresholds import Thresholds, threshold
 from mxl_torch.retrieval import overlap
+from mxl_torch.retrieval.naming.calibration import Calibration, StandIns
 from mxl_torch.retrieval.projection import Projection, checked_rows
 from mxl_torch.retrieval.search.backends import import_faiss
 from mxl_torch.retrieval.stages import Affine
@@ -68,6 +69,7 @@ class Metric:
     _sketch: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
     _thresholds: Thresholds | None = None
     _classes: Array | None = None
+    _stand_ins: StandIns | None = None
 
     @classmethod
     def _of(cls, projection: Projection, **rest: Any) -> "Metric":
@@ -181,6 +183,14 @@ class Metric:
         """
         return threshold(self._thresholds, rate)
 
+    def _calibration(self) -> Calibration:
+        """What an index needs of it to tell unknown queries."""
+        if self.info.get("gain") is False or not self._projection.is_learned:
+            return Calibration.without_record(is_learned=False)
+        # Where queries search another kind of row, no item is like a query.
+        two_sided = "queries" in self.info or "gallery" in (self.info.get("held_out") or {})
+        return Calibration(self._stand_ins, None if two_sided else self._classes, self._sketch)
+
     def training_overlap(self, signatures: Any) -> float:
         """Estimate the share of some rows that the metric was trained on.
 
@@ -272,6 +282,8 @@ class Metric:
         }
         if self._classes is not None:
             arrays["classes"] = self._classes
+        if self._stand_ins:
+            arrays |= self._stand_ins.arrays()
         return arrays | {"sketch": self._sketch}, header
 
     def __getstate__(self) -> dict[str, Any]:
@@ -297,6 +309,7 @@ def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:
         _sketch=arrays["sketch"],
         _thresholds=None if saved is None else Thresholds(*saved),
         _classes=arrays.get("classes"),
+        _stand_ins=StandIns.restored(arrays),
     )
 
 

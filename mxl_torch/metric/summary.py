@@ -27,6 +27,7 @@ _LEFT_OUT = {
     "near_copies": "Near copies of other rows, left out",
     "dead_features": "Features that vary by no more than the others' rounding, given no weight",
 }
+_CLEAR_GAIN, _FIRST_HIT_SLACK = 0.01, 0.01
 _SHOWN = (
     *("form", "loss", "normalize", "standardize", "kernel_input", "shrinkage"),
     *("max_trace", "temperature", "lr", "steps", "blend", "gamma", "evidence"),
@@ -85,7 +86,9 @@ def summary(metric: Metric) -> str:
         lines.append(
             f"Rank {metric.rank:,}, from {metric.dim:,} dimensions and {info['rows']:,} rows."
         )
-    return "\n".join(lines + (_remarks(metric) if held and "forms" in held else []))
+    return "\n".join(
+        lines + (_remarks(metric) if held and "forms" in held else []) + _expansion(info)
+    )
 
 
 def joins_two_kinds(info: dict[str, Any]) -> bool:
@@ -130,6 +133,23 @@ def _hidden_by_rank(metric: Metric) -> list[str]:
         if any(whole[name][key] > score + 0.01 for key, score in held["learned"].items()):
             lines[-1] += " A higher rank would lose less of that."
     return lines
+
+
+def _expansion(info: dict[str, Any]) -> list[str]:
+    """Advice to expand, where that clearly improves the ranking and spares the first hit."""
+    if not (tried := (info["held_out"] or {}).get("expansion")):
+        return []
+    before, after, k = tried["without"], tried["with"], tried["expand"]
+    slack = 0 if info["settings"]["target"] == "nearest" else _FIRST_HIT_SLACK
+    if (
+        tried["intervals"]["map@r"][0] < _CLEAR_GAIN
+        or after["recall@1"] < before["recall@1"] - slack
+    ):
+        return []
+    changes = ", ".join(
+        f"{score_name(key)} {100 * (after[key] - before[key]):+.1f}" for key in before
+    )
+    return [f"On the held-out rows, an index gains from expand={k} (--expand {k}): {changes}."]
 
 
 def _data(info: dict[str, Any]) -> list[str]:

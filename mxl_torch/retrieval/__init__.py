@@ -1,7 +1,8 @@
 """Neighbour search, the saved index, retrieval scores, and duplicates."""
 
 from mxl_torch.retrieval.duplicates.finding import Duplicates, find_duplicates
-from mxl_torch.retrieval.index import Index, Neighbours
+from mxl_torch.retrieval.index import Index
+from mxl_torch.retrieval.results import Answers, Neighbours
 from mxl_torch.retrieval.scoring.evaluation import evaluate
 
-__all__ = ["Duplicates", "Index", "Neighbours", "evaluate", "find_duplicates"]
+__all__ = ["Answers", "Duplicates", "Index", "Neighbours", "evaluate", "find_duplicates"]

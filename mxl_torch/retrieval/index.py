@@ -2,24 +2,22 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Sized
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mxl_torch._inputs.arrays import (
     Array,
-    Rows,
     as_text,
     check_count,
     check_distance,
     pieces,
 )
 from mxl_torch._inputs.bits import warn_of_bits
-from mxl_torch._inputs.stack import Stack
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.interrupts import uninterrupted
 from mxl_torch._runtime.locks import SharedLock
@@ -31,36 +29,21 @@ from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.images.folders import walk
 from mxl_torch.data.images.queries import QueryEncoder, as_images
 from mxl_torch.retrieval.catalogue import Catalogue, warn_of_repeats
+from mxl_torch.retrieval.naming.calibration import Calibration
+from mxl_torch.retrieval.naming.namer import Namer
 from mxl_torch.retrieval.projection import Projection, checked_rows, plain_projection, searchable
-from mxl_torch.retrieval.search import approximate
+from mxl_torch.retrieval.results import Answers, Neighbours, neighbours
+from mxl_torch.retrieval.search import approximate, building
 from mxl_torch.retrieval.search.backends import check_backend
+from mxl_torch.retrieval.search.building import Store
 from mxl_torch.retrieval.search.distances import Distance, distance_of
-from mxl_torch.retrieval.search.stores import Approximate, Exact, Store
+from mxl_torch.retrieval.search.expanded import Expanded
+from mxl_torch.retrieval.search.expansion import check_expand
+from mxl_torch.retrieval.search.stores import Approximate, Exact
 from mxl_torch.retrieval.stages import Affine
 
-FORMAT_VERSION, PICKLE_VERSION = 4, 4
-# How many rows are added, and how many searched for, between two moves of a progress bar
-_ITEMS, _QUERIES = 2**16, 2**12
-
-
-class Neighbours(NamedTuple):
-    """``(queries, k)`` arrays, nearest first.
-
-    Where fewer than k are within ``max_distance``, or an approximate index finds fewer, the row is
-    -1, the id and label are empty, and the distance is infinite. The label is also empty for an
-    item that has none.
-
-    Attributes:
-        ids: The items' ids, as text.
-        labels: Their classes, as text.
-        distances: Not squared. They are the learned ones, unless `Index.distance` says otherwise.
-        rows: The items' places in `Index.ids`, which are their rows until any is removed.
-    """
-
-    ids: Array
-    labels: Array
-    distances: Array
-    rows: Array
+FORMAT_VERSION, PICKLE_VERSION = 5, 5
+_QUERIES = 2**12  # that are searched for between two moves of a progress bar
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +68,9 @@ class Index:
     _projection: Projection
     _store: Store
     _catalogue: Catalogue
+    _calibration: Calibration
     _lock: SharedLock = field(default_factory=SharedLock)
+    _namers: dict[tuple[str, str], Namer] = field(default_factory=dict)
 
     @property
     def ids(self) -> Array:
@@ -100,13 +85,20 @@ class Index:
     @property
     def distance(self) -> str:
         """What a search's distances are, in words. Some factories only estimate the learned one."""
-        return self._distance.described("learned" if self._projection.is_learned else "Euclidean")
+        text = self._distance.described("learned" if self._projection.is_learned else "Euclidean")
+        return f"{text}, after expansion by {self.expand} neighbours" if self.expand else text
+
+    @property
+    def expand(self) -> int:
+        """How many nearest items each item and query is drawn towards; 0 for none."""
+        return self._store.expansion.k if isinstance(self._store, Expanded) else 0
 
     @cached_property
     def _distance(self) -> Distance:
-        if isinstance(self._store, Exact):
+        store = self._store.drawn if isinstance(self._store, Expanded) else self._store
+        if isinstance(store, Exact):
             return Distance.EXACT
-        return distance_of(self._store.index, unit=self._projection.form != "linear")
+        return distance_of(store.index, unit=self._projection.form != "linear")
 
     @classmethod
     def build(
@@ -118,6 +110,7 @@ class Index:
         labels: Any = None,
         factory: str = "Flat",
         source: dict[str, Any] | None = None,
+        expand: int | None = None,
     ) -> "Index":
         """Index a gallery.
 
@@ -129,6 +122,8 @@ class Index:
             labels: ``(n,)`` classes to return.
             factory: ``"Flat"`` is exact. Any other string goes to ``faiss.index_factory``.
             source: `Dataset.source`, where the metric does not record how signatures are made.
+            expand: Draw each item and query towards so many of its nearest items, such as 10. That
+                can improve the ranking where classes are large; `compare` shows whether it does.
 
         Returns:
             The index, which holds the metric's map and needs the metric no more.
@@ -137,6 +132,7 @@ class Index:
             ValueError: The signatures are not finite or do not fit the metric, or faiss cannot
                 build that kind of index on them.
         """
+        expand = check_expand(expand)
         if metric is None:
             items = as_dataset(signatures)
             warn_of_bits(items.signatures)
@@ -149,8 +145,10 @@ class Index:
         if ids is not None:
             warn_of_repeats(catalogue.ids)
         approximate.warn_of_traps(factory, items.signatures)
-        store = _stored(items.signatures, projection, factory)
-        index = cls(factory, source or items.source, projection, store, catalogue)
+        store = building.built(items.signatures, projection, factory, expand)
+        calibration = metric._calibration() if metric else Calibration.without_record(False)
+        calibration = calibration.meeting(items.signatures, catalogue.labels)
+        index = cls(factory, source or items.source, projection, store, catalogue, calibration)
         if index._distance > (Distance.ESTIMATED if metric else Distance.UNIT_ESTIMATED):
             warnings.warn(f"a {factory} index gives {index.distance}", stacklevel=2)
         return index
@@ -180,9 +178,10 @@ class Index:
         labels = items.labels if labels is None else _listed(labels)
         with self._lock.writing():
             catalogue = self._catalogue.extended(len(points), ids, labels, items.files)
+            calibration = self._calibration.meeting(items.signatures, catalogue.labels[len(self) :])
             with uninterrupted():
                 self._store.add(points)
-                vars(self)["_catalogue"] = catalogue
+                vars(self).update(_catalogue=catalogue, _calibration=calibration, _namers={})
 
     def remove(self, ids: Any) -> None:
         """Remove items, in place. After an error, the index is as it was.
@@ -199,13 +198,14 @@ class Index:
             kept, catalogue = self._catalogue.without(names)
             with uninterrupted():
                 self._store.keep(kept)
-                vars(self)["_catalogue"] = catalogue
+                vars(self).update(_catalogue=catalogue, _namers={})
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __repr__(self) -> str:
-        return f"Index({len(self):,} items, factory={self.factory!r})"
+        expand = f", expand={self.expand}" if self.expand else ""
+        return f"Index({len(self):,} items, factory={self.factory!r}{expand})"
 
     def search(
         self,
@@ -224,6 +224,7 @@ class Index:
                 Images go through the encoder that the index records, which is loaded once.
             k: How many neighbours to return.
             max_distance: Leave out items that are farther, such as beyond a `Metric.threshold`.
+                An expanded index refuses it.
             backend: ``"torch"`` searches an exact index without importing faiss.
             parameters: faiss's parameters for this search, such as ``"nprobe=32"``.
 
@@ -235,9 +236,14 @@ class Index:
                 parameters do not suit its kind. An image is damaged, or the index does not
                 know how to encode it.
         """
-        check_backend(backend)
         _check_faiss_allowed(self.factory, backend)
         limit = np.inf if max_distance is None else check_distance(max_distance)
+        if limit < np.inf and self.expand:
+            raise ValueError(
+                f"{argument('max_distance')} does not go with an expanded index, whose distances "
+                "depend on the other items; to turn unknown queries away, use identify with "
+                + argument("unknown_rate")
+            )
         faithful = [Distance.EXACT, *([] if self._projection.is_learned else [Distance.UNIT])]
         if limit < np.inf and self._distance not in faithful:
             warnings.warn(
@@ -245,23 +251,71 @@ class Index:
                 f"{self.factory} index gives, so a threshold will not keep its rate",
                 stacklevel=2,
             )
-        queries = checked_rows(self._encoded(queries), self._projection.dim, "index", self.source)
-        points = searchable(queries.signatures, self._projection)
+        points = self._points(queries)
         with self._lock.reading():
             catalogue, k = self._catalogue, min(check_count("k", k), len(self))
-            squares, rows = np.empty((len(points), k)), np.empty((len(points), k), np.int64)
-            task = Task("searching", len(points), "queries")
-            for piece in pieces(len(points) if k else 0, 1, _QUERIES):
-                squares[piece], rows[piece] = self._store.search(
-                    points[piece], k, backend, parameters
-                )
-                task.advance(piece.stop - piece.start)
-        distances = np.sqrt(squares.clip(0)).astype(np.float32)
-        found, names = (rows >= 0) & (distances <= limit), (catalogue.ids, catalogue.labels)
-        ids, labels = (np.where(found, text[rows.clip(0)], "") for text in names)
-        return Neighbours(
-            ids, labels, np.where(found, distances, np.inf), np.where(found, rows, -1)
-        )
+            search = partial(self._store.search, k=k, backend=backend, settings=parameters)
+            squares, rows = _in_turn(search, points, k)
+        return neighbours(catalogue, squares, rows, limit)
+
+    def identify(
+        self,
+        queries: Any,
+        unknown_rate: float | None = None,
+        *,
+        backend: str = "faiss",
+        parameters: str = "",
+    ) -> Answers:
+        """Name each query after its nearest labelled item, and say how sure that is.
+
+        Args:
+            queries: As for `search`.
+            unknown_rate: The share of the queries from classes that are not in the index that may
+                get a name, such as 0.1. A query whose confidence is under ``1 - unknown_rate``
+                then gets an empty label. By default, every query gets a name.
+            backend: As for `search`.
+            parameters: As for `search`.
+
+        Returns:
+            Each query's label, confidence and nearest item.
+
+        Raises:
+            ValueError: As for `search`; or no item has a label, or the classes that the metric
+                did not learn from are too few to bear the rate out.
+
+        Examples:
+            >>> index = Index.build([[0, 0], [0, 1], [9, 9]], labels=["cat", "cat", "dog"])
+            >>> index.identify([[1, 0], [8, 9]]).labels.tolist()
+            ['cat', 'dog']
+        """
+        self._check_naming(unknown_rate, backend, parameters)
+        points = self._points(queries)
+        with self._lock.reading():
+            namer = self._namer(backend, parameters)
+            namer.check_supports(unknown_rate)
+            nearest = neighbours(self._catalogue, *_in_turn(namer.nearest, points, 1), np.inf)
+            confidence, calibrated = namer.confidence(nearest.distances[:, 0]), namer.calibrated
+        labels = np.where(confidence >= 1 - (unknown_rate or 1), nearest.labels[:, 0], "")
+        return Answers(labels, confidence, nearest, calibrated)
+
+    def _check_naming(self, unknown_rate: float | None, backend: str, parameters: str) -> None:
+        """Refuse what `identify` would, before any image is encoded."""
+        _check_faiss_allowed(self.factory, backend)
+        with self._lock.reading():
+            self._namer(backend, parameters).check_supports(unknown_rate)
+
+    def _namer(self, backend: str, parameters: str) -> Namer:
+        """That of the items as they are now. The caller holds the lock."""
+        if (backend, parameters) not in self._namers:
+            whole = self._distance in (Distance.EXACT, Distance.UNIT)
+            self._namers[backend, parameters] = Namer(
+                self._store, self.labels, self._calibration, whole, backend, parameters
+            )
+        return self._namers[backend, parameters]
+
+    def _points(self, queries: Any) -> Array:
+        rows = checked_rows(self._encoded(queries), self._projection.dim, "index", self.source)
+        return searchable(rows.signatures, self._projection)
 
     @cached_property
     def _encoder(self) -> QueryEncoder:
@@ -284,8 +338,10 @@ class Index:
         """
         arrays, header = self._contents()
         version = self._projection.format_version
-        if version > 2:
-            version = FORMAT_VERSION
+        if self.expand:
+            version = 5
+        elif version > 2:
+            version = 4
         elif "keys" in arrays:
             version = 3  # earlier readers would take these for rows, and bring removed items back
         write_container(path, "index", version, arrays, header)
@@ -316,22 +372,22 @@ class Index:
     def _contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, header = self._projection.contents()
         with self._lock.reading():
-            arrays |= self._store.arrays() | self._catalogue.arrays()
-            header |= {"next_number": self._catalogue.next_number}
+            stored, facts = building.contents(self._store)
+            arrays |= stored | self._catalogue.arrays() | self._calibration.arrays()
+            header |= facts | {"next_number": self._catalogue.next_number}
         return arrays, header | {"factory": self.factory, "source": self.source}
 
     @classmethod
     def _restored(cls, arrays: dict[str, Array], header: dict[str, Any], backend: str) -> "Index":
-        factory, items = header["factory"], arrays["items"]
+        factory = header["factory"]
         _check_faiss_allowed(factory, backend)
         catalogue = Catalogue.restored(arrays, header.get("next_number", 0))
         projection = Projection.restored(arrays, header)
-        store = (
-            Exact(items) if factory == "Flat" else Approximate.restored(items, arrays.get("keys"))
-        )
+        store = building.restored(arrays, header)
+        calibration = Calibration.restored(arrays, projection.is_learned)
         if not store.holds(len(catalogue.ids), projection.rank):
             raise ValueError("damaged; its items do not fit its names or its metric")
-        return cls(factory, header["source"], projection, store, catalogue)
+        return cls(factory, header["source"], projection, store, catalogue, calibration)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": PICKLE_VERSION, "contents": self._contents()}
@@ -347,6 +403,7 @@ class Index:
                 if state["factory"] == "Flat"
                 else Approximate(items, np.arange(len(ids))),
                 Catalogue(ids, state["labels"]),
+                Calibration.without_record(state["_components"] is not None),
             )
         else:
             arrays, header = state["contents"]
@@ -354,28 +411,16 @@ class Index:
         vars(self).update(vars(restored))
 
 
-def _stored(signatures: Rows, projection: Projection, factory: str) -> Store:
-    """The signatures' points, made a piece at a time. A compressed index never has them all."""
-    count, width = len(signatures), projection.rank
-
-    def blocks() -> Iterator[tuple[slice, Array]]:
-        task = Task("indexing", count, "rows", 0.95)
-        for piece in pieces(count, max(256, projection.dim, width), 256 * _ITEMS):
-            yield piece, searchable(signatures[piece], projection)
-            task.advance(piece.stop - piece.start)
-
-    if factory == "Flat":
-        points = np.empty((count, width), np.float32)
-        for piece, block in blocks():
-            points[piece] = block
-        return Exact(points)
-    index = approximate.build(
-        (count, width),
-        factory,
-        lambda rows: searchable(Stack([signatures], order=rows), projection),
-        blocks(),
-    )
-    return Approximate(index, np.arange(count))
+def _in_turn(
+    search: Callable[[Array], tuple[Array, Array]], points: Array, k: int
+) -> tuple[Array, Array]:
+    """``(points, k)`` squared distances and rows, a piece of the points at a time."""
+    squares, rows = np.empty((len(points), k)), np.empty((len(points), k), np.int64)
+    task = Task("searching", len(points), "queries")
+    for piece in pieces(len(points) if k else 0, 1, _QUERIES):
+        squares[piece], rows[piece] = search(points[piece])
+        task.advance(piece.stop - piece.start)
+    return squares, rows
 
 
 def _is_empty(values: Any) -> bool:
@@ -393,6 +438,7 @@ def _listed(values: Any) -> Any:
 
 
 def _check_faiss_allowed(factory: str, backend: str) -> None:
+    check_backend(backend)
     if factory != "Flat" and backend != "faiss":
         raise ValueError(
             f"a {factory!r} index needs faiss; only an exact one works with the torch backend"

@@ -1,5 +1,6 @@
 """From the data that a caller gives to `fit` to the rows and the supervision to learn from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,13 +24,15 @@ _OF_ROWS = ("similar", "dissimilar", "triplets")
 class Given:
     """The caller's ``rows``, their ``signatures`` followed by any gallery's, and what matches.
 
-    ``classes`` has the distinct labels, if classes are what makes the matches.
+    If classes are what makes the matches, ``classes`` has the distinct labels, and ``labels`` gives
+    those of any labelled rows that search.
     """
 
     rows: Dataset
     signatures: Rows
     supervision: Supervision
     classes: Array | None
+    labels: Callable[[Array], Array] | None
 
     @classmethod
     def of(cls, signatures: Any, groups: Any = None, **arguments: Any) -> "Given":
@@ -39,13 +42,14 @@ class Given:
         if arguments.keys() & {*_OF_GALLERY} and not arguments.keys() & {*_OF_ROWS}:
             search = Search.of(rows, **arguments)
             sides = Sides([search.queries.signatures, search.items.signatures])
-            names = search.classes
+            names, labels = search.classes, None
             if names is not None:
-                names = np.unique(names[search.answer_key.answerable()])
-            return cls(search.queries, sides, Matches.of_search(search), names)
+                names, labels = np.unique(names[search.answer_key.answerable()]), names.take
+            return cls(search.queries, sides, Matches.of_search(search), names, labels)
         if isinstance(signatures, Dataset) and not arguments.keys() - {"unlabelled"}:
             rows = labelled(rows)
             arguments["labels"] = rows.labels
         supervision = as_supervision(len(rows), rows.groups, **arguments)
-        names = supervision.names if isinstance(supervision, Classes) else None
-        return cls(rows, rows.signatures, supervision, names)
+        if isinstance(supervision, Classes) and supervision.names is not None:
+            return cls(rows, rows.signatures, supervision, supervision.names, supervision.labels)
+        return cls(rows, rows.signatures, supervision, None, None)

@@ -5,18 +5,21 @@
 
 import sys
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from mxl_torch._inputs.arrays import as_device
+from mxl_torch._inputs.arrays import Array, as_device
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import aside, showing
 from mxl_torch._runtime.storage import PathLike
 from mxl_torch.metric.fitting.bursts import come_in_bursts
 from mxl_torch.metric.fitting.calibration import calibrated
+from mxl_torch.metric.fitting.expanding import expansion_trial
 from mxl_torch.metric.fitting.forms import as_form, checked_request, requests_by_form
 from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.fitting.holdout import Holdout
@@ -25,13 +28,15 @@ from mxl_torch.metric.fitting.selection.contest import contest
 from mxl_torch.metric.fitting.selection.judge import Judge
 from mxl_torch.metric.fitting.selection.plain import PLAIN
 from mxl_torch.metric.fitting.selection.tuning import untuned
-from mxl_torch.metric.fitting.settings import Request, described
+from mxl_torch.metric.fitting.settings import Choice, Request, described
+from mxl_torch.metric.fitting.stand_ins import stand_ins
 from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.training.model import Model
 from mxl_torch.metric.fitting.training.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.summary import summary
 from mxl_torch.retrieval import overlap
+from mxl_torch.retrieval.projection import Projection
 
 
 def fit(
@@ -147,7 +152,7 @@ def fit(
 
     shown = progress and team.leads
     with showing(shown):
-        metric, _ = learn(whole, request, Trainer(as_device(device), saved))
+        metric, _ = learn(whole, request, Trainer(as_device(device), saved), given.labels)
     learned_from = whole.supervision.scope if gallery is None else whole.supervision.rows
     sketch = overlap.sketch(whole.hashes[learned_from[learned_from < len(given.rows)]])
     classes = overlap.class_hashes(given.classes)
@@ -161,8 +166,13 @@ def fit(
 
 
 @training_mode()
-def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Model | None]:
-    """The metric, and unless it is a plain distance, the model that can train on."""
+def learn(
+    given: Part, request: Request, trainer: Trainer, labels: Callable[[Array], Array] | None = None
+) -> tuple[Metric, Model | None]:
+    """The metric, and unless it is a plain distance, the model that can train on.
+
+    ``labels`` gives those of some rows, by which an index knows the held-out classes.
+    """
     request.check_fits(given.signatures.shape[1])
     # 1. Leave out rows of zeros and copies, see whether the matches join two kinds of rows, and
     # hold some of the supervision out.
@@ -203,12 +213,23 @@ def learn(given: Part, request: Request, trainer: Trainer) -> tuple[Metric, Mode
             model = Model.of(trainer.start(whole, choice.settings), whole, choice, request.rank)
         projection = model.train(trainer, whole, choice.steps)
 
-    # 5. Find the distances within which few of the held-out non-matches fall.
-    thresholds = None
+    # 5. Find the distances within which few of the held-out non-matches fall, try expansion, and
+    # keep rows of the held-out classes to stand in for unknown queries.
+    thresholds = unknown = None
     if judge.folds:
         thresholds = whole.team.lead(lambda: calibrated(whole, judge.folds, by_fold, projection))
+        verdict.report["expansion"] = whole.team.lead(lambda: expansion_trial(holdout, by_fold))
+        if labels and model:
+            train = partial(_trained, trainer, choice, request.rank)
+            unknown = stand_ins(holdout, by_fold, projection, labels, info["classes"], train)
     info |= {"form": projection.form, "rank": projection.rank}
-    return Metric._of(projection, info=info, _thresholds=thresholds), model
+    return Metric._of(projection, info=info, _thresholds=thresholds, _stand_ins=unknown), model
+
+
+def _trained(trainer: Trainer, choice: Choice, rank: int | None, part: Part) -> Projection:
+    trainer.stage("calibrating", choice.steps, 0.5)
+    model = Model.of(trainer.start(part, choice.settings), part, choice, rank)
+    return model.train(trainer, part, choice.steps)
 
 
 def _identity(whole: Part) -> dict[str, Any]:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.sampling import evenly
 from mxl_torch.data.sampler import ClassBalancedSampler
 from mxl_torch.metric.contrasts import Contrasts
 from mxl_torch.metric.geometry import Points
-from mxl_torch.metric.supervision.families import evenly
 from mxl_torch.metric.supervision.gallery.matches import Matches
 from mxl_torch.metric.supervision.gallery.two_kinds import kinds_in_classes
 from mxl_torch.metric.supervision.interface import Batch, Split, Supervision
@@ -75,6 +75,11 @@ class Classes:
 
     def may_match(self, left: Array, right: Array) -> Array:
         return self.relevance.matches(self.rows.searchsorted(left), self.rows.searchsorted(right))
+
+    def labels(self, rows: Array) -> Array:
+        """Those of some of its rows, as the caller gave them."""
+        assert self.names is not None
+        return self.names[self.codes[self.rows.searchsorted(rows)]]
 
     def facts(self, count: int) -> dict[str, int]:
         return {

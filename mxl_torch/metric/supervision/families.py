@@ -3,7 +3,7 @@
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
-from mxl_torch.metric.supervision.splits.by_labels import shuffled
+from mxl_torch._inputs.sampling import evenly
 from mxl_torch.metric.supervision.splits.sizes import MOST
 from mxl_torch.retrieval.duplicates.chains import chains
 
@@ -18,14 +18,6 @@ def sampled_pairs(pairs: Array, limit: int, seed: int) -> tuple[Array, Array]:
     """`Supervision.similar_rows` for pairs."""
     chosen = np.random.default_rng(seed).permutation(len(pairs))[: limit // 2]
     return pairs[chosen].ravel(), np.arange(len(chosen)).repeat(2)
-
-
-def evenly(classes: Array, limit: int, seed: int) -> Array:
-    """Up to ``limit`` random places, to which each class gives as many as any other, or all."""
-    order = shuffled(classes, seed)
-    starts = np.diff(classes[order], prepend=-1) != 0
-    turns = np.arange(len(order)) - np.flatnonzero(starts)[starts.cumsum() - 1]
-    return np.sort(order[turns.argsort(kind="stable")[:limit]])
 
 
 def chain_memberships(pairs: Array, count: int, limit: int, seed: int) -> tuple[Array, Array]:

@@ -8,9 +8,10 @@ from typing import Self
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.sampling import evenly
 from mxl_torch.metric.geometry import Points
 from mxl_torch.metric.supervision.classes import Classes
-from mxl_torch.metric.supervision.families import evenly, summed_marks
+from mxl_torch.metric.supervision.families import summed_marks
 from mxl_torch.metric.supervision.interface import Batch
 from mxl_torch.metric.supervision.splits.sizes import MOST
 from mxl_torch.retrieval.duplicates.chains import chains, ties

@@ -14,7 +14,7 @@ from mxl_torch._inputs.arrays import Array, class_codes, pieces
 from mxl_torch._runtime.progress import Task
 from mxl_torch.retrieval.duplicates.graph import Graph
 
-# The regression's neighbours; how many of them are shown as voters; and how many of those must agree
+# The regression's neighbours; how many are shown as voters; and how many of those must agree
 _NEIGHBOURS, _VOTERS, _LEAST_VOTES = 64, 10, 2
 # The kernel is exp(-_SHARPNESS) at the distance of the farthest neighbour.
 _SHARPNESS, _RIDGE = 0.5, 0.25

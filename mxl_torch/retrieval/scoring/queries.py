@@ -36,6 +36,16 @@ class QueryScores:
         columns = {name: column[kept] for name, column in self.columns.items()}
         return QueryScores(self.rows[kept], columns, 0, self.sampled)
 
+    @classmethod
+    def joined(cls, parts: list["QueryScores"]) -> "QueryScores":
+        """Those of several sets of one search's queries."""
+        rows, first = np.concatenate([part.rows for part in parts]), parts[0]
+        columns = {
+            name: np.concatenate([part.columns[name] for part in parts])[rows.argsort()]
+            for name in first.columns
+        }
+        return cls(np.sort(rows), columns, first.skipped, first.sampled)
+
     def summary(self) -> dict[str, float]:
         """What `evaluate` returns."""
         summary = {name: float(column.mean()) for name, column in self.columns.items()}
@@ -55,13 +65,19 @@ def score_queries(
     backend: str = "faiss",
     team: Team | None = None,
     title: str = "scoring",
+    only: Array | None = None,
 ) -> QueryScores:
-    """`evaluate` for checked input, query by query. ``title`` is for any progress bar."""
+    """`evaluate` for checked input, query by query.
+
+    ``title`` is for any progress bar. ``only`` is a mask of the queries to score, of any sample.
+    """
     team = team or Team()
     rows = answer_key.answerable()
     skipped = len(queries) - len(rows)
     if sampled := sample is not None and sample < len(rows):
         rows = np.sort(np.random.default_rng(seed).choice(rows, sample, replace=False))
+    if only is not None:
+        rows = rows[only[rows]]
 
     relevant = np.zeros(len(queries), np.int64)
     relevant[rows] = answer_key.counts(rows)

@@ -129,6 +129,17 @@ def rebuilt(index: Any, keys: Array) -> Any:
     return fresh
 
 
+def reconstructed(index: Any, keys: Array) -> Array | None:
+    """Some items' points, unless this kind of index cannot give them back."""
+    faiss = import_faiss()
+    with suppress(RuntimeError):
+        if isinstance(_core(index), faiss.IndexIVF):
+            index = from_bytes(to_bytes(index))  # other threads may be using it
+            _core(index).set_direct_map_type(faiss.DirectMap.Hashtable)
+        return np.asarray(index.reconstruct_batch(keys))
+    return None
+
+
 def to_bytes(index: Any) -> Array:
     with explained("save this kind of index"):
         return import_faiss().serialize_index(index)

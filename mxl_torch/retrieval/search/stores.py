@@ -24,6 +24,9 @@ class Exact:
             raise ValueError(f"an exact index takes no search parameters, got {settings!r}")
         return exact.search(self.points, points, k, backend)
 
+    def points_of(self, rows: Array) -> Array | None:
+        return self.points[rows]
+
     def add(self, points: Array) -> None:
         self.points = np.concatenate([self.points, points])
 
@@ -77,6 +80,10 @@ class Approximate:
             waiting, depth = waiting[short], min(total, 4 * depth)
         return squares, rows
 
+    def points_of(self, rows: Array) -> Array | None:
+        """As far as the index has kept them; None if it cannot give any back."""
+        return approximate.reconstructed(self.index, self.keys[rows])
+
     def add(self, points: Array) -> None:
         first = max(self.index.ntotal, self.keys.max(initial=-1) + 1)
         keys = np.arange(first, first + len(points))
@@ -99,6 +106,3 @@ class Approximate:
         if self.keys.shape != (count,) or (np.diff(self.keys, prepend=-1) <= 0).any():
             return False
         return bool(self.index.d == width and self.index.ntotal >= count)
-
-
-Store = Exact | Approximate

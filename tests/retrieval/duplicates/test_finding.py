@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pages import HOSTILE, Page
 
-from mxl_torch import find_duplicates
+from mxl_torch import find_duplicates, fit
 from mxl_torch.data import read
 
 
@@ -38,3 +38,19 @@ def test_it_gives_what_the_command_gives(mxl, photos):
     assert f"dog/{HOSTILE}.png" in Page(html=found._repr_html_()).text
     with pytest.raises(ValueError, match="results are written as"):
         found.save("b.xlsx")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trained_on_them", [True, False])
+def test_a_metric_judges_only_the_labels_that_it_did_not_learn(trained_on_them):
+    """Only a metric sees the classes through the noise, but this one learns its rows by heart."""
+    rng, true = np.random.default_rng(0), np.arange(1200) % 6
+    x = np.c_[np.eye(6)[true] + 0.1 * rng.normal(size=(1200, 6)), 3 * rng.normal(size=(1200, 8))]
+    labels = np.r_[true[:12] + 1, true[12:]] % 6
+    rows = slice(600) if trained_on_them else slice(600, None)
+    metric = fit(x[rows], labels[rows], form="hybrid", holdout="items", progress=False)
+    found = find_duplicates(x[:600], labels[:600], metric).mislabelled
+    if trained_on_them:
+        assert found == find_duplicates(x[:600], labels[:600]).mislabelled
+    else:
+        assert {item.row: item.suggested for item in found} == {n: str(n % 6) for n in range(12)}

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
+from sklearn.kernel_ridge import KernelRidge
 
-from mxl_torch.retrieval.duplicates import graph
+from mxl_torch.retrieval.duplicates import graph, mislabels
 from mxl_torch.retrieval.duplicates.grouping import groups
 from mxl_torch.retrieval.duplicates.mislabels import contradicted
 from mxl_torch.retrieval.search import others
@@ -87,3 +88,20 @@ def test_swapped_labels_are_found_with_their_true_class(size):
     made = graph_of(points)
     found = contradicted(made, labels, groups(made, None, labels)[0])
     assert {own.row: own.label for own in found} == {row: str(true[row]) for row in wrong}
+
+
+def test_the_weights_are_those_of_kernel_ridge_regression():
+    rng = np.random.default_rng(0)
+    offsets, able = rng.normal(size=(20, 5)).astype(np.float32), rng.random(20) < 0.7
+    gamma = 0.5 / (offsets[able] ** 2).sum(1).max()
+    model = KernelRidge(alpha=0.25, kernel="rbf", gamma=gamma).fit(offsets[able], np.eye(20)[able])
+    found = mislabels._weights(offsets[None], able[None])
+    np.testing.assert_allclose(found, model.predict(np.zeros((1, 5))), atol=1e-5)
+
+
+def test_wrong_labels_are_found_in_classes_of_four():
+    points, true = classes(np.random.default_rng(0), count=100, size=4, spread=0.6)
+    labels, made = np.r_[true[:20] + 50, true[20:]].astype(str), graph_of(points)
+    found = contradicted(made, labels, [])
+    assert {(vote.row, vote.label) for vote in found} <= {(row, str(row)) for row in range(20)}
+    assert len(found) >= 18

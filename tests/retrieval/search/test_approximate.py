@@ -108,7 +108,7 @@ def test_parts_that_do_not_fit_are_refused(tmp_path, changes):
 @pytest.mark.parametrize("factory", ["Flat", "IVF16,PQ4x4", "SQ8"])
 def test_building_and_searching_in_pieces_changes_nothing(monkeypatch, factory):
     whole = Index.build(POINTS, factory=factory).search(QUERIES)
-    monkeypatch.setattr("mxl_torch.retrieval.index._ITEMS", 300)
+    monkeypatch.setattr("mxl_torch.retrieval.search.building._ITEMS", 300)
     monkeypatch.setattr("mxl_torch.retrieval.index._QUERIES", 7)
     found = Index.build(POINTS, factory=factory).search(QUERIES)
     assert_array_equal(found.rows, whole.rows)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.sampling import shuffled
 from mxl_torch.metric.supervision.splits.sizes import (
     FOLDS,
     LEAST_CLASSES,
@@ -31,12 +32,6 @@ class Folding(NamedTuple):
     used: int
     draws: Array | None
     whole_groups: bool = False
-
-
-def shuffled(codes: Array, seed: int) -> Array:
-    """Places in random order, class by class, with the classes in random order."""
-    rng = np.random.default_rng(seed)
-    return np.lexsort((rng.random(len(codes)), rng.permutation(codes.max() + 1)[codes]))
 
 
 def in_runs(codes: Array, limit: int, seed: int) -> Array:

@@ -1,0 +1,67 @@
+"""How often a query's nearest labelled item has its label, and which classes get mixed up."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch.comparison.distances import distances_of, placed
+from mxl_torch.comparison.scored import Scored
+from mxl_torch.retrieval.scoring.ranking import Gallery
+from mxl_torch.retrieval.scoring.search import Search
+
+_CONFUSIONS = 10
+
+
+@dataclass(frozen=True)
+class Naming:
+    """The ``accuracy`` under each distance, and what is most ``confused`` under ``distance``."""
+
+    accuracy: dict[str, float]
+    distance: str
+    confused: list[dict[str, Any]]
+
+    @classmethod
+    def of(cls, scored: Scored, options: dict[str, Any]) -> "Naming | None":
+        """For a search of a gallery by classes. ``options`` are those that it was scored with."""
+        search = scored.search
+        if search.gallery is None or search.classes is None or search.gallery.labels is None:
+            return None
+        if not (labelled := search.gallery.labels != "").all():
+            among = Search.between(search.queries, search.gallery.take(labelled))
+            assert among is not None
+            scored = Scored.of(among, scored.metric, **options)
+        accuracy = {
+            name: float(scores.columns["recall@1"].mean())
+            for name, scores in scored.by_query.items()
+        }
+        name = "learned" if scored.metric else max(accuracy, key=accuracy.__getitem__)
+        return cls(accuracy, name, _confusions(scored, name))
+
+
+def _confusions(scored: Scored, name: str) -> list[dict[str, Any]]:
+    search, scores = scored.search, scored.by_query[name]
+    ours, theirs = search.queries.labels, search.items.labels
+    assert ours is not None
+    assert theirs is not None
+    missed = scores.rows[scores.columns["recall@1"] < 1]
+    given = theirs[_first_items(scored, name, missed)]
+    pairs = Counter(zip(ours[missed].tolist(), given.tolist(), strict=True))
+    sizes = Counter(ours[scores.rows].tolist())
+    return [
+        {"label": label, "taken_for": other, "count": count, "queries": sizes[label]}
+        for (label, other), count in sorted(pairs.items(), key=lambda item: (-item[1], item[0]))
+        if label != other
+    ][:_CONFUSIONS]
+
+
+def _first_items(scored: Scored, name: str, asking: Array) -> Array:
+    search, place, rows = scored.search, distances_of(scored.metric)[name], np.empty_like(asking)
+    gallery = Gallery(placed(search.items.signatures, place), search.answer_key, len(asking))
+    for piece in pieces(len(asking), gallery.size, 2**26):
+        distances = gallery.distances(place(search.queries.signatures[asking[piece]]))
+        search.answer_key.leave_out(distances, np.inf, asking[piece], None)
+        rows[piece] = distances.argmin(1)
+    return rows

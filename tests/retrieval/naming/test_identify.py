@@ -1,0 +1,165 @@
+import pickle
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+from mxl_torch import Index, fit, load
+from mxl_torch.retrieval.naming import namer
+from mxl_torch.retrieval.naming.confidence import Confidence, Trial
+
+SAVED = Path(__file__).parents[2] / "saved"
+CENTRES = np.random.default_rng(0).normal(size=(3000, 12))
+UNKNOWN = range(1000, 3000)
+
+
+def drawn(classes, size, seed=0):
+    """Classes that differ in twelve features, beside six of strong noise."""
+    rng, labels = np.random.default_rng([1 + seed, classes[0]]), np.repeat(classes, size)
+    signal = CENTRES[labels] + 0.35 * rng.normal(size=(len(labels), 12))
+    return np.c_[signal, 2 * rng.normal(size=(len(labels), 6))].astype(np.float32), labels
+
+
+@cache
+def learned(form="hybrid", holdout="both"):
+    return fit(*drawn(range(120), 10), form=form, holdout=holdout, steps=50, progress=False)
+
+
+def named_share(index, rate):
+    return (index.identify(drawn(UNKNOWN, 1)[0], rate).labels != "").mean()
+
+
+@pytest.mark.parametrize("factory", ["Flat", "IVF2,Flat", "HNSW16"])
+def test_the_name_is_that_of_the_nearest_labelled_item(factory):
+    (x, y), (queries, _) = drawn(range(30), 5), drawn(range(40), 2, seed=1)
+    labels = np.where(np.arange(150) % 3, y.astype(str), "")
+    answers = Index.build(x, labels=labels, factory=factory).identify(queries)
+    distances = np.where(labels != "", cdist(queries, x), np.inf)
+    assert answers.labels.tolist() == labels[distances.argmin(1)].tolist()
+    assert answers.nearest.rows[:, 0].tolist() == distances.argmin(1).tolist()
+    assert (np.diff(answers.confidence[distances.min(1).argsort()]) < 0).all()
+    assert 0 < answers.confidence.min() < answers.confidence.max() <= 1
+
+
+@pytest.mark.parametrize("factory", ["Flat", "L2norm,Flat", "IVF2,Flat", "HNSW16", "SQ8,RFlat"])
+@pytest.mark.parametrize("size", [1, 4])
+def test_without_a_metric_the_items_calibrate_the_rate(factory, size):
+    x, y = drawn(range(1000), size)
+    index = Index.build(x, labels=y, factory=factory)
+    index.remove(range(8))
+    for rate in (0.1, 0.3):
+        assert named_share(index, rate) == pytest.approx(rate, rel=0.4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["linear", "cosine", "hybrid", "kernel"])
+def test_the_rate_holds_as_the_index_grows_and_shrinks(form):
+    x, y = drawn(range(120), 10)
+    index = Index.build(x, learned(form), labels=y)
+    assert 0.1 < named_share(index, 0.2) < 0.33
+    limit = np.quantile(index.search(drawn(UNKNOWN, 1)[0], 1).distances, 0.2)
+    more, labels = drawn(range(200, 800), 10)
+    index.add(more, labels=labels)
+    assert (index.search(drawn(UNKNOWN, 1)[0], 1).distances <= limit).mean() > 0.45
+    assert 0.1 < named_share(index, 0.2) < 0.33
+    index.remove(range(300, len(index)))
+    assert 0.1 < named_share(index, 0.2) < 0.33
+
+
+@pytest.mark.slow
+def test_a_class_is_named_from_one_added_item_until_that_is_removed():
+    x, y = drawn(range(120), 10)
+    index, (queries, truth) = Index.build(x, learned(), labels=y), drawn(range(200, 220), 5, seed=1)
+    assert not (index.identify(queries).labels == truth.astype(str)).any()
+    lone, labels = drawn(range(200, 220), 1)
+    index.add(lone, labels=labels)
+    assert (index.identify(queries, 0.2).labels == truth.astype(str)).mean() > 0.8
+    index.remove(range(1200, 1220))
+    assert not (index.identify(queries).labels == truth.astype(str)).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "rename", [lambda y: np.char.add("class ", y.astype(str)), lambda y: (y + 7) % 120]
+)
+def test_classes_may_have_other_names_than_in_the_fit(rename):
+    (x, y), queries = drawn(range(120), 10), drawn(UNKNOWN, 1)[0]
+    same, other = (Index.build(x, learned(), labels=labels) for labels in (y, rename(y)))
+    assert_allclose(other.identify(queries).confidence, same.identify(queries).confidence)
+
+
+@pytest.mark.slow
+def test_files_and_pickles_keep_the_calibration(tmp_path):
+    (x, y), queries = drawn(range(150), 10), drawn(UNKNOWN, 1)[0]
+    expected = Index.build(x, learned(), labels=y).identify(queries, 0.1)
+    learned().save(tmp_path / "metric")
+    Index.build(x, load(tmp_path / "metric"), labels=y).save(tmp_path / "index")
+    index = pickle.loads(pickle.dumps(Index.load(tmp_path / "index")))
+    assert_allclose(index.identify(queries, 0.1).confidence, expected.confidence)
+
+
+@pytest.mark.slow
+def test_few_large_classes_all_get_a_turn_at_standing_in():
+    metric = fit(*drawn(range(16), 700), holdout="classes", steps=10, progress=False)
+    assert metric.info["held_out"]["queries"] <= 2800
+    assert len(np.unique(metric._stand_ins.classes)) == 16
+
+
+@pytest.mark.slow
+def test_a_metric_that_held_out_no_classes_needs_new_ones_in_the_index():
+    x, y = drawn(range(120), 10)
+    index = Index.build(x, learned(holdout="items"), labels=y)
+    assert not index.identify(x).calibrated
+    with pytest.raises(ValueError, match=r"has 0 to go by.*holdout='both'"):
+        index.identify(x, 0.1)
+    more, labels = drawn(range(200, 400), 5)
+    index.add(more, labels=labels)
+    assert index.identify(x).calibrated
+    assert 0.1 < named_share(index, 0.2) < 0.33
+
+
+@pytest.mark.parametrize("file", ["1/exact", "1/hnsw", "2/kernel", "3/pruned"])
+def test_a_released_index_names_but_keeps_no_rate(file):
+    index, query = Index.load(SAVED / f"{file}-index.safetensors"), [0.5, 0.1, 0.2]
+    answers = index.identify(query)
+    assert answers.labels[0] == next(filter(None, index.search(query, 12).labels[0]))
+    assert 0 < answers.confidence[0] < 1
+    assert not answers.calibrated
+    with pytest.raises(ValueError, match=r"unknown_rate=0\.5 needs 8 or more classes"):
+        index.identify(query, 0.5)
+
+
+def test_what_it_refuses(monkeypatch):
+    x, y = drawn(range(20), 10)
+    with pytest.raises(ValueError, match=r"no item of the index has a label.*labels="):
+        Index.build(x).identify(x)
+    index = Index.build(x, labels=y)
+    for rate in (0, 1, -0.1, 10, True, "0.1", float("nan")):
+        with pytest.raises(ValueError, match="must be a share between 0 and 1"):
+            index.identify(x, rate)
+    with pytest.raises(ValueError, match=r"20 classes .* support rates from 0\.048"):
+        index.identify(x, 0.01)
+    with pytest.raises(ValueError, match="has 3 to go by; add items of more classes"):
+        Index.build(x[:30], labels=y[:30]).identify(x, 0.5)
+    with pytest.raises(ValueError, match="RFlat"):
+        Index.build(x, labels=y, factory="SQ4").identify(x, 0.5)
+    monkeypatch.setattr(namer, "_DEEPEST", 5)
+    with pytest.raises(ValueError, match="only in a Flat index"):
+        Index.build(x, labels=y, factory="HNSW16").identify(x, 0.5)
+
+
+def test_one_item_gives_no_confidence_but_in_itself():
+    answers = Index.build([[1, 2]], labels=["only"]).identify([[1, 2], [1, 3]])
+    assert (answers.labels.tolist(), answers.confidence.tolist()) == (["only"] * 2, [1, 0])
+
+
+def test_each_class_counts_alike():
+    """Three stand-ins of one class are within 3, and the one of another class is at 4."""
+    confidence = Confidence.of([Trial(np.array([1.0, 2, 3, 4]), np.array([7, 7, 7, 9]))])
+    assert_allclose(confidence(np.array([0, 3, 4, 8])), [1, 1 - 0.5 * 0.8, 0.2, 0.1])
+    # Among twice the classes, a query escapes only if it escapes both halves.
+    doubled = Confidence.of([Trial(np.array([1.0, 2, 3, 4]), np.arange(4), met=0.5)])
+    assert_allclose(doubled(np.array([2])), 1 - (1 - 0.5**2) * 0.8)
