@@ -23,6 +23,7 @@ nav:
       - Measure the gain: docs/evaluating.md
       - No gain, or a poor one: docs/no-gain.md
       - Build an index: docs/search.md
+      - Name a query: docs/identifying.md
       - Serve it elsewhere: docs/serving.md
       - Find duplicates: docs/duplicates.md
       - Resume and distribute runs: docs/long-runs.md
@@ -32,6 +33,7 @@ nav:
   - Play a game: docs/games.md
   - Measurements:
       - Retrieval quality: docs/measurements/retrieval.md
+      - Naming, expansion and wrong labels: docs/measurements/answers.md
       - Speed and scale: docs/measurements/speed.md
       - The paper, reproduced: docs/measurements/paper.md
   - Look up:

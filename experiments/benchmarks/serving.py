@@ -84,10 +84,11 @@ MARKS = ["Copies found", "Others grouped", "Wrong labels found", "Others listed"
 def duplicates(folder: Path) -> None:
     """A row in a hundred is copied, with a tenth of the noise, and another is mislabelled."""
     rows, rng = [], np.random.default_rng(0)
+    path, _, labels = generate(folder, 50_000)  # other rows of the same classes
+    fit(np.load(path), np.load(labels), progress=False).save(folder / "metric")
     for size in SIZES:
         path, _, labels = generate(folder, size)
         signatures, labels, count = np.load(path), np.load(labels), size // 100
-        fit(signatures[:100_000], labels[:100_000], progress=False).save(folder / "metric")
         signatures[-count:] = signatures[:count] + rng.normal(0, 0.14, (count, 128))
         labels[-count:] = labels[:count]
         np.save(folder / "x", signatures)
