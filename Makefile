@@ -37,6 +37,7 @@ benchmark: $(DATA) .venv-metric-learn/.installed $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.variations
 	$(BIN)/python -m experiments.benchmarks.documents
 	$(BIN)/python -m experiments.benchmarks.trust
+	$(BIN)/python -m experiments.benchmarks.shipping small
 	$(BIN)/python -m experiments.benchmarks.answers naming unknown expansion mislabels
 	$(BIN)/python -m experiments.benchmarks.serving thresholds findings
 
@@ -47,6 +48,7 @@ speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.scale
 	$(BIN)/python -m experiments.benchmarks.serving updates duplicates
 	$(BIN)/python -m experiments.benchmarks.answers cost
+	$(BIN)/python -m experiments.benchmarks.shipping service
 
 data/fashion-cnn/test.npz: | $(VENV)/.installed-benchmark
 	$(BIN)/python datasets/fashion.py --form cnn --output $(@D)
@@ -62,7 +64,7 @@ data/%/test.npz: | $(VENV)/.installed-benchmark
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --editable .
+	$(BIN)/pip install --editable ".[serve]"
 	touch $@
 
 $(VENV)/.installed-%: $(VENV)/.installed

@@ -121,6 +121,37 @@ def tiny_vision_model(folder, kind="Dinov2"):
     return model
 
 
+WORDS = ["[PAD]", "[UNK]", "a", "green", "red", "apple", "cat", "dog"]
+
+
+def tiny_tokenizer():
+    import transformers
+    from tokenizers import Tokenizer, models, pre_tokenizers
+
+    words = Tokenizer(models.WordLevel({word: n for n, word in enumerate(WORDS)}, "[UNK]"))
+    words.pre_tokenizer = pre_tokenizers.Whitespace()
+    return transformers.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="[PAD]")
+
+
+def tiny_two_towers(folder):
+    """Save a random SigLIP of one layer with its image processor and tokenizer, and return it."""
+    import torch
+    import transformers
+
+    sizes = {"hidden_size": 16, "intermediate_size": 8, "num_attention_heads": 1}
+    sizes["num_hidden_layers"] = 1
+    text = {"vocab_size": len(WORDS), "max_position_embeddings": 6}
+    config = transformers.SiglipConfig(
+        text_config=sizes | text | {"bos_token_id": None, "eos_token_id": None},
+        vision_config=sizes | {"image_size": 32, "patch_size": 16},
+    )
+    torch.manual_seed(0)
+    (model := transformers.SiglipModel(config).eval()).save_pretrained(folder)
+    transformers.ViTImageProcessor(size={"height": 32, "width": 32}).save_pretrained(folder)
+    tiny_tokenizer().save_pretrained(folder)
+    return model
+
+
 def expanded_distances(queries, items, k, unit=False):
     """The distance of each query to each item in an expanded index, one point at a time."""
 

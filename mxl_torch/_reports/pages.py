@@ -49,11 +49,15 @@ def data_uri(kind: str, content: bytes) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
+def small_jpeg(picture: Image.Image, side: int) -> bytes:
+    picture.thumbnail((side, side))
+    picture.save(buffer := io.BytesIO(), "JPEG", quality=88)
+    return buffer.getvalue()
+
+
 def thumbnail(picture: Image.Image) -> str:
     """A small copy, as the address of an image."""
-    picture.thumbnail((160, 160))
-    picture.save(buffer := io.BytesIO(), "JPEG", quality=88)
-    return data_uri("jpeg", buffer.getvalue())
+    return data_uri("jpeg", small_jpeg(picture, 160))
 
 
 def _of_file(file: str) -> str | None:

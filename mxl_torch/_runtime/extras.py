@@ -3,13 +3,20 @@
 from importlib import import_module
 from typing import Any
 
+_PACKAGES = {
+    "fastapi": "fastapi uvicorn",
+    "pillow_heif": "pillow-heif",
+    "sentence_transformers": '"sentence-transformers>=6"',
+    "uvicorn": "fastapi uvicorn",
+}
+
 
 def optional(module: str, extra: str, purpose: str) -> Any:
     """A module, or an error that says which extra brings it."""
     try:
         return import_module(module)
     except ImportError as error:
-        package = {"pillow_heif": "pillow-heif"}.get(name := module.partition(".")[0], name)
+        package = _PACKAGES.get(name := module.partition(".")[0], name)
         raise ImportError(
             f"{purpose} needs mxl-torch's {extra} extra: pip install {package}"
         ) from error

@@ -14,6 +14,7 @@ from mxl_torch.cli.fit import fit
 from mxl_torch.cli.identify import identify
 from mxl_torch.cli.index import index
 from mxl_torch.cli.search import search
+from mxl_torch.cli.serve import serve
 from mxl_torch.cli.transform import export, transform
 
 
@@ -31,7 +32,19 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, embed, fit, evaluate, index, search, identify, transform, export, duplicates],
+    commands=[
+        demo,
+        embed,
+        fit,
+        evaluate,
+        index,
+        search,
+        identify,
+        serve,
+        transform,
+        export,
+        duplicates,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__)

@@ -1,7 +1,11 @@
 """``mxl demo``."""
 
+import shlex
+from dataclasses import replace
 from importlib.resources import files
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from mxl_torch._runtime.progress import portion
 from mxl_torch.cli import options
@@ -10,16 +14,19 @@ from mxl_torch.cli.console import Console, command
 _NEXT = """\
 Open {report} to see the neighbours before and after.
 
-Next, on your own images, with a sub-folder for each class:
+For your own images, with a sub-folder for each class:
   pip install ".[transformers]"
   mxl fit photos --form best --encoder google/siglip-base-patch16-224 --report report.html
   mxl index photos --metric metric.safetensors -o index.safetensors
-  mxl search index.safetensors query.jpg
-Embeddings work too: a .csv, .parquet or .npz file in place of a folder."""
+Embeddings work too: a .csv, .parquet or .npz file in place of a folder.
+
+To search the demo's images in a browser, with the pictures in {queries} for queries:
+  {serve}"""
+_QUERIES = 20
 
 
 @command("demo")
-@options.output("mxl-demo", "The folder for the metric and the report.")
+@options.output("mxl-demo", "The folder for the metric, the report and an index.")
 @options.seed
 @options.backend("torch")
 def demo(console: Console, output: Path, seed: int, backend: str) -> None:
@@ -27,7 +34,7 @@ def demo(console: Console, output: Path, seed: int, backend: str) -> None:
     import numpy as np
     from PIL import Image
 
-    from mxl_torch import compare, fit
+    from mxl_torch import Index, compare, fit
     from mxl_torch.data import Dataset
 
     output.mkdir(parents=True, exist_ok=True)
@@ -53,6 +60,22 @@ def demo(console: Console, output: Path, seed: int, backend: str) -> None:
         title=f"The pixels of {title}", pictures=lambda n: Image.fromarray(images[n])
     )
     page.save(report)
-    console.result(
-        result.scores | {"report": str(report)}, f"\n{result}\n\n{_NEXT.format(report=report)}"
-    )
+
+    def written(folder: Path, pictures: Any) -> list[Path]:
+        folder.mkdir(exist_ok=True)
+        paths = [folder / f"{number}.png" for number in range(len(pictures))]
+        for path, picture in zip(paths, pictures, strict=True):
+            Image.fromarray(picture).save(path)
+        return paths
+
+    written(queries := output / "queries", images[:_QUERIES])
+    items = Dataset.of_images(written(output / "items", sample["train_images"]))
+    source = {"encoder": {"name": "pixels", "size": 28, "grey": True}}
+    index = output / "index.safetensors"
+    Index.build(replace(train, files=items.files), metric, source=source).save(index)
+    serve = shlex.join(["mxl", "serve", index.as_posix()])
+    if not all(map(find_spec, ("fastapi", "uvicorn"))):
+        serve = f'pip install ".[serve]"\n  {serve}'
+    said = _NEXT.format(report=report, queries=queries, serve=serve)
+    facts = {"report": str(report), "index": str(index)}
+    console.result(result.scores | facts, f"\n{result}\n\n{said}")

@@ -17,7 +17,14 @@ if TYPE_CHECKING:
 
 @command("search")
 @click.argument("index_path", metavar="INDEX", type=options.PATH)
-@click.argument("queries", type=options.PATH, nargs=-1, required=True)
+@click.argument("queries", type=options.PATH, nargs=-1)
+@click.option(
+    "--text",
+    "texts",
+    multiple=True,
+    metavar="WORDS",
+    help="Search by words, if the encoder has a text tower (SigLIP, CLIP); repeatable.",
+)
 @click.option(
     "-k", type=click.IntRange(1), default=10, show_default=True, help="Neighbours of each query."
 )
@@ -31,6 +38,7 @@ def search(
     console: Console,
     index_path: Path,
     queries: tuple[Path, ...],
+    texts: tuple[str, ...],
     k: int,
     output: Path | None,
     report: Path | None,
@@ -39,10 +47,16 @@ def search(
     backend: str,
     **reading: Any,
 ) -> None:
-    """Find the nearest items of an index to query images or signatures."""
+    """Find the nearest items of an index to query images, signatures or words."""
+    if not (queries or texts):
+        raise click.UsageError("Missing argument 'QUERIES...', or --text.")
+    import numpy as np
+
     from mxl_torch import Index
     from mxl_torch._reports.neighbours import Found
     from mxl_torch._reports.tables import check_results_name
+    from mxl_torch.data import Dataset
+    from mxl_torch.retrieval.search.distances import Distance
 
     output, pages = options.pages(output, report)
     for path in filter(None, (output, *pages)):
@@ -50,13 +64,20 @@ def search(
     if output:
         check_results_name(output)
     index = Index.load(index_path, backend=backend)
-    found = Found(index._catalogue, index.distance)
+    by_angle = texts and not queries and not index._projection.is_learned
+    found = Found(index._catalogue, Distance.UNIT.described("") if by_angle else index.distance)
     if index._distance:
         console.note(f"A {index.factory} index gives {index.distance}.")
     for path, dataset, prefix in asked(console, index, queries, reading):
         with naming(path):
             near = index.search(dataset, k, max_distance, backend=backend, parameters=parameters)
         found.add(dataset, near, prefix)
+    if texts:
+        with naming(index_path):
+            near = index.search(
+                None, k, max_distance, text=texts, backend=backend, parameters=parameters
+            )
+        found.add(Dataset(np.empty((len(texts), 0)), ids=np.array(texts)), near, "")
     if output:
         found.save_table(output)
     for page in pages:

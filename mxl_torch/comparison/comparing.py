@@ -7,7 +7,7 @@ from typing import Any
 
 from mxl_torch._runtime.progress import portion
 from mxl_torch._runtime.storage import PathLike
-from mxl_torch.comparison import wording
+from mxl_torch.comparison import sizes, wording
 from mxl_torch.comparison.findings import Findings
 from mxl_torch.comparison.two_kinds import across_kinds
 from mxl_torch.data import Dataset
@@ -64,6 +64,20 @@ class Comparison:
         """
         return self._scored.thresholds(self._rates)
 
+    @cached_property
+    def sizes(self) -> list[dict[str, Any]]:
+        """The learned distance's ranking against the bytes for an item. Without one, it is empty.
+
+        Each entry has a ``rank``, a ``dtype`` of `Metric.transform`, the ``bytes``, and the
+        ``map@r`` or ``ndcg@10`` of so many ``queries``. Below the metric's own rank, that is an
+        estimate of what a fit with ``rank`` would give.
+        """
+        return [] if self._scored.expand else sizes.sizes(self._scored)
+
+    @property
+    def _shown_sizes(self) -> list[dict[str, Any]]:
+        return self.sizes if sizes.are_quick(self._scored) else []
+
     @property
     def against_training(self) -> "Comparison | None":
         """The queries' search of the ``training`` rows, if those were given and share classes."""
@@ -116,13 +130,13 @@ class Comparison:
     def _page(self, **extras: Any) -> Any:
         from mxl_torch.comparison.report import report  # its plots take a while to import
 
-        return report(self._found, self._deployed, self.thresholds, **extras)
+        return report(self._found, self._deployed, self.thresholds, self._shown_sizes, **extras)
 
     def _repr_html_(self) -> str:
         return str(self._page().fragment())
 
     def __repr__(self) -> str:
-        return wording.as_text(self._found, self._deployed, self.thresholds)
+        return wording.as_text(self._found, self._deployed, self.thresholds, self._shown_sizes)
 
 
 def compare(

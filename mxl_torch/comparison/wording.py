@@ -1,5 +1,7 @@
 """A comparison in words: the table for a terminal, and the sentences that the page shares."""
 
+from typing import Any
+
 import numpy as np
 
 from mxl_torch._reports.terminal import visible
@@ -17,7 +19,12 @@ DEPLOYED = (
 )
 
 
-def as_text(found: Findings, deployed: Findings | None, thresholds: list[dict[str, float]]) -> str:
+def as_text(
+    found: Findings,
+    deployed: Findings | None,
+    thresholds: list[dict[str, float]],
+    sizes: list[dict[str, Any]],
+) -> str:
     """Tables in per cent."""
     scored, lines = found.scored, _scores(found.scored)
     for name, part in scored.known_and_new.items():
@@ -33,7 +40,28 @@ def as_text(found: Findings, deployed: Findings | None, thresholds: list[dict[st
             rows.append([*rates, *(f"{100 * tried[key]:.1f}%" for key in ("found", "plain"))])
         lines += ["", *_aligned(rows, 8, 17)]
         lines.append("A rate is the share of the non-matching pairs within the threshold.")
+    if sizes:
+        lines += ["", *_aligned(size_table(scored, sizes), 8, 17), size_method(scored, sizes)]
     return "\n".join(lines)
+
+
+def size_table(scored: Scored, sizes: list[dict[str, Any]]) -> list[list[str]]:
+    """A row for each rank, under a row of the dtypes."""
+    dtypes, ranks = ([*dict.fromkeys(size[key] for size in sizes)] for key in ("dtype", "rank"))
+    cells = {
+        (size["rank"], size["dtype"]): f"{100 * size[scored.headline]:.1f} ({size['bytes']:,} B)"
+        for size in sizes
+    }
+    rows = ([f"{rank:,}", *(cells.get((rank, dtype), "") for dtype in dtypes)] for rank in ranks)
+    return [["Rank", *dtypes], *rows]
+
+
+def size_method(scored: Scored, sizes: list[dict[str, Any]]) -> str:
+    text = f"{score_name(scored.headline)} and the bytes for an item, as small vectors"
+    if (count := sizes[0]["queries"]) < len(scored.rows):
+        text += f", for {count:,} random queries"
+    lower = sizes[-1]["rank"] < sizes[0]["rank"]
+    return f"{text}.{' Lower ranks are estimates; to get one, fit with it.' if lower else ''}"
 
 
 def _extras(found: Findings) -> list[str]:

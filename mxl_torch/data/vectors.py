@@ -19,7 +19,7 @@ from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.formats.archive import SAVED
 from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER, add_arrays, write_array
 
-# The vectors of a dataset's rows, as each run of rows and its single-precision values
+# The vectors of a dataset's rows, as each run of rows and its values
 Blocks = Iterable[tuple[slice, Array]]
 
 
@@ -34,8 +34,11 @@ def ids_file(path: Path) -> Path | None:
     return path.with_suffix(".ids.npy") if path.suffix.lower() == ".npy" else None
 
 
-def writer_of(path: Path) -> Callable[[Path, Dataset, int, Blocks], None]:
-    """What writes a dataset's vectors of some length in the format that a name calls for."""
+def writer_of(path: Path) -> Callable[[Path, Dataset, Array, Blocks], None]:
+    """What writes a dataset's vectors in the format that a name calls for.
+
+    It also takes an array that has their width and type.
+    """
     writers = {".npy": _npy, ".npz": _npz, ".parquet": _parquet, ".pq": _parquet, ".csv": _csv}
     if (writer := writers.get(path.suffix.lower())) is None:
         raise ValueError(f"{path}: the output's name must end in .npy, .npz, .parquet or .csv")
@@ -44,27 +47,28 @@ def writer_of(path: Path) -> Callable[[Path, Dataset, int, Blocks], None]:
     return writer
 
 
-def _write_blocks(file: IO[bytes], shape: tuple[int, int], blocks: Blocks) -> None:
-    npy.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
+def _write_blocks(file: IO[bytes], count: int, like: Array, blocks: Blocks) -> None:
+    kind, shape = like.dtype.newbyteorder("<").str, (count, like.shape[1])
+    npy.write_array_header_1_0(file, {"descr": kind, "fortran_order": False, "shape": shape})
     for _, block in blocks:
-        file.write(block.astype("<f4", copy=False).tobytes())
+        file.write(block.astype(kind, copy=False).tobytes())
 
 
-def _npy(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
+def _npy(path: Path, rows: Dataset, like: Array, blocks: Blocks) -> None:
     with replacing_together(path, ids_file(path) or path) as (vectors, ids):
         with vectors.open("wb") as file:
-            _write_blocks(file, (len(rows), width), blocks)
+            _write_blocks(file, len(rows), like, blocks)
         with ids.open("wb") as file:
             write_array(file, rows.names())
 
 
-def _npz(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
+def _npz(path: Path, rows: Dataset, like: Array, blocks: Blocks) -> None:
     header = {"format_version": FORMAT_VERSION, "source": {"transformed": True}}
     arrays = {name: getattr(rows, role) for role, name in SAVED.items() if role != "signatures"}
     arrays |= {"ids": rows.names(), HEADER: np.array(json.dumps(header))}
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         with archive.open("signatures.npy", "w", force_zip64=True) as file:
-            _write_blocks(file, (len(rows), width), blocks)
+            _write_blocks(file, len(rows), like, blocks)
         add_arrays(archive, arrays)
 
 
@@ -73,12 +77,13 @@ def _columns(rows: Dataset) -> dict[str, Array]:
     return {name: column for name, column in columns.items() if column is not None}
 
 
-def _parquet(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
+def _parquet(path: Path, rows: Dataset, like: Array, blocks: Blocks) -> None:
     import pyarrow as pa
     import pyarrow.parquet
 
     columns = _columns(rows)
-    kinds = dict.fromkeys(columns, pa.string()) | {"vector": pa.list_(pa.float32(), width)}
+    vector = pa.list_(pa.from_numpy_dtype(like.dtype), width := like.shape[1])
+    kinds = dict.fromkeys(columns, pa.string()) | {"vector": vector}
     with (
         replacing(path) as temporary,
         temporary.open("wb") as file,
@@ -90,8 +95,8 @@ def _parquet(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
             writer.write_table(pa.table([*cells, vectors], schema=writer.schema))
 
 
-def _csv(path: Path, rows: Dataset, width: int, blocks: Blocks) -> None:
-    columns, changed = _columns(rows), []
+def _csv(path: Path, rows: Dataset, like: Array, blocks: Blocks) -> None:
+    columns, changed, width = _columns(rows), [], like.shape[1]
 
     def cell(text: str) -> str:
         if (safe := inert(text)) == text or re.fullmatch(r"-\d+", text):

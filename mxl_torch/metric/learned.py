@@ -19,7 +19,7 @@ from mxl_torch._runtime.storage import (
 )
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.metric import exporting
+from mxl_torch.metric import compact, exporting, sentence_models
 from mxl_torch.metric.thresholds import Thresholds, threshold
 from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.naming.calibration import Calibration, StandIns
@@ -70,6 +70,7 @@ class Metric:
     _thresholds: Thresholds | None = None
     _classes: Array | None = None
     _stand_ins: StandIns | None = None
+    _extent: compact.Extent | None = None
 
     @classmethod
     def _of(cls, projection: Projection, **rest: Any) -> "Metric":
@@ -138,33 +139,58 @@ class Metric:
             return torch.eye(self.dim, dtype=torch.float64, device=self.mean.device)
         return self.components
 
-    def transform(self, signatures: Any) -> Any:
+    def transform(self, signatures: Any, *, dtype: str | None = None) -> Any:
         """Map signatures to points whose Euclidean distance is the learned one.
 
         Args:
             signatures: ``(n, dim)`` or ``(dim,)``, or a `Dataset`. A frame's columns are matched
                 by name.
+            dtype: For smaller vectors, ``"float16"``, ``"int8"`` or ``"bits"``; or ``"float32"``.
+                For the integers, the points are centred and turned in a way that the metric fixes.
+                int8 keeps the Euclidean distance, up to a factor. Bits are packed into
+                ``(rank + 7) // 8`` bytes, and are compared by Hamming distance.
 
         Returns:
             ``(n, rank)`` or ``(rank,)`` points. A tensor gives a tensor on its device, through
             which gradients flow; anything else gives an array. They are in double precision if the
-            input is, and otherwise in single.
+            input is, and otherwise in single. With a ``dtype``, no gradients flow.
 
         Raises:
-            ValueError: The signatures are not finite, or have another length.
+            ValueError: The signatures are not finite, or have another length; or the metric
+                cannot give that ``dtype``.
         """
+        if dtype is not None:
+            compact.check_dtype(dtype)
+            rows = checked_rows(signatures, self.dim, "metric", self.source).signatures
+            points = self._projection.apply(rows, torch.float32)
+            small = compact.compacted(points, dtype, self._known_extent())
+            small = small[0] if len(small) == 1 and _is_one_row(signatures) else small
+            return (
+                torch.from_numpy(small).to(signatures.device)
+                if isinstance(signatures, Tensor)
+                else small
+            )
         array = checked_rows(signatures, self.dim, "metric", self.source).signatures
-        dtype = (
+        precision = (
             torch.float64
             if array.dtype.kind == "f" and array.dtype.itemsize >= 8
             else torch.float32
         )
         if isinstance(signatures, Tensor):
-            return self._projection.module(dtype, signatures.device)(
-                signatures.to_dense().to(dtype)
+            return self._projection.module(precision, signatures.device)(
+                signatures.to_dense().to(precision)
             )
-        result = self._projection.apply(array, dtype)
+        result = self._projection.apply(array, precision)
         return result[0] if len(result) == 1 and _is_one_row(signatures) else result
+
+    def _known_extent(self) -> compact.Extent:
+        """Where none was recorded, the points lie around 0, and the usual distance has to tell."""
+        if self._extent:
+            return self._extent
+        spread = None if self.form == "linear" else 1.0
+        if spread is None and self._thresholds and 0.5 in self._thresholds.rates:
+            spread = self.threshold(0.5) / 2**0.5
+        return compact.Extent(np.zeros(self.rank), spread)
 
     def threshold(self, rate: float) -> float:
         """The distance within which a share of the non-matching pairs falls.
@@ -265,6 +291,25 @@ class Metric:
             temporary.write_bytes(model)
         return error
 
+    def to_sentence_transformer(self, model: Any) -> Any:
+        """A new ``SentenceTransformer`` that gives `transform`'s points for texts.
+
+        It has only standard modules, so it can be saved, and loaded without this package.
+
+        Args:
+            model: The ``SentenceTransformer`` that made the signatures, or its name. It is left as
+                it is.
+
+        Returns:
+            A copy of it with further modules, whose ``similarity`` follows the learned distance.
+
+        Raises:
+            ImportError: The ``sentence-transformers`` extra is not installed.
+            ValueError: The form is hybrid or kernel, or the model gives vectors of another length.
+            TypeError: The model is no ``SentenceTransformer``.
+        """
+        return sentence_models.appended(self._projection, model)
+
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, which `load` reads.
 
@@ -282,6 +327,8 @@ class Metric:
         }
         if self._classes is not None:
             arrays["classes"] = self._classes
+        if self._extent:
+            arrays["centre"], header["spread"] = self._extent
         if self._stand_ins:
             arrays |= self._stand_ins.arrays()
         return arrays | {"sketch": self._sketch}, header
@@ -310,6 +357,7 @@ def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:
         _thresholds=None if saved is None else Thresholds(*saved),
         _classes=arrays.get("classes"),
         _stand_ins=StandIns.restored(arrays),
+        _extent=compact.Extent(arrays["centre"], header["spread"]) if "centre" in arrays else None,
     )
 
 

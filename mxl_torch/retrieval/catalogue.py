@@ -16,13 +16,15 @@ from mxl_torch._inputs.texts import concatenated, text_array
 class Catalogue:
     """The id, the label and perhaps the image file of each item.
 
-    ``next_number`` is above every id that was a number and has been removed.
+    ``next_number`` is above every id that was a number and has been removed. ``signatures`` are
+    kept only for a search by words.
     """
 
     ids: Array
     labels: Array
     files: Array | None = None
     next_number: int = 0
+    signatures: Array | None = None
 
     @classmethod
     def of(
@@ -37,7 +39,9 @@ class Catalogue:
             files,
         )
 
-    def extended(self, count: int, ids: Any, labels: Any, files: Array | None) -> "Catalogue":
+    def extended(
+        self, count: int, ids: Any, labels: Any, files: Array | None, signatures: Array | None
+    ) -> "Catalogue":
         """With so many more items, whose ids must be new."""
         first = max(self.next_number, _after(self.ids)) if ids is None else 0
         new = self.of(count, ids, labels, files, first)
@@ -48,7 +52,9 @@ class Catalogue:
             known = (np.full(len(c.ids), "") if c.files is None else c.files for c in (self, new))
             files = np.concatenate([*known])
         ids, labels = concatenated([self.ids, new.ids]), concatenated([self.labels, new.labels])
-        return Catalogue(ids, labels, files, self.next_number)
+        if self.signatures is None or signatures is None:
+            return Catalogue(ids, labels, files, self.next_number)
+        return Catalogue(ids, labels, files, self.next_number, np.r_[self.signatures, signatures])
 
     def without(self, ids: Array) -> tuple[Array, "Catalogue"]:
         """Which rows are left without these items, and their catalogue."""
@@ -57,23 +63,27 @@ class Catalogue:
             example = f"; ids look like {names[0]!r}" if names else ""
             raise ValueError(f"no item has the id {min(unknown)!r}{example}")
         kept = np.fromiter((name not in gone for name in names), bool, len(names))
-        files = None if self.files is None else self.files[kept]
+        files, signatures = (None if a is None else a[kept] for a in (self.files, self.signatures))
         number = max(self.next_number, _after(ids))
-        return kept, Catalogue(self.ids[kept], self.labels[kept], files, number)
+        return kept, Catalogue(self.ids[kept], self.labels[kept], files, number, signatures)
 
     def arrays(self) -> dict[str, Array]:
         """What a file keeps of it. The header of a safetensors file is too limited in size."""
         texts = {"names": b"[%b, %b]" % (_as_json(self.ids), _as_json(self.labels))}
         texts |= {} if self.files is None else {"files": _as_json(self.files)}
-        return {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
+        arrays = {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
+        return arrays | ({} if self.signatures is None else {"signatures": self.signatures})
 
     @classmethod
     def restored(cls, arrays: dict[str, Array], next_number: int) -> "Catalogue":
         ids, labels = map(_texts, json.loads(arrays["names"].tobytes()))
         files = _texts(json.loads(arrays["files"].tobytes())) if "files" in arrays else None
-        if len(labels) != len(ids) or (files is not None and len(files) != len(ids)):
+        signatures = arrays.get("signatures")
+        if any(
+            other is not None and len(other) != len(ids) for other in (labels, files, signatures)
+        ):
             raise ValueError("damaged; its lists of names differ in length")
-        return cls(ids, labels, files, int(next_number))
+        return cls(ids, labels, files, int(next_number), signatures)
 
 
 def _texts(listed: Any) -> Array:

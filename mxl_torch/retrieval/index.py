@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sized
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence, Sized
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.images.folders import walk
 from mxl_torch.data.images.queries import QueryEncoder, as_images
+from mxl_torch.retrieval import words
 from mxl_torch.retrieval.catalogue import Catalogue, warn_of_repeats
 from mxl_torch.retrieval.naming.calibration import Calibration
 from mxl_torch.retrieval.naming.namer import Namer
@@ -141,14 +142,16 @@ class Index:
             items = checked_rows(signatures, metric.dim, "metric", metric.source)
             projection, source = metric._projection, metric.source or source
         ids, labels = items.ids if ids is None else ids, items.labels if labels is None else labels
+        source = source or items.source
         catalogue = Catalogue.of(len(items), ids, labels, items.files)
+        catalogue = replace(catalogue, signatures=words.kept_signatures(items.signatures, source))
         if ids is not None:
             warn_of_repeats(catalogue.ids)
         approximate.warn_of_traps(factory, items.signatures)
         store = building.built(items.signatures, projection, factory, expand)
         calibration = metric._calibration() if metric else Calibration.without_record(False)
         calibration = calibration.meeting(items.signatures, catalogue.labels)
-        index = cls(factory, source or items.source, projection, store, catalogue, calibration)
+        index = cls(factory, source, projection, store, catalogue, calibration)
         if index._distance > (Distance.ESTIMATED if metric else Distance.UNIT_ESTIMATED):
             warnings.warn(f"a {factory} index gives {index.distance}", stacklevel=2)
         return index
@@ -177,7 +180,8 @@ class Index:
         ids = _listed(ids) if ids is not None or items._numbered else items.ids
         labels = items.labels if labels is None else _listed(labels)
         with self._lock.writing():
-            catalogue = self._catalogue.extended(len(points), ids, labels, items.files)
+            kept = words.kept_signatures(items.signatures, self.source)
+            catalogue = self._catalogue.extended(len(points), ids, labels, items.files, kept)
             calibration = self._calibration.meeting(items.signatures, catalogue.labels[len(self) :])
             with uninterrupted():
                 self._store.add(points)
@@ -209,10 +213,11 @@ class Index:
 
     def search(
         self,
-        queries: Any,
+        queries: Any = None,
         k: int = 10,
         max_distance: float | None = None,
         *,
+        text: str | Sequence[str] | None = None,
         backend: str = "faiss",
         parameters: str = "",
     ) -> Neighbours:
@@ -225,6 +230,9 @@ class Index:
             k: How many neighbours to return.
             max_distance: Leave out items that are farther, such as beyond a `Metric.threshold`.
                 An expanded index refuses it.
+            text: In place of queries, words or a list of texts, if the encoder has a text tower, as
+                SigLIP and CLIP have. Items are ranked by cosine distance. With a metric, the first
+                of those is the query, and the learned distance ranks the rest.
             backend: ``"torch"`` searches an exact index without importing faiss.
             parameters: faiss's parameters for this search, such as ``"nprobe=32"``.
 
@@ -234,9 +242,43 @@ class Index:
         Raises:
             ValueError: The queries are not finite or do not fit the index, or the backend or the
                 parameters do not suit its kind. An image is damaged, or the index does not
-                know how to encode it.
+                know how to encode it or to read words.
         """
         _check_faiss_allowed(self.factory, backend)
+        if (queries is None) == (text is None):
+            raise ValueError(f"give either queries or {argument('text')}")
+        k, limit = check_count("k", k), self._limit(max_distance)
+        if text is None:
+            points = self._points(queries)
+            with self._lock.reading():
+                return self._near(points, k, limit, backend, parameters)
+        texts = words.as_texts(text)
+        words.check_kept(self._catalogue.signatures, self.source)
+        vectors = self._encoder.texts(texts)
+        with self._lock.reading():
+            kept = words.check_kept(self._catalogue.signatures, self.source)
+            squares, rows = words.nearest_by_angle(kept, vectors, k)
+            if not (self._projection.is_learned and len(self)):
+                return neighbours(self._catalogue, squares, rows, limit)
+            points = searchable(kept[rows[:, 0]], self._projection)
+            return self._near(points, k, limit, backend, parameters)
+
+    def _search_from(
+        self, rows: Array, k: int, max_distance: float | None, backend: str
+    ) -> Neighbours:
+        """`search`, with some of the index's own items for queries."""
+        with self._lock.reading():
+            if (points := self._store.points_of(rows)) is None:
+                raise ValueError(f"a {self.factory} index cannot search from its own items")
+            return self._near(points, k, self._limit(max_distance), backend, "")
+
+    def _near(self, points: Array, k: int, limit: float, backend: str, settings: str) -> Neighbours:
+        """The caller holds the lock."""
+        k = min(k, len(self))
+        search = partial(self._store.search, k=k, backend=backend, settings=settings)
+        return neighbours(self._catalogue, *_in_turn(search, points, k), limit)
+
+    def _limit(self, max_distance: float | None) -> float:
         limit = np.inf if max_distance is None else check_distance(max_distance)
         if limit < np.inf and self.expand:
             raise ValueError(
@@ -249,14 +291,9 @@ class Index:
             warnings.warn(
                 f"{argument('max_distance')} is applied to {self.distance}, which is what a "
                 f"{self.factory} index gives, so a threshold will not keep its rate",
-                stacklevel=2,
+                stacklevel=3,
             )
-        points = self._points(queries)
-        with self._lock.reading():
-            catalogue, k = self._catalogue, min(check_count("k", k), len(self))
-            search = partial(self._store.search, k=k, backend=backend, settings=parameters)
-            squares, rows = _in_turn(search, points, k)
-        return neighbours(catalogue, squares, rows, limit)
+        return limit
 
     def identify(
         self,

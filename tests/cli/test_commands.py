@@ -20,6 +20,11 @@ def test_the_demo_gains_fifteen_points_and_keeps_the_first_hit(mxl, monkeypatch)
     assert scores["learned"]["map@r"] >= scores["euclidean"]["map@r"] + 0.15
     assert scores["learned"]["recall@1"] >= scores["euclidean"]["recall@1"]
     assert "data:image/jpeg" in Path(scores["report"]).read_text()
+    found = json.loads(
+        mxl(f"search {scores['index']} mxl-demo/items/7.png --backend torch --json").stdout
+    )
+    first = found["results"][0]["neighbours"][0]
+    assert (first["id"], first["distance"]) == ("7", pytest.approx(0, abs=1e-3))
 
 
 def test_fit_then_eval_prints_the_three_distances(mxl, arrays):

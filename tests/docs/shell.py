@@ -68,6 +68,10 @@ def assert_written(before, arguments):
 
 
 def mxl(arguments):
+    if arguments[0] == "serve":  # which would never end
+        main.commands["serve"].make_context("serve", arguments[1:])
+        assert Path(arguments[1]).is_file()
+        return
     before = outputs(arguments)
     result = CliRunner().invoke(main, shortened(arguments), catch_exceptions=False)
     assert result.exit_code == 0, result.output

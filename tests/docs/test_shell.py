@@ -10,7 +10,7 @@ import pytest
 import torchvision
 from docs.pages import PAGES, ROOT, blocks, parse, text_of
 from PIL import Image
-from references import tiny_vision_model, two_kinds
+from references import tiny_two_towers, two_kinds
 from torch import nn
 
 from docs import shell
@@ -52,7 +52,7 @@ def stand_ins(tmp_path_factory):
         (root / f"data/debian/{split}.qrels").write_text("".join(f"{n} 0 {n} 1\n" for n in rows))
     shutil.copy(root / "photos/test/cat/1.jpg", root / "query.jpg")
     shutil.copy(ROOT / "datasets/efficientnet_lite.py", root / "datasets")
-    tiny_vision_model(root / "hub")
+    tiny_two_towers(root / "hub")
     return root
 
 
@@ -66,6 +66,7 @@ def workplace(stand_ins, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(stand_ins, tmp_path / "work"))
     monkeypatch.setattr(torchvision.models, "get_model", network)
     monkeypatch.setattr(hub, "fetch", lambda *_: stand_ins / "hub")
+    monkeypatch.setattr(hub, "fetch_tokenizer", lambda *_: None)
     encoder = SimpleNamespace(encoder=lambda: network()[:-1])
     monkeypatch.setitem(sys.modules, "efficientnet_lite", encoder)
 

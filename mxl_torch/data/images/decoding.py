@@ -47,7 +47,7 @@ def check_supported(path: Path) -> None:
         _enable_heif(path)
 
 
-def _enable_heif(path: Path) -> None:
+def _enable_heif(path: Path | str) -> None:
     _register(optional("pillow_heif", "heic", f"{path}: reading HEIC").register_heif_opener)
 
 
@@ -78,8 +78,9 @@ def is_transparent(path: str | Path) -> bool:
     return False
 
 
-def _opened(file: Path | io.BytesIO) -> Image.Image:
+def _opened(source: Path | bytes) -> Image.Image:
     Image.init()
+    file = io.BytesIO(source) if isinstance(source, bytes) else source
     return Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
 
 
@@ -97,24 +98,34 @@ def load_image(path: str | Path, side: int | None = None) -> Image.Image:
         raise ValueError(f"{path}: {reason}") from error
     if path.suffix.lower()[1:] in _UNREADABLE.split():
         check_supported(path)
+    return _viewed(path, str(path), start, side, MAX_PIXELS)
+
+
+def decode_image(content: bytes, name: str, side: int | None, most_pixels: int) -> Image.Image:
+    """What `load_image` would give for a file with this content. ``name`` is for messages."""
+    return _viewed(content, name, content[:12], side, most_pixels)
+
+
+def _viewed(
+    source: Path | bytes, name: str, start: bytes, side: int | None, most: int
+) -> Image.Image:
     # Phones and chat programs also give HEIC the name of a JPEG, and the other way round.
-    if start[8:] in _HEIF_BRANDS or (start[8:] == b"mif1" and path.suffix.lower() != ".avif"):
+    if start[8:] in _HEIF_BRANDS or (start[8:] == b"mif1" and not name.lower().endswith(".avif")):
         try:
-            _enable_heif(path)
+            _enable_heif(name)
         except ImportError as error:
             raise ValueError(error) from error
     try:
-        return _salvaged(path, side)
+        return _salvaged(source, side, most)
     except Image.DecompressionBombError as error:
         raise ValueError(
-            f"{path}: the image is above the limit of {MAX_PIXELS:,} pixels, "
-            f"or of {MAX_SIDE:,} on a side"
+            f"{name}: the image is above the limit of {most:,} pixels, or of {MAX_SIDE:,} on a side"
         ) from error
     except MemoryError:
         raise
     except Exception as error:  # each decoder has errors of its own
         cause = "not a known format" if isinstance(error, Image.UnidentifiedImageError) else error
-        raise ValueError(f"{path}: damaged image ({cause})") from error
+        raise ValueError(f"{name}: damaged image ({cause})") from error
 
 
 def as_viewed(image: Image.Image) -> Image.Image:
@@ -122,32 +133,32 @@ def as_viewed(image: Image.Image) -> Image.Image:
     return _upright(_as_rgb(image), _turn(image))
 
 
-def _salvaged(path: Path, side: int | None) -> Image.Image:
+def _salvaged(source: Path | bytes, side: int | None, most: int) -> Image.Image:
     """The image; where Pillow refuses it, the pixels without whatever else is in the file."""
     try:
-        return _upright(*_decoded(path, side))
+        return _upright(*_decoded(source, side, most))
     except (Image.DecompressionBombError, MemoryError):
         raise
     except Exception:
-        if (stripped := without_metadata(path)) is None:
+        if (stripped := without_metadata(source)) is None:
             raise
         pixels, exif = stripped
         if pixels.startswith(b"\xff\xd8") and not pixels.endswith(b"\xff\xd9"):
             # If only the end mark is missing, then what comes before that mark changes nothing.
-            ends = (_decoded(io.BytesIO(pixels + end + b"\xff\xd9"))[0] for end in _FILLERS)
+            ends = (_decoded(pixels + end + b"\xff\xd9", None, most)[0] for end in _FILLERS)
             if next(ends).tobytes() != next(ends).tobytes():
                 raise
             pixels += b"\xff\xd9"
-        image, _ = _decoded(io.BytesIO(pixels), side)
+        image, _ = _decoded(pixels, side, most)
         image.info = {"exif": exif}
         return _upright(image, _turn(image))
 
 
 def _decoded(
-    file: Path | io.BytesIO, side: int | None = None
+    source: Path | bytes, side: int | None, most: int
 ) -> tuple[Image.Image, Image.Transpose | None]:
-    with _opened(file) as image:
-        if image.width * image.height > MAX_PIXELS or max(image.size) > MAX_SIDE:
+    with _opened(source) as image:
+        if image.width * image.height > most or max(image.size) > MAX_SIDE:
             raise Image.DecompressionBombError
         if side and image.format in ("JPEG", "MPO"):
             image.draft(None, (side, side))

@@ -1,6 +1,7 @@
 """Choosing the encoder that turns images into signatures."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,7 +21,7 @@ from mxl_torch.data.images.models import (
     torchvision_models,
     transformers_models,
 )
-from mxl_torch.data.images.models.interface import Encoder, resized
+from mxl_torch.data.images.models.interface import READS_TEXT, Encoder, resized
 from mxl_torch.data.images.records import FINGERPRINT, STORED, with_fingerprint
 
 PIXEL_SIZE, NETWORK_SIZE, MAX_SIZE = 32, 224, 2048
@@ -63,6 +64,8 @@ def make_encoder(
     as_released = bool(recorded) and FINGERPRINT not in recorded
     with torch.random.fork_rng(devices=[]):
         made = _library_model(name, weights, size, as_released)
+        if name == "pixels" and recorded.get("grey"):  # as the demo's are
+            made = replace(made, record=made.record | {"grey": True}, network=lambda x: x.mean(1))
         if name == "onnx" and not recorded:
             onnx_models.warn_if_doubtful(made)
         return made if as_released or name == "pixels" else with_fingerprint(made)
@@ -118,7 +121,15 @@ def _library_model(
     if _is_on_hub(name):
         name, _, revision = name.partition("@")
         made = _folder_model(folder := hub.fetch(name, revision or None), as_released)
-        return replace(made, record={"name": name, "commit": folder.name})
+        record: dict[str, Any] = {"name": name, "commit": folder.name}
+        if not (local := made.reader):
+            return replace(made, record=record)
+
+        def reader() -> Callable[[list[str]], torch.Tensor]:
+            hub.fetch_tokenizer(name, folder)
+            return local()
+
+        return replace(made, record=record | {READS_TEXT: True}, reader=reader)
     return torchvision_models.load(name, weights)
 
 

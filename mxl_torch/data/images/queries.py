@@ -1,7 +1,8 @@
-"""Encoding query images as the items of an index were encoded."""
+"""Encoding query images and words as the items of an index were encoded."""
 
 import os
 import threading
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -56,6 +57,21 @@ class QueryEncoder:
         made = make_encoder(None, None, None, self._record)
         check_same_encoder(made.record, self._record)
         return reduction.as_recorded(made, self._record or {})
+
+    def load(self) -> Encoder:
+        with self._turn:
+            return self._encoder
+
+    @cached_property
+    def _reader(self) -> Callable[[list[str]], torch.Tensor]:
+        if not self._encoder.reader:
+            raise ValueError("the index's encoder has no text tower, so it cannot read words")
+        return self._encoder.reader()
+
+    def texts(self, texts: list[str]) -> Array:
+        with self._turn, evaluating(self._encoder.network, torch.device("cpu")):
+            batches = (texts[piece] for piece in pieces(len(texts), 1, _BATCH))
+            return torch.cat(list(map(self._reader, batches))).float().numpy()
 
     def __call__(self, images: list[_Image]) -> Array:
         with self._turn, quietly(), evaluating(self._encoder.network, torch.device("cpu")) as run:

@@ -15,7 +15,7 @@ import torch
 
 from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.images import reduction
-from mxl_torch.data.images.models.interface import Encoder, fixed_picture
+from mxl_torch.data.images.models.interface import READS_TEXT, Encoder, fixed_picture
 from mxl_torch.data.images.running import evaluating
 
 # The records' names for models that are wholly in the file or folder at ``weights``
@@ -50,7 +50,7 @@ def check_same_encoder(found: dict[str, Any] | None, expected: dict[str, Any] | 
     """Refuse signatures that are known to come from another encoder than those they will meet."""
     if not found or not expected:
         return
-    aside = dict.fromkeys(["weights", reduction.KEY, FINGERPRINT])
+    aside = dict.fromkeys(["weights", reduction.KEY, FINGERPRINT, READS_TEXT])
     if FINGERPRINT in found and FINGERPRINT in expected:
         same = _compute_alike(found[FINGERPRINT], expected[FINGERPRINT])
     else:

@@ -1,5 +1,6 @@
 """A PNG or JPEG file without its metadata, for when Pillow refuses a file over that alone."""
 
+import io
 from pathlib import Path
 
 _PNG, _JPEG = b"\x89PNG\r\n\x1a\n", b"\xff\xd8"
@@ -8,9 +9,9 @@ _PNG_PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 _JPEG_METADATA = {*range(0xE0, 0xF0), 0xFE} - {0xEE}
 
 
-def without_metadata(path: Path) -> tuple[bytes, bytes] | None:
+def without_metadata(source: Path | bytes) -> tuple[bytes, bytes] | None:
     """The rest of the file, and its EXIF block; or None for another format."""
-    with path.open("rb") as file:
+    with io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as file:
         if not (start := file.read(8)).startswith((_PNG, _JPEG)):
             return None
         return (_png if start == _PNG else _jpeg)(start + file.read())

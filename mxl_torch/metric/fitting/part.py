@@ -11,6 +11,7 @@ from torch import Tensor
 from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch._inputs.stack import Stack
 from mxl_torch._runtime.processes import Team
+from mxl_torch.metric.compact import Extent
 from mxl_torch.metric.fitting.settings import Lift, Settings, View
 from mxl_torch.metric.fitting.space import lift
 from mxl_torch.metric.fitting.space.frame import Frame, is_wide, sample_limit
@@ -18,6 +19,7 @@ from mxl_torch.metric.fitting.space.scatter import Basis, Scatter
 from mxl_torch.metric.geometry import Points
 from mxl_torch.metric.supervision.interface import Batch, Supervision
 from mxl_torch.retrieval.duplicates.equal_rows import row_hashes
+from mxl_torch.retrieval.projection import Projection
 
 _FEW_ROWS = 2**14
 
@@ -87,6 +89,11 @@ class Part:
         """The signatures of up to ``count`` random rows that this part may learn from."""
         rows = np.random.default_rng(self.seed).permutation(self.supervision.rows)[:count]
         return self.signatures[np.sort(rows)]
+
+    def extent(self, projection: Projection) -> Extent:
+        """That of its rows' points."""
+        count = int(np.clip(2**22 // self.signatures.shape[1], 100, 2000))
+        return Extent.of(projection.apply(self.sample(count), torch.float32))
 
     def frame(self, view: View) -> Frame:
         if view.lift:

@@ -223,7 +223,8 @@ def learn(
             train = partial(_trained, trainer, choice, request.rank)
             unknown = stand_ins(holdout, by_fold, projection, labels, info["classes"], train)
     info |= {"form": projection.form, "rank": projection.rank}
-    return Metric._of(projection, info=info, _thresholds=thresholds, _stand_ins=unknown), model
+    found = {"_thresholds": thresholds, "_stand_ins": unknown, "_extent": whole.extent(projection)}
+    return Metric._of(projection, info=info, **found), model
 
 
 def _trained(trainer: Trainer, choice: Choice, rank: int | None, part: Part) -> Projection:

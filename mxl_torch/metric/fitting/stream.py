@@ -88,7 +88,8 @@ class Stream:
             whole, _ = cleaned(whole, self.request)
         self.model.run.results.clear()
         until = self.model.run.steps + 1 + new // _ROWS_PER_STEP
-        return Metric._of(self.model.train(trainer, whole, until), info=info | {"rows": self.seen})
+        projection, info = self.model.train(trainer, whole, until), info | {"rows": self.seen}
+        return Metric._of(projection, info=info, _extent=whole.extent(projection))
 
     def state(self) -> dict[str, Any]:
         """All that `restored` needs, without any of this package's internal classes."""

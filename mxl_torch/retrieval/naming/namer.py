@@ -79,6 +79,10 @@ class Namer:
             return self._borne_out
         return Confidence.of([*self._held_out(), self._own(self._codes >= 0)])
 
+    def lowest_rate(self) -> float | None:
+        """The lowest unknown rate that it supports, if any."""
+        return self._borne_out.lowest_rate if self.calibrated else None
+
     def check_supports(self, rate: Any) -> None:
         """Refuse a rate that would not be kept."""
         if rate is None:

@@ -71,6 +71,9 @@ class Expanded:
         order = np.lexsort((rows, squares))[:, :k]
         return np.take_along_axis(squares, order, 1), np.take_along_axis(rows, order, 1)
 
+    def points_of(self, rows: Array) -> Array | None:
+        return self.expansion.points[rows]
+
     def add(self, points: Array) -> None:
         self._become(*self.expansion.extended(self.scaled(points)), self.rows)
 

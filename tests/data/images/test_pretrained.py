@@ -61,3 +61,10 @@ def test_published_weights_are_the_same_encoder_as_a_file(folder, tmp_path):
     found = read(folder, encoder=name, progress=False)
     again = read(folder, like=found, weights=file, progress=False)
     assert np.array_equal(again.signatures, found.signatures)
+
+
+def test_words_find_the_photo_that_they_describe(folder):
+    weights_of(name := "google/siglip-base-patch16-224")
+    index = Index.build(read(folder, encoder=name, progress=False))
+    found = index.search(text=["a flower", "a Chinese temple by a lake"], k=1)
+    assert found.ids[:, 0].tolist() == ["1.png", "0.png"]

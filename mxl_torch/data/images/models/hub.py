@@ -10,6 +10,7 @@ from typing import Any
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.extras import optional
 from mxl_torch.data.images.models.timm_models import folder_config
+from mxl_torch.data.images.models.transformers_models import VOCABULARIES
 
 # owner/name, and perhaps a branch, a tag or a commit
 ID = re.compile(r"([A-Za-z0-9][\w.-]*/\w[\w.-]*)(?:@(\w[\w./-]*))?", re.ASCII)
@@ -42,6 +43,19 @@ def fetch(name: str, revision: str | None) -> Path:
         ) from error
     lacking = "weights" if _is_for_images(folder) else "image processor"
     raise ValueError(f"{name}: has no {lacking}, so it is no image model for transformers or timm")
+
+
+def fetch_tokenizer(name: str, folder: Path) -> None:
+    """Add it to what `fetch` gave. Only a search by words needs it."""
+    files = [*VOCABULARIES, "merges.txt", "special_tokens_map.json", "tokenizer_config.json"]
+    hub = optional("huggingface_hub", "transformers", f"{name}: a Hugging Face model")
+    try:
+        with _without_bars(hub):
+            hub.snapshot_download(name, revision=folder.name, allow_patterns=files)
+    except Exception as error:
+        if not any((folder / file).is_file() for file in VOCABULARIES):
+            cause = str(error).strip().partition("\n")[0]
+            raise OSError(f"{name}: its tokenizer cannot be fetched ({cause})") from error
 
 
 def _snapshot(

@@ -15,19 +15,22 @@ from mxl_torch._inputs.arrays import to_numpy
 from mxl_torch._runtime.outputs import check_not_output
 
 Prepare = Callable[[Image.Image], Tensor]
+READS_TEXT = "reads_text"  # in the record of an encoder that has a text tower
 
 
 @dataclass(frozen=True)
 class Encoder:
     """``prepare`` makes a tensor of one image, and ``network`` signatures of a batch of those.
 
-    ``tensors`` is a hash of the network's weights, if it is a library's model.
+    ``tensors`` is a hash of the network's weights, if it is a library's model. If it has a text
+    tower, ``reader`` loads a function from texts to their signatures.
     """
 
     record: dict[str, Any]
     prepare: Prepare
     network: Callable[[Tensor], Any]
     tensors: str = ""
+    reader: Callable[[], Callable[[list[str]], Tensor]] | None = None
 
 
 def resized(size: tuple[int, int], image: Image.Image) -> Tensor:

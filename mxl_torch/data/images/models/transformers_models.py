@@ -1,8 +1,9 @@
 """A Hugging Face vision model in a local folder, as an encoder."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 
 from mxl_torch._runtime.extras import optional
 from mxl_torch.data.images.models.interface import (
+    READS_TEXT,
     Encoder,
     Prepare,
     bounded,
@@ -22,6 +24,7 @@ from mxl_torch.data.images.models.interface import (
 
 # The outputs that describe a whole image, best first
 OUTPUTS = ("image_embeds", "pooler_output", "last_hidden_state")
+VOCABULARIES = ("tokenizer.json", "spiece.model", "tokenizer.model", "vocab.json", "vocab.txt")
 _CLASS_TOKEN = re.compile("cls_token|class_(embedding|token)")
 _LOCAL = {"local_files_only": True, "trust_remote_code": False}
 
@@ -94,7 +97,8 @@ def load(folder: Path, as_released: bool) -> Encoder:
     if lacking := [name for name in missing if "pooler" not in name and "mask_token" not in name]:
         raise ValueError(f"{folder}: the weights lack {lacking[0]!r}")
     weights = [*folder.glob("*.safetensors")] or [*folder.glob("*.bin")]
-    record = {"name": "folder"} | file_record(folder, [folder / "config.json", *settings, *weights])
+    record: dict[str, Any] = {"name": "folder"}
+    record |= file_record(folder, [folder / "config.json", *settings, *weights])
 
     prepare = preprocessing(folder)
     # A classifier is often saved without the pooling layer, which would then be random.
@@ -108,7 +112,29 @@ def load(folder: Path, as_released: bool) -> Encoder:
             by_mean, record["output"] = True, "mean of tokens"
     outputs = tuple(name for name in OUTPUTS if not (unpooled and name == "pooler_output"))
     network = _Features(model, ("logits",) if _is_classifier(model) else outputs, by_mean)
-    return Encoder(record, prepare, network, weights_hash(model, missing))
+    reader = None
+    if not as_released and hasattr(model, "get_text_features"):
+        reader, record[READS_TEXT] = partial(_text_tower, model, folder), True
+    return Encoder(record, prepare, network, weights_hash(model, missing), reader)
+
+
+def _text_tower(model: Any, folder: Path) -> Callable[[list[str]], Tensor]:
+    # Without its files, transformers would make a tokenizer that knows no word.
+    if not any((folder / name).is_file() for name in VOCABULARIES):
+        raise ValueError(
+            f"{folder}: has no tokenizer; to search by words, save the model's tokenizer there too"
+        )
+    with _loading(folder, "tokenizer") as transformers:
+        tokenizer = transformers.AutoTokenizer.from_pretrained(folder, **_LOCAL)
+    length = min(model.config.text_config.max_position_embeddings, tokenizer.model_max_length)
+
+    def read(texts: list[str]) -> Tensor:
+        # SigLIP was trained on texts of the full length, and takes its last token for the whole.
+        options = {"padding": "max_length", "max_length": length, "truncation": True}
+        output = model.get_text_features(**tokenizer(texts, **options, return_tensors="pt"))
+        return output["pooler_output"] if isinstance(output, Mapping) else output
+
+    return read
 
 
 def _model(folder: Path) -> tuple[Any, list[str]]:

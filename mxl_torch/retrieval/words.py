@@ -1,0 +1,57 @@
+"""Searching images by words, which the encoder places among their signatures.
+
+Only the angle between a text and an image means anything, and a metric that was learned on images
+spoils it. So an index keeps the signatures, if its encoder also reads text.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.functional import normalize
+
+from mxl_torch._inputs.arrays import Array, Rows, pieces
+from mxl_torch.data.images.models.interface import READS_TEXT
+from mxl_torch.data.images.photographs import RECOMMENDED
+from mxl_torch.data.images.records import encoder_name
+
+
+def kept_signatures(signatures: Rows, source: dict[str, Any]) -> Array | None:
+    """Those in half precision, if they can be searched by words."""
+    if not source.get("encoder", {}).get(READS_TEXT):
+        return None
+    kept = np.empty(signatures.shape, np.float16)
+    for piece in pieces(*signatures.shape):
+        kept[piece] = signatures[piece].clip(-(most := np.finfo(np.float16).max), most)
+    return kept
+
+
+def check_kept(kept: Array | None, source: dict[str, Any]) -> Array:
+    if kept is None:
+        record = source.get("encoder")
+        cause = f"its encoder is {encoder_name(record)}" if record else "it records no encoder"
+        raise ValueError(
+            f"the index cannot be searched by words: {cause}. Encode the images with a model that "
+            f"has a text tower, such as {RECOMMENDED}, and fit and index those with this release"
+        )
+    return kept
+
+
+def as_texts(text: Any) -> list[str]:
+    texts = [text] if isinstance(text, str) else text
+    texts = list(texts) if isinstance(texts, list | tuple | np.ndarray) else []
+    if not texts or not all(isinstance(one, str) and one.strip() for one in texts):
+        raise ValueError(f"text must be some words, or a list of such; got {str(text)[:60]!r}")
+    return texts
+
+
+def nearest_by_angle(items: Array, texts: Array, k: int) -> tuple[Array, Array]:
+    """Squared distances between unit vectors, and rows, each ``(texts, k)``."""
+    queries = normalize(torch.from_numpy(texts))
+    best, rows = queries[:, :0], torch.zeros(len(texts), 0, dtype=torch.int64, device="cpu")
+    for piece in pieces(len(items), max(texts.shape), 2**20):
+        cosines = queries @ normalize(torch.from_numpy(items[piece]).float()).T
+        more = torch.arange(piece.start, piece.stop, device="cpu").expand(len(texts), -1)
+        best, order = torch.cat([best, cosines], 1).sort(descending=True, stable=True)
+        best, rows = best[:, :k], torch.cat([rows, more], 1).gather(1, order[:, :k])
+    return (2 - 2 * best.double()).numpy(), rows.numpy()

@@ -1,0 +1,1 @@
+"""The HTTP service behind ``mxl serve``, and its page."""
