@@ -45,6 +45,7 @@ speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.optimizers
 	$(BIN)/python -m experiments.benchmarks.rules
+	$(BIN)/python -m experiments.benchmarks.training
 	$(BIN)/python -m experiments.benchmarks.scale
 	$(BIN)/python -m experiments.benchmarks.serving updates duplicates
 	$(BIN)/python -m experiments.benchmarks.answers cost

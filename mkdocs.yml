@@ -24,7 +24,9 @@ nav:
       - No gain, or a poor one: docs/no-gain.md
       - Build an index: docs/search.md
       - Name a query: docs/identifying.md
-      - Serve it elsewhere: docs/serving.md
+      - Serve it with a page: docs/service.md
+      - Use it in your own system: docs/serving.md
+      - Improve a sentence model: docs/texts.md
       - Find duplicates: docs/duplicates.md
       - Resume and distribute runs: docs/long-runs.md
   - Train a PSD matrix:
@@ -34,6 +36,7 @@ nav:
   - Measurements:
       - Retrieval quality: docs/measurements/retrieval.md
       - Naming, expansion and wrong labels: docs/measurements/answers.md
+      - Words, small vectors and the service: docs/measurements/shipping.md
       - Speed and scale: docs/measurements/speed.md
       - The paper, reproduced: docs/measurements/paper.md
   - Look up:

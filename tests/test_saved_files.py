@@ -187,3 +187,13 @@ def test_fifth_version_index(pickled):
 def test_a_metric_with_stand_ins():
     metric = load(SAVED.with_name("5") / "metric.safetensors")
     assert Index.build(np.eye(4), metric, labels=range(4)).identify(np.ones(4)).calibrated
+
+
+def test_third_version_optimizer_state():
+    """It has the preconditioned rule, after five steps."""
+    saved = torch.load(SAVED.with_name("5") / "optimizer.pt", weights_only=True)
+    optimizer = MXL([matrix := saved["parameter"]])
+    optimizer.load_state_dict(saved["optimizer"])
+    matrix.grad = torch.arange(9.0).view(3, 3).cos()
+    optimizer.step()
+    assert_allclose(matrix, saved["after a step"], atol=1e-5)

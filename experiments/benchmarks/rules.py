@@ -1,4 +1,4 @@
-"""Untuned MXL beside its own schedule, Adam on a factor and projected gradient."""
+"""The step rules of MXL beside Adam on a factor and projected gradient."""
 
 import argparse
 import math
@@ -7,17 +7,21 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from experiments.benchmarks.bench import duration, load, publish, race
+from experiments.benchmarks.bench import duration, publish, race
 from experiments.benchmarks.problems import PROBLEMS, REAL, Draws, Problem, decades
-from mxl_torch import MXL, Mahalanobis, evaluate, param_groups, triplet_loss
-from mxl_torch.data import ClassBalancedSampler
-from mxl_torch.psd import factor
+from mxl_torch import MXL
 
 STEPS = 400
-# The rule was developed on the seeds from 1 to 3.
+RUN = 16  # steps that are timed together, since some cost more than others
+# The rules were developed on the seeds from 1 to 3.
 SEEDS = (10, 11, 12)
+RULES: dict[str, dict[str, Any]] = {
+    "Default": {},
+    "`precondition=True`": {"precondition": True},
+    "Schedule, `lr=2`": {"lr": 2.0},
+}
 
 
 def start(problem: Problem) -> Tensor:
@@ -42,9 +46,16 @@ def descend(
         return math.inf
 
 
-def mxl(problem: Problem, lr: float | None) -> float:
+def mxl(problem: Problem, scheduled: bool, **options: Any) -> float:
     matrix = start(problem).requires_grad_()
-    return descend(problem, lambda: matrix, MXL([matrix], lr), lambda: None)
+    optimizer = MXL([matrix], **options)
+    return descend(problem, lambda: matrix, optimizer, cosine(optimizer, STEPS, scheduled))
+
+
+def cosine(optimizer: torch.optim.Optimizer, steps: int, wanted: bool) -> Callable[[], object]:
+    """What to call after each step."""
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR
+    return schedule(optimizer, steps).step if wanted else lambda: None
 
 
 def adam(problem: Problem, lr: float) -> float:
@@ -86,15 +97,16 @@ def problems() -> None:
         for problem in (make(Draws(seed)) for seed in SEEDS):
             best = min(adam(problem, lr) for lr in (0.003, 0.01, 0.03, 0.1))
             tuned = min(projected(problem, share) for share in (0.003, 0.03, 0.3, 3))
-            losses = np.array([mxl(problem, None), mxl(problem, 2.0), tuned])
+            ours = [
+                mxl(problem, on, **options) for options in RULES.values() for on in (False, True)
+            ]
+            losses = np.array([*ours, tuned])
             shares.append((losses - best) / (problem.loss(start(problem), None).item() - best))
-        middle, ours = np.median(shares, 0), np.array(shares)[:, 0]
-        cells = [
-            f"{share:+.0e}".replace("e-0", "e-") for share in (middle[0], ours.max(), *middle[1:])
-        ]
-        rows.append([name, *cells])
-    header = ["Problem", "Default", "Its worst seed", "Schedule, `lr=2`", "Projected gradient"]
-    publish("rules", header, rows)
+        rows.append(
+            [name, *(f"{share:+.0e}".replace("e-0", "e-") for share in np.median(shares, 0))]
+        )
+    columns = [column for rule in RULES for column in (rule, "with cosine")]
+    publish("rules", ["Problem", *columns, "Projected gradient"], rows)
 
 
 def _tracking_error(lr: float | None, noise: float, period: float) -> float:
@@ -119,37 +131,6 @@ def moving() -> None:
         errors = [[_tracking_error(lr, noise, period) for lr in (None, 2.0)] for noise in noises]
         rows.append([period, *(f"{ours / theirs:.2f}" for ours, theirs in errors)])
     publish("moving", ["Period", *(f"Noise {noise:g}" for noise in noises)], rows)
-
-
-def _trained_network(name: str, lr: float | None, seed: int) -> float:
-    (x, y), (test, labels) = load(name, "train"), load(name, "test")
-    x, test = (torch.tensor((rows - x.mean(0)) / x.std()).float() for rows in (x, test))
-    torch.manual_seed(seed)
-    network = nn.Sequential(nn.Linear(x.shape[1], 64), nn.ReLU(), nn.Linear(64, 16))
-    model = nn.Sequential(network, distance := Mahalanobis(16))
-    optimizer, sampler = MXL(param_groups(model), lr), ClassBalancedSampler(y, 64, seed=seed)
-    for step in range(600):
-        rows = sampler.batch(step)
-        optimizer.zero_grad()
-        triplet_loss(model(x[rows]), torch.tensor(y[rows])).backward()
-        optimizer.step()
-    with torch.no_grad():
-        return evaluate(network(test) @ factor(distance.matrix).T, labels)["map@r"]
-
-
-def network() -> None:
-    """MAP@R of a small network and a metric that train together, as means of three seeds."""
-    rows = [
-        [
-            name,
-            *(
-                f"{100 * np.mean([_trained_network(name, lr, s) for s in SEEDS]):.1f}"
-                for lr in (None, 2.0)
-            ),
-        ]
-        for name in ("fashion", "letter", "mnist")
-    ]
-    publish("network", ["Data", "Default", "Schedule, `lr=2`"], rows)
 
 
 def _distances_in_play(size: int, **options: Any) -> Tensor:
@@ -179,16 +160,17 @@ def games() -> None:
     publish("zero_sum", ["Choices", "Optimistic, median", "Within 1e-2", "Schedule, median"], rows)
 
 
-def _stepper(shape: tuple[int, ...], lr: float | None) -> Callable[[], None]:
-    """Steps on gradients of noise, which are made beforehand."""
+def _stepper(shape: tuple[int, ...], **options: Any) -> Callable[[], None]:
+    """A run of steps on gradients of noise, which are made beforehand."""
     size = shape[-1]
     matrix = (torch.eye(size) / (size + 1)).expand(shape).clone().requires_grad_()
-    optimizer, noise = MXL([matrix], lr), torch.randn(64, *shape) / size**1.5
+    optimizer, noise = MXL([matrix], **options), torch.randn(64, *shape) / size**1.5
     turns = iter(range(10**9))
 
     def step() -> None:
-        matrix.grad = noise[next(turns) % 64]
-        optimizer.step()
+        for _ in range(RUN):
+            matrix.grad = noise[next(turns) % 64]
+            optimizer.step()
 
     return step
 
@@ -196,15 +178,14 @@ def _stepper(shape: tuple[int, ...], lr: float | None) -> Callable[[], None]:
 def cost() -> None:
     rows = []
     for shape in [(4, 4), (200, 4, 4), (32, 32), (128, 128), (256, 256), (512, 512)]:
-        ours, theirs = race([_stepper(shape, lr) for lr in (None, 2.0)], 15, 10)
-        rows.append(
-            [" x ".join(map(str, shape)), duration(ours), duration(theirs), f"{ours / theirs:.2f}"]
-        )
-    publish("rule_cost", ["Parameter", "Default", "Schedule", "Ratio"], rows)
+        default, *others = race([_stepper(shape, **options) for options in RULES.values()], 9)
+        ratios = (f"{seconds / default:.2f}x" for seconds in others)
+        rows.append([" x ".join(map(str, shape)), duration(default / RUN), *ratios])
+    publish("rule_cost", ["Parameter", *RULES], rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (problems, moving, network, games, cost)}
+    parts = {part.__name__: part for part in (problems, moving, games, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     for name in parser.parse_args().parts:

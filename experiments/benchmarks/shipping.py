@@ -28,10 +28,11 @@ def small(_: Path) -> None:
     for name in REAL_SETS:
         half = Half.of(name)
         new = ~half.known[half.labels]
-        for form in ("cosine", "best"):
+        for form, holdout in (("cosine", "classes"), ("best", "auto")):
             scores = np.empty((len(SEEDS), len(DTYPES)))
             for seed in SEEDS:
-                metric = fit(*half.gallery, form=form, rank=128, seed=seed, progress=False)
+                options = {"form": form, "holdout": holdout, "seed": seed, "progress": False}
+                metric = fit(*half.gallery, rank=128, **options)
                 for column, dtype in enumerate(DTYPES):
                     points = metric.transform(half.test[new], dtype=dtype)
                     points = np.unpackbits(points, axis=1) if dtype == "bits" else points
@@ -61,7 +62,7 @@ class Client:
 
 
 def service(folder: Path) -> None:
-    """100,000 items of rank 128. The index is replaced every three seconds."""
+    """100,000 items of rank 128. The index is replaced every few seconds."""
     path, _, labels = generate(folder, 100_000)
     x, y, file = np.load(path), np.load(labels), folder / "index"
     index = Index.build(x, fit(x, y, holdout="both", progress=False), labels=y)
@@ -91,7 +92,7 @@ def service(folder: Path) -> None:
         "The same through `/search`": duration(served),
         f"Requests from {CLIENTS} clients in {SECONDS} s": f"{len(good):,}",
         "Of those, failed": f"{len(good) - good.sum():,.0f}",
-        "Their median and longest time": f"{duration(np.median(seconds))}, {duration(seconds.max())}",
+        "Median and longest time": f"{duration(np.median(seconds))}, {duration(seconds.max())}",
         "Replacements of the index meanwhile": len(memory),
         "The service's memory in each quarter of that time": f"{quarters} MB",
     }

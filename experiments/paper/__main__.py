@@ -7,12 +7,30 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from experiments.paper import asynchrony, medium_access, metric, mobility, rates, static
+from experiments.paper import (
+    asynchrony,
+    cooperation,
+    feedback,
+    medium_access,
+    metric,
+    mobility,
+    rates,
+    static,
+)
 from experiments.paper.lab import Lab
 
 EXPERIMENTS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (static, mobility, rates, asynchrony, medium_access, metric)
+    for module in (
+        static,
+        mobility,
+        rates,
+        asynchrony,
+        medium_access,
+        metric,
+        feedback,
+        cooperation,
+    )
 }
 
 

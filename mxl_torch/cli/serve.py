@@ -1,5 +1,6 @@
 """``mxl serve``."""
 
+import contextvars
 import socket
 import warnings
 from pathlib import Path
@@ -40,7 +41,8 @@ def serve(console: Console, index_path: Path, host: str, port: int, backend: str
 
     with _listening(host, port) as listener:
         address, port = listener.getsockname()[:2]
-        watcher = Watcher(index_path, backend, console.note)
+        # Outside the command's context, whose progress bar would stay for as long as it runs
+        watcher = contextvars.Context().run(Watcher, index_path, backend, console.note)
         if watcher.current.no_images:
             warnings.warn(f"only signatures can be sent: {watcher.current.no_images}", stacklevel=1)
         if not (private := is_loopback(address)):

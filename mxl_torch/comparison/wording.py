@@ -71,7 +71,7 @@ def _extras(found: Findings) -> list[str]:
         said = "  {count:,} of {queries:,} {label} were taken for {taken_for}"
         lines += [visible(said.format(**pair)) for pair in naming.confused[:_CONFUSIONS]]
     if expanded := found.expanded:
-        lines += ["", f"{expansion(expanded)}:", *_table(expanded), expansion_gain(found)]
+        lines += ["", f"{expansion(expanded)}:", *_scores(expanded)[:-1], expansion_gain(found)]
         for name, part in found.known_and_new.items():
             lines.append(f"  {name.capitalize()} classes. {expansion_gain(part)}")
     return lines

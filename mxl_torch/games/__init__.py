@@ -5,6 +5,7 @@ Entries along the batch dimensions are independent runs.
 """
 
 from mxl_torch.games.channels import Fading, dbm_to_watts, hata_path_loss
+from mxl_torch.games.cooperation import wmmse
 from mxl_torch.games.equilibrium import (
     SampledCheck,
     check_diagonal_concavity,
@@ -45,4 +46,5 @@ __all__ = [
     "play",
     "play_best_response",
     "quadratic_utility",
+    "wmmse",
 ]

@@ -72,6 +72,15 @@ class Noise:
         )
 
 
+def sampled_entries(gradient: Tensor, share: float, generator: torch.Generator) -> Tensor:
+    """Each entry with this chance, together with its mirror image, scaled to keep the mean.
+
+    This follows Li and Assaad (arXiv:1802.06652), from whose abstract it is reconstructed.
+    """
+    kept = (torch.rand(gradient.shape, generator=generator, device="cpu") < share).triu()
+    return gradient * (kept | kept.mT).to(gradient.device) / share
+
+
 @dataclass(frozen=True)
 class Asynchronous:
     """Each player has their own timer and step count, and feedback may be out of date.

@@ -1,8 +1,11 @@
 """The game interface."""
 
+import itertools
 import math
+import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,7 +26,8 @@ class Player:
             ``(1, 1)``, and weights on k options are ``(k, 1, 1)``.
         payoff: From the list of all players' actions to a real scalar, concave in the player's
             own. It is written for one run, and batched with ``torch.vmap``. If it draws from
-            torch's random generator, the game is stochastic.
+            torch's random generator, the game is stochastic. Under payoff feedback it may be any
+            function that gives a number, and is called for one run at a time.
         max_trace: The bound on the trace.
         dtype: Real or complex.
         gradient: From the same list to the payoff's gradient in the player's own action; by
@@ -188,6 +192,30 @@ class Game:
         for _ in self.batch_of(actions):
             batched = torch.vmap(batched, randomness="different")
         return batched(list(actions))
+
+    def _observed_payoffs(self, actions: Profile) -> Tensor:
+        """`payoffs`, where a payoff may be a simulator that gives a number, one run at a time."""
+        if type(self).payoffs is not Game.payoffs:
+            return self.payoffs(actions)
+        batch = self.batch_of(actions)
+        values = torch.empty(*batch, len(actions), dtype=torch.float64, device=actions[0].device)
+        for run in itertools.product(*map(range, batch)):
+            for number, player in enumerate(self.players):
+                if player.payoff is None:
+                    raise ValueError(f"{self.describe(number)} has no payoff")
+                value: Any = player.payoff([action[run].clone() for action in actions])
+                plain = (
+                    value.item()
+                    if hasattr(value, "item") and math.prod(value.shape) == 1
+                    else value
+                )
+                if not isinstance(plain, numbers.Real):
+                    raise ValueError(
+                        f"the payoff of {self.describe(number)} must be one real number, "
+                        f"got {str(value)[:60]}"
+                    )
+                values[(*run, number)] = float(plain)
+        return values
 
     def _payoff(self, number: int, actions: Profile) -> Tensor:
         payoff = self.players[number].payoff

@@ -1,9 +1,10 @@
-"""Repeated play, in which every player runs `MXL` on their own gradient."""
+"""Repeated play, in which every player runs `MXL` on what they observe."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import torch
@@ -11,14 +12,21 @@ from torch import Tensor
 
 from mxl_torch.games.feedback import Asynchronous, Noise
 from mxl_torch.games.game import Game, Profile
+from mxl_torch.games.observing import Gradients, Payoffs, checked_payoffs
 from mxl_torch.optim import MXL
 from mxl_torch.optim.rules.turn import USUAL_LR
 from mxl_torch.psd.blocks import spread, trace
+
+_RULE_OPTIONS = {"lr", "decay_power", "adaptive", "optimistic", "precondition"}
+# What payoffs say of a gradient is mostly noise, so the steps are shorter and shrink faster.
+_FROM_PAYOFFS = {"lr": 1.0, "decay_power": 0.7}
 
 
 @dataclass(frozen=True)
 class History:
     """What was played at each of T recorded steps. Step 0 is the start, and the last is included.
+
+    Under payoff feedback it has the actions that were learned, and not the trials beside them.
 
     Attributes:
         steps: ``(T,)`` step numbers.
@@ -42,6 +50,8 @@ def play(
     game: Game | Callable[[int], Game],
     steps: int,
     *,
+    feedback: str = "gradient",
+    share: float = 1.0,
     noise: Noise | None = None,
     timing: Asynchronous | None = None,
     start: Profile | None = None,
@@ -55,23 +65,27 @@ def play(
     Args:
         game: A game, or for one that changes, a function from the step number to that step's game.
         steps: How many steps, or epochs if play is asynchronous.
-        noise: Added to the gradients; by default they are exact.
+        feedback: With ``"payoff"``, each player observes one number a step, and no gradient is
+            taken. They try feasible actions near the one that they have learned.
+        share: The chance that an entry of a gradient is fed back; by default, all are.
+        noise: Added to the gradients or the payoffs; by default they are exact.
         timing: By default, all players update at each step on current feedback.
         start: The first actions; by default the game's own.
         runs: Play this many independent runs at once, along a new first batch dimension.
         seed: Fixes the noise, the timers, and the draws of stochastic payoffs.
         record_every: Keep only every so many steps in the history.
         **options: For `MXL`: ``lr``, ``decay_power``, ``adaptive``, ``momentum``, ``optimistic``,
-            and ``exact_trace`` for all players. Unless ``optimistic``, they follow the paper's
-            schedule; ``lr=None`` gives `MXL`'s own default.
+            ``precondition``, and ``exact_trace`` for all players. By default they follow the
+            paper's schedule, under payoff feedback with ``lr=1`` and ``decay_power=0.7``.
+            ``lr=None`` gives `MXL`'s own default.
 
     Returns:
         The actions and payoffs of the recorded steps, from the start to the last.
 
     Raises:
-        ValueError: If a count is out of range, ``start`` does not fit the players, a payoff or a
-            gradient is NaN or infinite, or ``options`` has ``max_trace``, ``block_dims`` or
-            ``maximize``, which follow from the players.
+        ValueError: If a count or the feedback is out of range, ``start`` does not fit the
+            players, a payoff or a gradient is NaN or infinite, or ``options`` has ``max_trace``,
+            ``block_dims`` or ``maximize``, which follow from the players.
 
     Examples:
         >>> from mxl_torch.games import MediumAccess
@@ -87,6 +101,9 @@ def play(
             raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
     if fixed := options.keys() & {"max_trace", "block_dims", "maximize"}:
         raise ValueError(f"{min(fixed)} follows from the players and cannot be given to play")
+    _check_feedback(feedback, share)
+    if feedback == "payoff" and not options.keys() & _RULE_OPTIONS:
+        options |= _FROM_PAYOFFS
     if not options.get("optimistic"):
         options.setdefault("lr", USUAL_LR)
     exact = bool(options.pop("exact_trace", False))
@@ -100,26 +117,28 @@ def play(
         for device in {action.device for action in actions if not action.is_cpu}:
             stack.enter_context(_own_draws(device, 3 * seed + 2))
         optimizer = MXL(_groups(stage, actions, exact), maximize=True, **options)
+        observer = (
+            Payoffs(stage, exact, noise, errors)
+            if feedback == "payoff"
+            else Gradients(noise, share, errors)
+        )
         past: deque[list[Tensor]] = deque(maxlen=timing.max_delay + 1)
         record = []
         for step in range(steps + 1):
             stage = game(step) if step and not isinstance(game, Game) else stage
-            past.appendleft([action.clone() for action in actions])
             if step % record_every == 0 or step == steps:
-                record.append((step, past[0], _checked_payoffs(stage, past[0], step)))
+                learned = [action.clone() for action in actions]
+                with _own_draws(actions[0].device):  # so that recording changes no play
+                    payoffs = observer.payoffs(stage)(learned)
+                record.append((step, learned, checked_payoffs(stage, payoffs, step)))
             if step == steps:
                 break
             fires, delays = timing.draw(len(actions), timers)
-            gradients = stage.gradients([past[min(d, step)][n] for n, d in enumerate(delays)])
-            for action, player, gradient, fired in zip(
-                actions, stage.players, gradients, fires, strict=True
-            ):
-                observed = (
-                    noise.add_to(gradient, player.block_dims, errors)
-                    if noise and fired
-                    else gradient
-                )
-                action.grad = observed.to(action.dtype) if fired else None
+            past.appendleft(observer.played(actions, fires))
+            delayed = [past[min(d, step)][n] for n, d in enumerate(delays)]
+            gradients = observer.gradients(stage, past[0], delayed, fires, step)
+            for action, gradient in zip(actions, gradients, strict=True):
+                action.grad = None if gradient is None else gradient.to(action.dtype)
             optimizer.step()
 
     numbers, profiles, payoffs = zip(*record, strict=True)
@@ -173,10 +192,10 @@ def _groups(game: Game, actions: list[Tensor], exact: bool) -> list[dict[str, An
     ]
 
 
-def _checked_payoffs(game: Game, actions: Profile, step: int) -> Tensor:
-    with _own_draws(actions[0].device):  # so that how often is recorded changes no play
-        payoffs = game.payoffs(actions)
-    if not (finite := payoffs.isfinite()).all():
-        number = int((~finite).nonzero()[0, -1])
-        raise ValueError(f"the payoff of {game.describe(number)} is NaN or infinite at step {step}")
-    return payoffs
+def _check_feedback(feedback: str, share: float) -> None:
+    if feedback not in ("gradient", "payoff"):
+        raise ValueError(f"feedback must be 'gradient' or 'payoff', got {feedback!r}")
+    if not (isinstance(share, Real) and 0 < float(share) <= 1):
+        raise ValueError(f"share must be above 0 and at most 1, got {share!r}")
+    if feedback == "payoff" and share < 1:
+        raise ValueError("share is of a gradient's entries, so it needs feedback='gradient'")

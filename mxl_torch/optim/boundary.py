@@ -23,7 +23,7 @@ from mxl_torch.psd.spectral import (
 # start on the boundary, such as a trained matrix, is disturbed less than a faulty one.
 _SOUND_FLOOR, _FAULTY_FLOOR = 1e-3, 2e-2
 # A direction this far below the top of a score has a share of 2e-9.
-_DEPTH = 20.0
+DEPTH = 20.0
 
 
 def _margin(dtype: torch.dtype) -> float:
@@ -35,16 +35,20 @@ def parameter_from_score(
     score: Tensor, dtype: torch.dtype, max_trace: float, block_dims: int, exact: bool
 ) -> Tensor:
     """The mirror map of ``score``, rounded towards the inside of the feasible set."""
-    work = working_dtype(dtype)
-    matrix = unit_mirror_map(score, block_dims, work, exact)
-    margin = _margin(work)
+    matrix = unit_mirror_map(score, block_dims, working_dtype(dtype), exact)
+    return inside(matrix, max_trace, block_dims, exact).to(dtype)
+
+
+def inside(matrix: Tensor, max_trace: float, block_dims: int, exact: bool) -> Tensor:
+    """A matrix for a bound of 1, brought in place to just inside that of ``max_trace``."""
+    margin = _margin(work := matrix.dtype)
     lift = frobenius_norm(matrix).mul_(margin).clamp_min_(torch.finfo(work).tiny ** 0.5)
     total = pool(diagonal(matrix).add_(lift.unsqueeze(-1)), block_dims).sum(-1)
     if exact:
         scale = max_trace / total
     else:  # the trace is brought down to just under 1 if it is above that
         scale = total.clamp_min_(1 - margin).reciprocal_().mul_(max_trace * (1 - margin))
-    return matrix.mul_(spread(scale, block_dims)).to(dtype)
+    return matrix.mul_(spread(scale, block_dims))
 
 
 def score_from_parameter(
@@ -90,7 +94,7 @@ def shallow(score: Tensor, block_dims: int, exact: bool) -> Tensor:
     values, vectors = eigh(score)
     top = pool(values, block_dims).amax(-1)
     # The slack is a direction too, whose value is 0.
-    shift = top if exact else (top - _DEPTH).clamp_min(0)
-    floor = (top if exact else top.clamp_min(0)) - _DEPTH
+    shift = top if exact else (top - DEPTH).clamp_min(0)
+    floor = (top if exact else top.clamp_min(0)) - DEPTH
     floor, shift = (spread(level, block_dims)[..., 0] for level in (floor, shift))
     return compose(values.maximum(floor) - shift, vectors)

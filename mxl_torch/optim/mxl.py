@@ -45,6 +45,8 @@ class MXL(Optimizer):
         exact_trace: Keep the trace equal to ``max_trace``, as for a density matrix.
         optimistic: Play as if the last gradient will come again, without an average. Use it when
             parameters compete, as in a zero-sum game. With a schedule, it adds just the look ahead.
+        precondition: Give each direction a step of its own. Use it for minibatches, kinks or bad
+            scaling. ``lr`` then chooses no schedule, and scales the step by ``lr / 2``.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
         momentum: Replaces ``G`` by its exponential moving average with this decay.
         weight_decay: Adds ``weight_decay * X`` to ``G``, as Adam and SGD do.
@@ -76,6 +78,7 @@ class MXL(Optimizer):
         adaptive: bool | None = None,
         exact_trace: bool = False,
         optimistic: bool = False,
+        precondition: bool = False,
         block_dims: int = 0,
         momentum: float = 0.0,
         weight_decay: float = 0.0,
@@ -91,6 +94,7 @@ class MXL(Optimizer):
                 "max_trace": max_trace,
                 "exact_trace": exact_trace,
                 "optimistic": optimistic,
+                "precondition": precondition,
                 "block_dims": block_dims,
                 "momentum": momentum,
                 "weight_decay": weight_decay,

@@ -57,6 +57,13 @@ def check_options(options: dict[str, Any]) -> None:
             raise ValueError(f"betas must be two numbers, got {options['betas']!r}")
         checks = [check for check in checks if check[:2] != ("momentum", None)]
         checks += [("betas", beta, _FRACTION) for beta in options["betas"]]
+    elif options["precondition"] and (
+        options["optimistic"] or options["decay_power"] != 0.5 or not options["adaptive"]
+    ):
+        raise ValueError(
+            "precondition=True sizes its own steps, so it takes no optimistic, decay_power or "
+            "adaptive; to make the steps shrink, use a scheduler"
+        )
     for name, value, (holds, expected) in checks:
         if name == "lr" and isinstance(value, Tensor) and value.numel() == 1:
             value = value.item()

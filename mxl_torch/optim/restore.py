@@ -7,13 +7,13 @@ from torch import Tensor
 from mxl_torch.optim import ordinary, update
 from mxl_torch.optim.options import check_options, describe
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def upgraded(group: dict[str, Any]) -> dict[str, Any]:
     """A group's options in the newest format. The first had only the paper's schedule."""
     first = {"scheduled": True, "exact_trace": False, "optimistic": False}
-    return first | group | {"mxl_format": FORMAT_VERSION}
+    return first | {"precondition": False} | group | {"mxl_format": FORMAT_VERSION}
 
 
 def restored_states(groups: list[dict[str, Any]], saved: dict[str, Any]) -> dict[Tensor, Any]:

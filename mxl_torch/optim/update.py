@@ -26,7 +26,6 @@ def initial_state(parameter: Tensor, group: dict[str, Any]) -> State:
     work = working_dtype(parameter.dtype)
     return {
         "step": 0,
-        "score": score,
         "output": parameter.new_full(parameter.shape, torch.nan),
         "momentum_buffer": torch.zeros_like(score, dtype=work),
         **rule_of(group).initial_state(score, group["block_dims"], work),
@@ -68,8 +67,7 @@ def advance(
     if not (lr and moved.all()):
         moved = (moved != 0) & (lr != 0)
         for key in new.keys() - {"gradient_scale"}:
-            mask = moved.view(*moved.shape, *[1] * (new[key].ndim - moved.ndim))
-            new[key] = new[key].where(mask, values if key == "output" else turn[key])
+            new[key] = _where(moved, new[key], values if key == "output" else turn[key])
     return new | averaged
 
 
@@ -90,15 +88,13 @@ def _follow_edits(turn: Turn, values: Tensor, describe: Callable[[int], str]) ->
     if torch.equal(values, written.to(values.dtype)):
         return
     edited = entries(values != written, group["block_dims"]).any(-1)
-    derived = {"score": _derive_score(values, edited, group, describe)}
-    if "anchor" in turn.states[0]:
-        derived["anchor"] = derived["score"]
-    if "average" in turn.states[0]:
-        start = turn.mapped(derived["score"], turn.ascent.dtype, 1.0)
-        derived["average"] = start.to(derived["score"].dtype)
-    turn.fresh = {
-        key: entry.where(turn.spread(edited), turn[key]) for key, entry in derived.items()
-    }
+    derived = rule_of(group).started(turn, _derive_score(values, edited, group, describe))
+    turn.fresh = {key: _where(edited, entry, turn[key]) for key, entry in derived.items()}
+
+
+def _where(bounds: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """``chosen`` for the bounds where a mask is true."""
+    return chosen.where(bounds.view(*bounds.shape, *[1] * (chosen.ndim - bounds.ndim)), other)
 
 
 def _derive_score(

@@ -1,5 +1,7 @@
 """Taking up an index's file again whenever it is replaced."""
 
+import ctypes
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,6 +10,12 @@ from pathlib import Path
 from mxl_torch.serving.answering import Answerer
 
 _INTERVAL = 0.25  # seconds
+
+
+def _return_memory() -> None:
+    """glibc keeps much of what an index leaves free, and would grow with each new one."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class Watcher:
@@ -38,6 +46,7 @@ class Watcher:
             self.fault = str(error).replace(str(self.path), self.path.name) or "out of memory"
             self._note(f"Still serving the index as it was: {self.fault}")
         else:
+            _return_memory()
             self._note(f"Took up {self.path}: {len(self.current.index):,} items.")
 
     @contextmanager

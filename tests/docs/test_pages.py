@@ -2,16 +2,26 @@
 
 import re
 
+import huggingface_hub
 import pytest
 from docs.pages import PAGES, ROOT, blocks, parse, text_of
 
 BLOCKS = blocks("python")
+MODELS = {"docs/texts.md": "sentence-transformers/all-MiniLM-L6-v2"}
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore", "error:::mxl_torch")
-@pytest.mark.parametrize("page", BLOCKS)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.pretrained] * (page in MODELS)) for page in BLOCKS],
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
+    if page in MODELS:
+        try:
+            huggingface_hub.hf_hub_download(MODELS[page], "model.safetensors")
+        except Exception as error:
+            pytest.skip(f"{MODELS[page]} cannot be fetched: {error}")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for block in BLOCKS[page]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from experiments.paper import asynchrony, medium_access, metric, mobility, rates, static
+from experiments.paper import asynchrony, feedback, medium_access, metric, mobility, rates, static
 from experiments.paper.lab import Lab
 
 pytestmark = pytest.mark.slow
@@ -147,3 +147,10 @@ def test_a_tight_bound_gives_low_rank_at_a_cost_in_retrieval(monkeypatch):
     assert ranks[0] <= 2 < ranks[1] < ranks[2] <= 9
     assert scores[0] + 5 < scores[1] < scores[2] - 5
     assert scores[2] > 2 * 100 * numbers["Euclidean"]["map@r"]
+
+
+def test_every_kind_of_feedback_reaches_the_equilibrium():
+    numbers = feedback.run(LAB)
+    for kind in feedback.KINDS:
+        assert numbers[f"MIMO, {kind}"]["gap closed at the end, %"]["min"] > 95
+        assert numbers[f"medium access, {kind}: distance at the end"]["max"] < 0.02

@@ -16,7 +16,7 @@ from mxl_torch import MXL, psd
 
 DTYPES = [torch.float32, torch.float64, torch.complex64, torch.complex128, torch.bfloat16]
 LAYOUTS = {"single": ((4, 4), 0), "batched": ((3, 4, 4), 0), "blocks": ((2, 3, 4, 4), 1)}
-RULES = ["default", "scheduled"]
+RULES = ["default", "scheduled", "preconditioned"]
 
 
 @dataclass
@@ -25,6 +25,7 @@ class Case:
     shape: tuple
     block_dims: int
     scheduled: bool = True
+    precondition: bool = False
 
     def noise(self, seed):
         return random_matrices(self.shape, self.dtype, seed)
@@ -36,6 +37,8 @@ class Case:
         matrix = torch.nn.Parameter(self.feasible() if start is None else start.clone())
         lr = options.pop("lr", 2.0)
         options |= {"lr": lr} if self.scheduled else {}
+        if self.precondition and not options.keys() & {"decay_power", "adaptive"}:
+            options |= {"precondition": True, "optimistic": False}
         optimizer = MXL([("metric", matrix)], block_dims=self.block_dims, **options)
         if not self.scheduled:
             optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] = lr
@@ -63,7 +66,8 @@ class Case:
     ids=lambda param: "-".join(map(str, param)).removeprefix("torch."),
 )
 def case(request):
-    return Case(request.param[0], *LAYOUTS[request.param[1]], request.param[2] == "scheduled")
+    dtype, layout, rule = request.param
+    return Case(dtype, *LAYOUTS[layout], rule == "scheduled", rule == "preconditioned")
 
 
 def through_a_file(value):
@@ -153,7 +157,8 @@ def test_resuming_is_bit_exact(case, weights_first, optimistic):
     loads = [lambda: resumed.data.copy_(weights), lambda: second.load_state_dict(state)]
     for load in loads if weights_first else reversed(loads):
         load()
-    assert second.state[resumed]["score"].data_ptr() != state["state"][0]["score"].data_ptr()
+    key = "levels" if case.precondition else "score"
+    assert second.state[resumed][key].data_ptr() != state["state"][0][key].data_ptr()
     assert_identical(
         *(case.train(*run, range(4)) for run in [(resumed, second), (matrix, optimizer)])
     )
@@ -169,7 +174,7 @@ def test_a_foreign_state_is_refused(case):
     smaller = Case(case.dtype, (*case.shape[:-2], 2, 2), case.block_dims)
     other, other_optimizer = smaller.build(lr=0.1)
     smaller.train(other, other_optimizer, [0])
-    with pytest.raises(ValueError, match=r"score of parameter 'metric'.*2, 2\)"):
+    with pytest.raises(ValueError, match=r"of parameter 'metric'.*2, 2\)"):
         optimizer.load_state_dict(other_optimizer.state_dict())
     assert_identical(optimizer.state_dict()["state"], before["state"])
     assert optimizer.state_dict()["param_groups"] == before["param_groups"]
@@ -293,7 +298,9 @@ def test_a_failed_decomposition_is_retried(case, monkeypatch):
         return real(matrix)
 
     monkeypatch.setattr(torch.linalg, "eigh", fails_every_other_time)
-    case.assert_near(case.train(*case.build(), range(2)), expected)
+    case.assert_near(
+        case.train(*case.build(), range(2)), expected, 1e-3 if case.precondition else 1e-5
+    )
     assert calls[-1].to_real() == torch.float64
 
 
@@ -302,7 +309,10 @@ def test_autocast_does_not_reach_the_update(case):
     matrix, optimizer = case.build()
     with torch.autocast("cpu", torch.bfloat16):
         assert_identical(case.train(matrix, optimizer, range(3)), expected)
-    assert optimizer.state[matrix]["score"].dtype.to_real() == torch.float64
+    assert (
+        optimizer.state[matrix]["levels" if case.precondition else "score"].dtype.to_real()
+        == torch.float64
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])

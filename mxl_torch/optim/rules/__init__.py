@@ -2,16 +2,19 @@
 
 All add the gradients up in a score, and map a score to the feasible set. They differ in the size
 of a step, and in what the parameter is made of. The mark is a key that only that rule's state has.
+``started`` gives the entries that follow from the score of a parameter that is new or was edited.
 """
 
 from types import ModuleType
 from typing import Any
 
-from mxl_torch.optim.rules import accelerated, optimistic, scheduled
+from mxl_torch.optim.rules import accelerated, optimistic, preconditioned, scheduled
 
 
 def rule_of(group: dict[str, Any]) -> ModuleType:
     """The rule that a group's options call for."""
+    if group["precondition"]:
+        return preconditioned
     if group["scheduled"] or not group["adaptive"] or group["decay_power"] != 0.5:
         return scheduled
     return optimistic if group["optimistic"] else accelerated

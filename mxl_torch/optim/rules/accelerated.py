@@ -26,11 +26,16 @@ MARK = "statistics"
 def initial_state(score: Tensor, block_dims: int, dtype: torch.dtype) -> State:
     """``average`` is ``X`` over its bound, and ``lead`` is how far ``Z`` was ahead of it."""
     return {
+        "score": score,
         "average": torch.zeros_like(score),
         "lead": torch.zeros_like(score, dtype=dtype),
         "previous": torch.zeros_like(score, dtype=dtype),
         "statistics": score.real.new_zeros(*score.shape[: -2 - block_dims], pace.STATISTICS),
     }
+
+
+def started(turn: Turn, score: Tensor) -> dict[str, Tensor]:
+    return {"score": score, "average": turn.mapped(score, turn.ascent.dtype, 1.0).to(score.dtype)}
 
 
 def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:

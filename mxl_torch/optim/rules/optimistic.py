@@ -20,10 +20,15 @@ MARK = "variation"
 
 def initial_state(score: Tensor, block_dims: int, dtype: torch.dtype) -> State:
     return {
+        "score": score,
         "anchor": torch.zeros_like(score),
         "previous": torch.zeros_like(score, dtype=dtype),
         "variation": score.real.new_zeros(score.shape[: -2 - block_dims]),
     }
+
+
+def started(turn: Turn, score: Tensor) -> dict[str, Tensor]:
+    return {"score": score, "anchor": score}
 
 
 def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:

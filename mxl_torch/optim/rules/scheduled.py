@@ -14,7 +14,11 @@ MARK = "gradient_scale"
 
 
 def initial_state(score: Tensor, block_dims: int, dtype: torch.dtype) -> State:
-    return {"gradient_scale": score.real.new_zeros(score.shape[: -2 - block_dims])}
+    return {"score": score, "gradient_scale": score.real.new_zeros(score.shape[: -2 - block_dims])}
+
+
+def started(turn: Turn, score: Tensor) -> dict[str, Tensor]:
+    return {"score": score}
 
 
 def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:

@@ -92,7 +92,7 @@ async function name(file, index) {
   const { label, confidence, nearest } = found.results[0];
   const percent = Math.floor(100 * confidence);
   const sureness = found.calibrated
-    ? `Confidence ${percent}%: it is nearer than that share of photos of things that are not in the index.`
+    ? `Confidence ${percent}%: a closer match than ${percent}% of unknown things would get.`
     : "This is the nearest item's label. The index cannot tell whether the photo shows something else.";
   return { answer: label ?? (nearest ? `Not sure; nearest is ${nearest.label}` : "Not sure"), sureness };
 }
