@@ -45,10 +45,14 @@ def row(encoder: str, train_table: Path, test_table: Path) -> list[str]:
     return [f"`{encoder}`", *pairs, f"{len(test) / seconds:.0f}"]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def given_source(description: str | None) -> Path:
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("source", type=Path, help="the data set's folder, with train and test")
-    source = parser.parse_args().source
+    return parser.parse_args().source
+
+
+def main() -> None:
+    source = given_source(__doc__)
     with tempfile.TemporaryDirectory() as folder:
         tables = [listed(source, part, Path(folder)) for part in ("train", "test")]
         rows = [row(encoder, *tables) for encoder in ENCODERS]

@@ -1,13 +1,12 @@
 """With SigLIP on the grocery photos: searching by a product's name, and naming from one picture."""
 
-import argparse
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
 from experiments.benchmarks.bench import known_half, publish
-from experiments.benchmarks.encoders import listed
+from experiments.benchmarks.encoders import given_source, listed
 from mxl_torch import Index, Metric, fit
 from mxl_torch.data import Dataset, read
 
@@ -78,9 +77,7 @@ def measure(train: Dataset, test: Dataset, studio: Dataset) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("source", type=Path, help="the data set's folder, with train and test")
-    source = parser.parse_args().source
+    source = given_source(__doc__)
     with tempfile.TemporaryDirectory() as folder:
         tables = [listed(source, part, Path(folder)) for part in ("train", "test")]
         train, test = (read(table, encoder=ENCODER) for table in tables)

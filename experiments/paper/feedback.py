@@ -56,7 +56,7 @@ def run(lab: Lab) -> dict[str, Any]:
         band(right, fed[1:], errors[1:].clamp_min(1e-5), kind)
         numbers[f"medium access, {kind}: distance at the end"] = spread(errors[-1])
     left.set(title="Two MIMO links", ylabel="Energy efficiency,\n% of the equilibrium's")
-    right.set(title="Medium access", ylabel="Largest distance from equilibrium", yscale="log")
+    right.set(title="Medium access", ylabel="Largest distance\nfrom equilibrium", yscale="log")
     for panel in (left, right):
         panel.set(xlabel="Numbers fed back to each player", xscale="log")
     figure.legend(

@@ -18,15 +18,16 @@ from mxl_torch.optim.rules.turn import USUAL_LR
 from mxl_torch.psd.blocks import spread, trace
 
 _RULE_OPTIONS = {"lr", "decay_power", "adaptive", "optimistic", "precondition"}
-# What payoffs say of a gradient is mostly noise, so the steps are shorter and shrink faster.
-_FROM_PAYOFFS = {"lr": 1.0, "decay_power": 0.7}
+# What payoffs say of a gradient is mostly noise, so the steps are shorter.
+_FROM_PAYOFFS = {"lr": 0.5}
 
 
 @dataclass(frozen=True)
 class History:
     """What was played at each of T recorded steps. Step 0 is the start, and the last is included.
 
-    Under payoff feedback it has the actions that were learned, and not the trials beside them.
+    Under payoff feedback it has the actions that were learned, and not the trials. Each is an
+    average of the player's recent ones, which takes out most of their noise.
 
     Attributes:
         steps: ``(T,)`` step numbers.
@@ -76,8 +77,8 @@ def play(
         record_every: Keep only every so many steps in the history.
         **options: For `MXL`: ``lr``, ``decay_power``, ``adaptive``, ``momentum``, ``optimistic``,
             ``precondition``, and ``exact_trace`` for all players. By default they follow the
-            paper's schedule, under payoff feedback with ``lr=1`` and ``decay_power=0.7``.
-            ``lr=None`` gives `MXL`'s own default.
+            paper's schedule, under payoff feedback with ``lr=0.5``. ``lr=None`` gives `MXL`'s
+            own default.
 
     Returns:
         The actions and payoffs of the recorded steps, from the start to the last.
@@ -127,7 +128,7 @@ def play(
         for step in range(steps + 1):
             stage = game(step) if step and not isinstance(game, Game) else stage
             if step % record_every == 0 or step == steps:
-                learned = [action.clone() for action in actions]
+                learned = observer.learned(actions)
                 with _own_draws(actions[0].device):  # so that recording changes no play
                     payoffs = observer.payoffs(stage)(learned)
                 record.append((step, learned, checked_payoffs(stage, payoffs, step)))

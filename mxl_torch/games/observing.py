@@ -23,8 +23,11 @@ class Gradients:
     def __init__(self, noise: Noise | None, share: float, generator: torch.Generator) -> None:
         self._noise, self._share, self._generator = noise, share, generator
 
-    def played(self, actions: Profile, fires: Sequence[bool]) -> list[Tensor]:
+    def learned(self, actions: Profile) -> list[Tensor]:
         return [action.clone() for action in actions]
+
+    def played(self, actions: Profile, fires: Sequence[bool]) -> list[Tensor]:
+        return self.learned(actions)
 
     def payoffs(self, game: Game) -> Callable[[Profile], Tensor]:
         return game.payoffs
@@ -58,6 +61,10 @@ class Payoffs:
         self._probes = [Probe(p, exact or p.exact_trace, generator) for p in game.players]
         self._noise, self._generator = noise, generator
         self._trials: list[Tensor] = []
+
+    def learned(self, actions: Profile) -> list[Tensor]:
+        pairs = zip(self._probes, actions, strict=True)
+        return [probe.averaged(action) for probe, action in pairs]
 
     def played(self, actions: Profile, fires: Sequence[bool]) -> list[Tensor]:
         held = self._trials or [action.clone() for action in actions]

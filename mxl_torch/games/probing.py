@@ -1,13 +1,13 @@
-"""Learning from payoffs alone, by playing a little beside the learned action.
+"""Learning from payoffs alone, by playing a little beside the latest action.
 
-In units of the bound, a player whose learned action is ``X`` draws a direction ``Z`` from the unit
+In units of the bound, a player whose latest action is ``X`` draws a direction ``Z`` from the unit
 sphere of the directions in which the action is free, and plays
 
     X + s (C - X) + d r Z          V = (u - u_before) Z / d          d = 0.9 n^(-1/4)
 
 ``C`` is the centre of the feasible set, and ``r`` the radius of the largest ball around it. The
-pull ``s`` is the least that leaves room for any ``Z``, and is at most ``d``. ``V`` stands in for the
-gradient. Taking off the payoff before is the idea of Bilenne, Mertikopoulos and Belmega
+pull ``s`` is the least that leaves room for any ``Z``, and is at most ``d``. ``V`` stands in for
+the gradient. Taking off the payoff before is the idea of Bilenne, Mertikopoulos and Belmega
 (arXiv:2006.05445). The rest is our reconstruction, extended to blocks and to an unused trace.
 """
 
@@ -31,11 +31,19 @@ class Probe:
         self._size = math.prod(player.shape[:-1]) + (not exact)
         self._count = 0
         self._before: Tensor | None = None
+        self._average: Tensor | None = None
         self._direction, self._reach = torch.zeros(()), 0.0
+
+    def averaged(self, action: Tensor) -> Tensor:
+        """The mean of the actions so far, in which the n-th has a weight of about n^3."""
+        if self._average is None:
+            return action.clone()
+        return self._average.lerp(action, 4 / (self._count + 4))
 
     def beside(self, action: Tensor) -> Tensor:
         """A new trial action."""
         dims, size, bound = self._player.block_dims, self._size, self._player.max_trace
+        self._average = self.averaged(action)
         self._count += 1
         self._reach = reach = _REACH * self._count**-0.25
         if size == 1:  # there is only one feasible action

@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections import Counter
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -124,3 +125,17 @@ def _after(ids: Array) -> int:
     """The first number above all those that are among the ids."""
     numbers = (int(name) for name in ids.tolist() if name.isdecimal() and len(name) < 100)
     return 1 + max(numbers, default=-1)
+
+
+def is_empty(values: Any) -> bool:
+    if hasattr(values, "shape"):
+        return tuple(values.shape[:1]) == (0,)
+    return isinstance(values, Sized) and not isinstance(values, str) and not len(values)
+
+
+def as_list(values: Any) -> Any:
+    """One id or label as a list of one, and a set or generator as a list."""
+    if isinstance(values, str | bytes | int) or getattr(values, "ndim", 1) == 0:
+        return [values]
+    is_sequence = isinstance(values, Sized) and hasattr(values, "__getitem__")
+    return list(values) if isinstance(values, Iterable) and not is_sequence else values

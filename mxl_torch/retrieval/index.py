@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence, Sized
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -29,7 +29,7 @@ from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.images.folders import walk
 from mxl_torch.data.images.queries import QueryEncoder, as_images
 from mxl_torch.retrieval import words
-from mxl_torch.retrieval.catalogue import Catalogue, warn_of_repeats
+from mxl_torch.retrieval.catalogue import Catalogue, as_list, is_empty, warn_of_repeats
 from mxl_torch.retrieval.naming.calibration import Calibration
 from mxl_torch.retrieval.naming.namer import Namer
 from mxl_torch.retrieval.projection import Projection, checked_rows, plain_projection, searchable
@@ -169,16 +169,16 @@ class Index:
             ValueError: An id is given twice or is in the index already, or the signatures are not
                 finite or do not fit.
         """
-        if _is_empty(signatures) and all(
-            given is None or _is_empty(given) for given in (ids, labels)
+        if is_empty(signatures) and all(
+            given is None or is_empty(given) for given in (ids, labels)
         ):
             return
         items = checked_rows(signatures, self._projection.dim, "index", self.source)
         approximate.warn_of_traps(self.factory, items.signatures)
         points = searchable(items.signatures, self._projection)
         # Row numbers in one file would clash with those in another, so the index gives them out.
-        ids = _listed(ids) if ids is not None or items._numbered else items.ids
-        labels = items.labels if labels is None else _listed(labels)
+        ids = as_list(ids) if ids is not None or items._numbered else items.ids
+        labels = items.labels if labels is None else as_list(labels)
         with self._lock.writing():
             kept = words.kept_signatures(items.signatures, self.source)
             catalogue = self._catalogue.extended(len(points), ids, labels, items.files, kept)
@@ -196,7 +196,7 @@ class Index:
         Raises:
             ValueError: An id is given twice, or is not in the index.
         """
-        ids = _listed(ids)
+        ids = as_list(ids)
         names = as_text(ids, len(ids), "ids")
         with self._lock.writing():
             kept, catalogue = self._catalogue.without(names)
@@ -458,20 +458,6 @@ def _in_turn(
         squares[piece], rows[piece] = search(points[piece])
         task.advance(piece.stop - piece.start)
     return squares, rows
-
-
-def _is_empty(values: Any) -> bool:
-    if hasattr(values, "shape"):
-        return tuple(values.shape[:1]) == (0,)
-    return isinstance(values, Sized) and not isinstance(values, str) and not len(values)
-
-
-def _listed(values: Any) -> Any:
-    """One id or label as a list of one, and a set or generator as a list."""
-    if isinstance(values, str | bytes | int) or getattr(values, "ndim", 1) == 0:
-        return [values]
-    is_sequence = isinstance(values, Sized) and hasattr(values, "__getitem__")
-    return list(values) if isinstance(values, Iterable) and not is_sequence else values
 
 
 def _check_faiss_allowed(factory: str, backend: str) -> None:

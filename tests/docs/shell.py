@@ -106,7 +106,7 @@ def python(arguments):
 
 def script(path, arguments):
     assert path.is_file(), f"there is no script {path}"
-    if "parse_args(" in path.read_text("utf-8"):
+    if re.search(r"(parse_args|given_source|run_parts)\(", path.read_text("utf-8")):
         succeed(sys.executable, Path(__file__).with_name("parse_only.py"), path, *arguments)
     else:
         assert not arguments, f"{path} takes no arguments"
