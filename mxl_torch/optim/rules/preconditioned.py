@@ -5,7 +5,7 @@ that the weights ``x`` sum to 1. With the ascent ``V``, and ``a = 1 / sqrt(n)`` 
 
     C = V - <V, X> I          M <- M + a (C^2 - M)          W = (M + ridge)^(-1/2)
     D_ij = (x_j (W C)_ij + x_i (C W)_ij) / (x_i + x_j)
-    Y <- Y + 0.5 sqrt(g_i g_j) D_ij
+    Y <- Y + s sqrt(g_i g_j) D_ij          s = 8 / width, kept within [0.08, 0.5]
 
 ``W`` whitens the gradient, as Shampoo does (Gupta, Koren and Singer, 2018), and ``D`` is how the
 score would move if a factor of ``X`` took that step. No eigenvalue of ``Y`` sinks more than 20
@@ -26,7 +26,9 @@ from mxl_torch.psd.blocks import diagonal, entries, pool
 from mxl_torch.psd.spectral import as_real, compose, eigh
 
 MARK = "gains"
-_STEP, _ADAPTATION, _LEAST_GAIN, _RIDGE = 0.5, 0.4, -12.0, 1e-6
+# A wider matrix takes shorter steps, or their noise would spread its eigenvalues far apart.
+_STEP, _SHORTEST, _LONGEST = 8, 0.08, 0.5
+_ADAPTATION, _LEAST_GAIN, _RIDGE = 0.4, -12.0, 1e-6
 # A gradient counts as at most so many times the usual one. If the very first gradients prove that
 # much larger than the next, they are forgotten.
 _OUTSIZED, _FIRST_STEPS = 10.0, 3
@@ -63,7 +65,8 @@ def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:
     whitened, slack, moments, size = _whitened(turn, rate)
 
     x, root = (_by_block(vector, turn) for vector in (levels.exp(), (gains / 2).exp()))
-    length = _STEP * float(turn.group["lr"]) / USUAL_LR
+    length = min(max(_STEP / basis.shape[-1], _SHORTEST), _LONGEST)
+    length *= float(turn.group["lr"]) / USUAL_LR
     weights = (length * x * root)[..., None, :] * root[..., None] / (x[..., None, :] + x[..., None])
     moved = whitened * weights
     moved = moved + moved.mH
