@@ -130,8 +130,8 @@ def play(
             if step % record_every == 0 or step == steps:
                 learned = observer.learned(actions)
                 with _own_draws(actions[0].device):  # so that recording changes no play
-                    payoffs = observer.payoffs(stage)(learned)
-                record.append((step, learned, checked_payoffs(stage, payoffs, step)))
+                    earned = observer.payoffs(stage)(learned)
+                record.append((step, learned, checked_payoffs(stage, earned, step)))
             if step == steps:
                 break
             fires, delays = timing.draw(len(actions), timers)
