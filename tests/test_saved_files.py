@@ -197,3 +197,10 @@ def test_third_version_optimizer_state():
     matrix.grad = torch.arange(9.0).view(3, 3).cos()
     optimizer.step()
     assert_allclose(matrix, saved["after a step"], atol=1e-5)
+
+
+def test_a_metric_gives_the_small_vectors_that_it_gave():
+    metric = load(SAVED.with_name("5") / "metric-with-extent.safetensors")
+    expected = json.loads((SAVED.with_name("5") / "small-vectors.json").read_text())
+    assert_allclose(metric.transform(DATA.signatures, dtype="int8"), expected["int8"], atol=1)
+    assert metric.transform(DATA.signatures, dtype="bits").tolist() == expected["bits"]

@@ -32,7 +32,8 @@ def test_it_gives_the_figures_of_the_command_and_of_the_report(mxl, metric, gall
     result = compare(
         read("test.npz"), metric=metric, gallery=gallery and read(gallery), rates=[0.1]
     )
-    assert printed == result.scores | {"thresholds": result.thresholds}
+    naming = {"accuracy": result.accuracy, "confused": result.confused} if gallery else {}
+    assert printed == result.scores | {"thresholds": result.thresholds} | naming
     assert mxl(line).stdout == f"{result}\n"
     result.save("again.html")
     assert Page("again.html").text == Page("r.html").text
