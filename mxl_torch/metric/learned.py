@@ -161,16 +161,13 @@ class Metric:
         """
         if dtype is not None:
             compact.check_dtype(dtype)
-            rows = checked_rows(signatures, self.dim, "metric", self.source).signatures
-            points = self._projection.apply(rows, torch.float32)
-            small = compact.compacted(points, dtype, self._known_extent())
-            small = small[0] if len(small) == 1 and _is_one_row(signatures) else small
-            return (
-                torch.from_numpy(small).to(signatures.device)
-                if isinstance(signatures, Tensor)
-                else small
-            )
         array = checked_rows(signatures, self.dim, "metric", self.source).signatures
+        if dtype is not None:
+            points = self._projection.apply(array, torch.float32)
+            small = _shaped_like(signatures, compact.compacted(points, dtype, self._known_extent()))
+            if isinstance(signatures, Tensor):
+                return torch.from_numpy(small).to(signatures.device)
+            return small
         precision = (
             torch.float64
             if array.dtype.kind == "f" and array.dtype.itemsize >= 8
@@ -180,8 +177,7 @@ class Metric:
             return self._projection.module(precision, signatures.device)(
                 signatures.to_dense().to(precision)
             )
-        result = self._projection.apply(array, precision)
-        return result[0] if len(result) == 1 and _is_one_row(signatures) else result
+        return _shaped_like(signatures, self._projection.apply(array, precision))
 
     def _known_extent(self) -> compact.Extent:
         """Where none was recorded, the points lie around 0, and the usual distance has to tell."""
@@ -342,8 +338,10 @@ class Metric:
         vars(self).update(state)
 
 
-def _is_one_row(signatures: Any) -> bool:
-    return not isinstance(signatures, Dataset) and is_one_row(signatures)
+def _shaped_like(signatures: Any, points: Array) -> Array:
+    """One point for one ``(dim,)`` signature, and otherwise rows."""
+    single = len(points) == 1 and not isinstance(signatures, Dataset) and is_one_row(signatures)
+    return points[0] if single else points
 
 
 def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:

@@ -37,10 +37,9 @@ class Folds(NamedTuple):
     @classmethod
     def across(cls, queries: int, items: int, groups: Array | None, seed: int) -> "Folds":
         """For a gallery. ``groups`` has those of the queries, and then those of the items."""
-        if groups is None or not np.isin(groups[queries:], groups[:queries]).any():
+        if groups is None or not (shared := np.isin(groups[queries:], groups[:queries])).any():
             return cls(np.zeros(queries, int), np.full(items, -1))
         folds = cls.within(groups, groups, seed).queries
-        shared = np.isin(groups[queries:], groups[:queries])
         return cls(folds[:queries], np.where(shared, folds[queries:], -1))
 
 
