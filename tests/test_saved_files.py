@@ -3,6 +3,7 @@
 expected.json holds what the release that wrote them computed from them.
 """
 
+import hashlib
 import json
 import pickle
 import shutil
@@ -113,10 +114,19 @@ def test_a_checkpoint_of_wide_signatures_keeps_its_reduction(tmp_path, monkeypat
         assert_allclose(resumed.matrix, load(folder / "wide-metric.safetensors").matrix, atol=1e-3)
 
 
-def test_chunk():
-    arrays, header = storage.read_container(SAVED / "chunk.safetensors", "chunk", 1)
-    assert_allclose(arrays["signatures"], [[1, 0, 0]])
-    assert header == {"faults": [""]}
+def test_chunk_of_version_1(tmp_path):
+    (image := tmp_path / "a.png").write_text("no image, so the chunk must answer")
+    record, stamp = {"name": "pixels", "size": 1}, [image.stat().st_size, image.stat().st_mtime_ns]
+    name = hashlib.sha256(json.dumps([json.dumps(record), [str(image)], [stamp]]).encode())
+    shutil.copy(SAVED / "chunk.safetensors", tmp_path / f"{name.hexdigest()[:32]}.safetensors")
+    assert_allclose(read(image, image_size=1, cache=tmp_path).signatures, [[1, 0, 0]])
+
+
+def test_chunk_of_version_2(tmp_path, monkeypatch):
+    monkeypatch.delattr("mxl_torch.data.images.embedding.load_image")
+    folder = shutil.copytree(SAVED.with_name("6"), tmp_path / "6")
+    found = read(folder / "red.png", image_size=1, cache=folder / "cache")
+    assert_allclose(found.signatures, [[1, 0, 0.2]])
 
 
 def test_optimizer_state():

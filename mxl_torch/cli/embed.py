@@ -36,12 +36,12 @@ def embed(
         raise ValueError(f"{output}: the output's name must end in .npz")
     if console.leads:
         check_output(output, data, *options.files(reading))
-    cache = output.with_name(f".{output.name}.partial")
+    unfinished = output.with_name(f".{output.name}.partial")  # unless there is a --cache
     like = metric_path and load(metric_path)
-    dataset = console.read(data, reading, 1.0, like=like, cache=cache)
+    dataset = console.read(data, reading, 1.0, like=like, cache=unfinished)
     if console.leads:
         save(dataset, output)
-        shutil.rmtree(cache, ignore_errors=True)
+        shutil.rmtree(unfinished, ignore_errors=True)
     if metric_path:
         console.note("These are the encoder's signatures. For the learned ones, use mxl transform.")
     rows, width = dataset.signatures.shape

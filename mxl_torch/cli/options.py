@@ -47,6 +47,17 @@ _READING = [
     ),
     click.option("--weights", type=PATH, help="A checkpoint for the torchvision or timm model."),
     click.option("--image-size", type=int, help="Image side for pixels, timm or module:name."),
+    click.option(
+        "--precision",
+        type=click.Choice(["float32", "bfloat16"]),
+        help="bfloat16 encodes faster where the processor has it. Queries follow their metric.",
+    ),
+    click.option(
+        "--cache",
+        type=PATH,
+        metavar="DIR",
+        help="A folder to keep signatures in, so that each image is encoded only once.",
+    ),
     click.option("--skip-damaged", is_flag=True, help="Leave out images that cannot be read."),
     click.option(
         "--label-depth",

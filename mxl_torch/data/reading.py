@@ -20,6 +20,7 @@ from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.images.embedding import embed
 from mxl_torch.data.images.encoders import make_encoder
 from mxl_torch.data.images.photographs import are_photographs, pixels_advice
+from mxl_torch.data.images.precision import check_precision, with_precision
 from mxl_torch.data.images.records import check_same_encoder
 from mxl_torch.data.options import Options
 from mxl_torch.data.sidecars.lists import with_ids, with_labels
@@ -40,6 +41,7 @@ def read(
     encoder: Any = None,
     weights: PathLike | None = None,
     image_size: int | None = None,
+    precision: str | None = None,
     skip_damaged: bool = False,
     cache: PathLike | None = None,
     label_depth: int | None = None,
@@ -76,8 +78,10 @@ def read(
         weights: A checkpoint for the torchvision or timm model, instead of its published weights.
         image_size: The side that images are resized to: 32 for pixels, 224 for your own encoder,
             and for a timm model the one that it was published with.
+        precision: ``"bfloat16"`` runs the network faster on a processor that has it, and changes
+            the signatures slightly. The default is that of ``like``, or else ``"float32"``.
         skip_damaged: Leave out images that cannot be read, with a warning.
-        cache: A folder to keep finished signatures in, so that a repeated call resumes.
+        cache: A folder to keep signatures in. Only images that it lacks go through the encoder.
         label_depth: Which level of sub-folders names the classes: 1, the default, for the first,
             and -1 for each image's own folder. Folders of splits do not count.
         label_column: The column or array of classes, ``label`` by default.
@@ -104,6 +108,7 @@ def read(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
+    check_precision(precision)
     path, expected = Path(path), getattr(like, "source", {})
     features, ignore = (
         [names] if isinstance(names, str) else names for names in (features, ignore)
@@ -138,6 +143,7 @@ def read(
 
     if not dataset.signatures.shape[1]:
         made = make_encoder(encoder, weights, image_size, expected.get("encoder"))
+        made = with_precision(made, precision, expected.get("encoder") or {}, as_device(device))
         check_same_encoder(made.record, expected.get("encoder"))
         if encoder is None and "encoder" not in expected and are_photographs(dataset.files):
             warnings.warn(f"{path}: {pixels_advice()}", stacklevel=2)
@@ -158,6 +164,11 @@ def read(
         if encoding_images and like is None:
             warnings.warn(
                 f"{path} holds signatures already, so the encoder is not used", stacklevel=2
+            )
+        elif precision:
+            warnings.warn(
+                f"{path} holds signatures already, so {argument('precision')} is not used",
+                stacklevel=2,
             )
         check_same_encoder(dataset.source.get("encoder"), expected.get("encoder"))
         if "transformed" in dataset.source.keys() - expected.keys() and _is_learned(like):

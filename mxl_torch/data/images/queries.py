@@ -16,10 +16,11 @@ from mxl_torch.data.images import reduction
 from mxl_torch.data.images.decoding import as_viewed, load_image, quietly
 from mxl_torch.data.images.encoders import make_encoder
 from mxl_torch.data.images.models.interface import Encoder
+from mxl_torch.data.images.precision import with_precision
 from mxl_torch.data.images.records import check_same_encoder
 from mxl_torch.data.images.running import evaluating
 
-_BATCH = 32
+_BATCH, _CPU = 32, torch.device("cpu")
 _Image = str | os.PathLike[str] | Image.Image
 
 
@@ -55,6 +56,7 @@ class QueryEncoder:
     def _encoder(self) -> Encoder:
         self.check()
         made = make_encoder(None, None, None, self._record)
+        made = with_precision(made, None, self._record or {}, _CPU)
         check_same_encoder(made.record, self._record)
         return reduction.as_recorded(made, self._record or {})
 
@@ -69,13 +71,13 @@ class QueryEncoder:
         return self._encoder.reader()
 
     def texts(self, texts: list[str]) -> Array:
-        with self._turn, evaluating(self._encoder.network, torch.device("cpu")):
+        with self._turn, evaluating(self._encoder, _CPU):
             batches = (texts[piece] for piece in pieces(len(texts), 1, _BATCH))
             return torch.cat(list(map(self._reader, batches))).float().numpy()
 
     def __call__(self, images: list[_Image]) -> Array:
-        with self._turn, quietly(), evaluating(self._encoder.network, torch.device("cpu")) as run:
-            batches = (images[piece] for piece in pieces(len(images), 1, _BATCH))
+        with self._turn, quietly(), evaluating(self._encoder, _CPU) as run:
+            batches = (images[piece] for piece in pieces(len(images), 1, run.batch))
             return np.concatenate([run(list(map(self._prepared, batch))) for batch in batches])
 
     def _prepared(self, image: _Image) -> torch.Tensor:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from mxl_torch._runtime.arguments import argument
-from mxl_torch.data.images import reduction
+from mxl_torch.data.images import precision, reduction
 from mxl_torch.data.images.models.interface import READS_TEXT, Encoder, fixed_picture
 from mxl_torch.data.images.running import evaluating
 
@@ -29,7 +29,7 @@ _ROUNDING, _UNNOTICED, _DRIFT = 1e-4, 2e-3, 5e-2
 
 def with_fingerprint(encoder: Encoder) -> Encoder:
     image = torch.as_tensor(encoder.prepare(fixed_picture()))
-    with evaluating(encoder.network, torch.device("cpu")) as run:
+    with evaluating(encoder, torch.device("cpu")) as run:
         [signature] = run([image]).astype(np.float64)
     # Cosines, since the numbers of a random generator may change between its releases.
     weights = np.cos(np.outer(np.arange(1, _SAMPLE + 1), np.arange(1, len(signature) + 1) ** 2))
@@ -50,12 +50,13 @@ def check_same_encoder(found: dict[str, Any] | None, expected: dict[str, Any] | 
     """Refuse signatures that are known to come from another encoder than those they will meet."""
     if not found or not expected:
         return
-    aside = dict.fromkeys(["weights", reduction.KEY, FINGERPRINT, READS_TEXT])
+    aside = dict.fromkeys(["weights", reduction.KEY, precision.KEY, FINGERPRINT, READS_TEXT])
     if FINGERPRINT in found and FINGERPRINT in expected:
         same = _compute_alike(found[FINGERPRINT], expected[FINGERPRINT])
     else:
         same = found | aside == expected | aside
     if same:
+        precision.warn_if_unlike(found, expected)
         if reduction.KEY in found.keys() - expected.keys():
             warnings.warn(
                 "these signatures are of JPEGs decoded at a reduced size, and those that they meet "

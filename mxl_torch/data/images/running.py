@@ -1,8 +1,8 @@
 """Running a network on batches of images, and leaving it exactly as it was."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import Array, to_numpy
+from mxl_torch.data.images import precision
+from mxl_torch.data.images.models.interface import Encoder
+
+# A small batch's layers stay in the processor's cache, and need no fresh memory.
+_BATCH, _SMALL_BATCH = 32, 2
 
 
 def modules_of(network: Any, depth: int = 3) -> list[nn.Module]:
@@ -36,8 +41,9 @@ def modules_of(network: Any, depth: int = 3) -> list[nn.Module]:
 
 
 @contextmanager
-def evaluating(network: Callable[[Tensor], Any], device: torch.device) -> Iterator["Runner"]:
+def evaluating(encoder: Encoder, device: torch.device) -> Iterator["Runner"]:
     """Put the network's modules in evaluation mode, and afterwards back as they were."""
+    network = encoder.network
     roots = [root for root in modules_of(network) if hasattr(root, "training")]  # unless frozen
     modes = {module: module.training for root in roots for module in root.modules()}
     owner = network if isinstance(network, nn.Module) else getattr(network, "__self__", None)
@@ -53,7 +59,7 @@ def evaluating(network: Callable[[Tensor], Any], device: torch.device) -> Iterat
             with suppress(NotImplementedError):  # an exported program has no modes
                 root.eval()
         with torch.no_grad():
-            yield Runner(network, device, roots)
+            yield Runner(encoder, device, roots)
     finally:
         if home != device:
             moved.to(home)
@@ -65,14 +71,25 @@ def evaluating(network: Callable[[Tensor], Any], device: torch.device) -> Iterat
 
 
 class Runner:
-    """Gives a network images in single precision, or if it refuses those, in its weights' own."""
+    """Gives a network images in single precision, or if it refuses those, in its weights' own.
 
-    def __init__(
-        self, network: Callable[[Tensor], Any], device: torch.device, roots: list[nn.Module]
-    ) -> None:
-        self._network, self._device = network, device
+    A library's torch model on the CPU ``is_shared``: threads can run it at once, each on a small
+    ``batch``. Nothing is known of other code, which gets large batches in turn.
+    """
+
+    def __init__(self, encoder: Encoder, device: torch.device, roots: list[nn.Module]) -> None:
+        self._network, self._device = encoder.network, device
+        self._halved = encoder.record.get(precision.KEY) == precision.HALF
+        known = isinstance(self._network, nn.Module) and not encoder.record.get("custom")
+        self.is_shared = known and device.type == "cpu"
+        self.batch = _SMALL_BATCH * (1 + self._halved) if self.is_shared else _BATCH
         kinds = [p.dtype for root in roots for p in root.parameters() if p.is_floating_point()]
-        self._dtypes = [None, *[kind for kind in kinds if kind != torch.float32][:1]]
+        # The ways to give a batch, in the order to try them. Convolutions prefer channels last.
+        self._ways: list[dict[str, Any]] = [
+            *[{"memory_format": torch.channels_last}] * self.is_shared,
+            {},
+            *[{"dtype": kind} for kind in kinds if kind != torch.float32][:1],
+        ]
 
     def __call__(self, images: list[Tensor]) -> Array:
         """A single-precision row for each prepared image."""
@@ -98,12 +115,16 @@ class Runner:
         return to_numpy(output).reshape(len(images), -1).astype(np.float32)
 
     def _output(self, batch: Tensor) -> Any:
-        while True:
+        halving = torch.autocast(self._device.type, torch.bfloat16) if self._halved else None
+        for place, way in enumerate(ways := self._ways):
             try:
-                return self._network(batch.to(self._dtypes[0] or batch.dtype))
+                with torch.no_grad(), halving or nullcontext():
+                    output = self._network(batch.to(**way))
             except RuntimeError as error:
-                if len(self._dtypes) == 1:
-                    raise ValueError(
-                        f"the encoder failed on images of shape {tuple(batch.shape)}: {error}"
-                    ) from error
-                del self._dtypes[0]
+                failure = error
+            else:
+                self._ways = ways[place:]
+                return output
+        raise ValueError(
+            f"the encoder failed on images of shape {tuple(batch.shape)}: {failure}"
+        ) from failure

@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
@@ -6,7 +5,6 @@ from PIL import Image
 from torchvision import models
 
 from mxl_torch.data import read
-from mxl_torch.data.images import embedding
 
 
 @pytest.mark.parametrize(
@@ -71,26 +69,3 @@ def test_an_encoder_may_bring_its_own_preprocessing(photos):
 def test_a_faulty_encoder_is_named(photos, encoder, message):
     with pytest.raises(ValueError, match=message):
         read(photos, encoder=encoder, image_size=4, progress=False)
-
-
-def test_an_interrupted_run_resumes_and_notices_changed_files_and_code(
-    photos, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(embedding, "_CHUNK", 6)
-    calls, factor = [], 1
-
-    def encoder(batch):
-        if len(batch) == 6:
-            calls.append(batch)
-            if len(calls) == 4:
-                raise KeyboardInterrupt
-        return factor * batch
-
-    options = {"encoder": encoder, "image_size": 32, "cache": tmp_path / "cache", "progress": False}
-    with pytest.raises(KeyboardInterrupt):
-        read(photos, **options)
-    Image.fromarray(np.zeros((5, 5), np.uint8)).save(photos / "cat/00.png")
-    assert_array_equal(read(photos, **options).signatures, read(photos, progress=False).signatures)
-    assert len(calls) == 4 + 1 + 3
-    factor = 0
-    assert not read(photos, **options).signatures.any()
