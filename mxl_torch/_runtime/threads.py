@@ -1,45 +1,103 @@
-"""Threads that divide torch's cores among them."""
+"""Threads that divide torch's cores among them.
+
+torch's own threads meet after every operation, and spin while they wait. That gains little on small
+matrices, and on a busy machine each meeting can take milliseconds. Independent tasks never meet.
+"""
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import wait as wait_for
 from contextlib import contextmanager
-from typing import TypeVar
+from contextvars import ContextVar, copy_context
+from typing import Any, TypeVar
 
 import torch
 
-_SETTING = threading.Lock()
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_MOST_TASKS = 4  # at once, since each has working memory of its own
+_SETTING = threading.Lock()
+_IN_TURN = ContextVar("in_turn", default=False)
+_STOPS: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=())
 
 
 @contextmanager
-def workers(count: int) -> Iterator[Executor]:
-    """A pool of so many threads, in each of which torch takes only its share of the cores.
-
-    Work that alternates between torch and NumPy then keeps all the cores busy.
-    """
-    cores, started = torch.get_num_threads(), threading.Barrier(count)
+def workers(count: int, most: int | None = None) -> Iterator[Executor]:
+    """A pool of so many threads. In each, torch takes its share of the cores, up to ``most``."""
+    with _SETTING:
+        cores, started = torch.get_num_threads(), threading.Barrier(count)
+    share = max(1, min(cores // count, most or cores))
 
     def limit(_: int) -> None:
         torch.get_num_threads()  # a thread's first call would undo the next
-        torch.set_num_threads(max(1, cores // count))
+        torch.set_num_threads(share)
         started.wait()
 
     pool = ThreadPoolExecutor(count)
     try:
         # Under OpenMP the number is each thread's own, but new threads start from the last one set.
-        if count > 1 and torch.backends.openmp.is_available():
+        if torch.backends.openmp.is_available():
             with _SETTING:
+                usual = _in_new_thread(torch.get_num_threads)
                 try:
                     list(pool.map(limit, range(count)))
                 finally:
                     started.abort()
-                    torch.set_num_threads(cores)
+                    _in_new_thread(lambda: torch.set_num_threads(usual))
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _in_new_thread(work: Callable[[], _Result]) -> _Result:
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(work).result()
+
+
+def together(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], most: int | None = None
+) -> list[_Result]:
+    """The work's result for each item, from `workers` that have up to ``most`` cores each."""
+    items, cores = list(items), torch.get_num_threads()
+    count = min(len(items), cores, _MOST_TASKS)
+    if _IN_TURN.get() or not count or (count == 1 and cores <= (most or cores)):
+        return list(map(work, items))
+    stop = threading.Event()
+
+    def stoppable(item: _Item) -> _Result:
+        _STOPS.set((*_STOPS.get(), stop))
+        return work(item)
+
+    with workers(count, most) as pool:
+        try:
+            begun = [pool.submit(copy_context().run, stoppable, item) for item in items]
+            done, _ = wait_for(begun, return_when=FIRST_EXCEPTION)
+            return [future.result() for future in begun if future in done]
+        finally:
+            stop.set()
+
+
+def side_by_side(*works: Callable[[], Any]) -> list[Any]:
+    """`together`, for unlike tasks. The longest should come first."""
+    return together(lambda work: work(), works)
+
+
+def check_wanted() -> None:
+    """End a long task of `together` if its caller was interrupted, or another task failed."""
+    if any(stop.is_set() for stop in _STOPS.get()):
+        raise CancelledError
+
+
+@contextmanager
+def in_turn(wanted: bool) -> Iterator[None]:
+    """If wanted, `together` does its tasks in order and in the calling thread."""
+    token = _IN_TURN.set(wanted)
+    try:
+        yield
+    finally:
+        _IN_TURN.reset(token)
 
 
 def in_order(
@@ -59,3 +117,20 @@ def in_order(
             yield begun.popleft().result()
     while begun:
         yield begun.popleft().result()
+
+
+class Once:
+    """Values that are made when first asked for. A thread that asks meanwhile waits."""
+
+    def __init__(self) -> None:
+        self._guard = threading.Lock()
+        self._entries: dict[Hashable, tuple[threading.Lock, list[Any]]] = {}
+
+    def __call__(self, key: Hashable, make: Callable[[], _Result]) -> _Result:
+        with self._guard:
+            lock, made = self._entries.setdefault(key, (threading.Lock(), []))
+        with lock:
+            if not made:
+                made.append(make())
+        value: _Result = made[0]
+        return value

@@ -75,12 +75,8 @@ class ClassBalancedSampler(Sampler[list[int]]):
         classes = rng.choice(self._several, min(len(self._several), room), replace=False)
         sizes = self._sizes[classes]
         counts = _shares(sizes, self.per_class, room)
-        places = [
-            self._starts[code] + rng.choice(size, count, replace=False)
-            for code, size, count in zip(classes, sizes, counts, strict=True)
-            if count
-        ]
-        return self._rows[np.concatenate([*places, self._starts[lone]])]
+        places = np.repeat(self._starts[classes], counts) + _samples(sizes, counts, rng)
+        return self._rows[np.concatenate([places, self._starts[lone]])]
 
     def set_epoch(self, epoch: int) -> None:
         """Choose which pass comes next.
@@ -108,3 +104,24 @@ def _shares(sizes: Array, per_class: int, room: int) -> Array:
     ).size:
         counts[unspent] = np.minimum(sizes[unspent], counts[unspent] + spare // len(unspent))
     return counts
+
+
+def _samples(sizes: Array, counts: Array, rng: np.random.Generator) -> Array:
+    """For each size in turn, so many different numbers below it, in random order.
+
+    These are Floyd's sample and a shuffle. ``rng.choice`` draws the same, but a call for each class
+    would take a fifth of a training step.
+    """
+    pairs = [(s, c) for s, c in zip(sizes.tolist(), counts.tolist(), strict=True) if c]
+    limits = [top for s, c in pairs for top in (*range(s - c, s), *range(c - 1, 0, -1))]
+    draws, found = iter(rng.integers(0, limits, endpoint=True).tolist()), []
+    for size, count in pairs:
+        taken: dict[int, None] = {}
+        for top in range(size - count, size):
+            taken[top if (drawn := next(draws)) in taken else drawn] = None
+        sample = list(taken)
+        for last in range(count - 1, 0, -1):
+            other = next(draws)
+            sample[last], sample[other] = sample[other], sample[last]
+        found += sample
+    return np.array(found, np.int64)

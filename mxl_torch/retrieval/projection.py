@@ -110,7 +110,16 @@ class Projection:
 
     def apply(self, signatures: Rows, dtype: torch.dtype) -> Array:
         """``(n, rank)`` points for checked signatures, a piece at a time."""
-        module = self.module(dtype, exact=True)
+        return self._through(self.module(dtype, exact=True), signatures, dtype)
+
+    def roughly(self, signatures: Rows) -> Array:
+        """Those in double precision, but with any evidence, the costly part, to four digits."""
+        exact, single = self.module(torch.float64), self.module(torch.float32)
+        pairs = zip(exact, single, strict=True)
+        module = Stages(*(b if isinstance(b, Evidence) else a for a, b in pairs))
+        return self._through(module, signatures, torch.float64)
+
+    def _through(self, module: Stages, signatures: Rows, dtype: torch.dtype) -> Array:
         result = torch.empty(len(signatures), self.rank, dtype=dtype, device="cpu")
         widest = max(max(array.shape, default=1) for array in module.buffers())
         for piece in pieces(len(signatures), widest, 2**20):

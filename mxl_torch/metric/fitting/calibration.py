@@ -57,7 +57,7 @@ class _Pairs:
 
     def distances(self, projection: Projection) -> Array:
         def points(rows: Array) -> torch.Tensor:
-            return torch.from_numpy(projection.apply(self._signatures[rows], torch.float64))
+            return torch.from_numpy(projection.roughly(self._signatures[rows]))
 
         left = points(self._left)
         right = left if self._alike else points(self._right)

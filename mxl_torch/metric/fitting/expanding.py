@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 
 from mxl_torch.metric.fitting.holdout import Holdout
 from mxl_torch.metric.supervision.classes import Classes
@@ -31,7 +30,7 @@ def expansion_trial(holdout: Holdout, by_fold: list[Projection]) -> dict[str, An
         folds = Folds.within(held.codes, held.groups, whole.seed)
         if not (asking := folds.queries == 0)[key.answerable()].any():
             continue
-        points = projection.apply(whole.signatures[rows], torch.float64)
+        points = projection.roughly(whole.signatures[rows])
         folds, unit = folds._replace(queries=np.where(asking, 0, -1)), projection.form != "linear"
         before.append(score_queries(points, points, key, only=asking, backend="torch"))
         after.append(score_expanded(points, points, key, _NEIGHBOURS, unit, folds, "torch"))

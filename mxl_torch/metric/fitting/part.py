@@ -11,6 +11,7 @@ from torch import Tensor
 from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch._inputs.stack import Stack
 from mxl_torch._runtime.processes import Team
+from mxl_torch._runtime.threads import Once
 from mxl_torch.metric.compact import Extent
 from mxl_torch.metric.fitting.settings import Lift, Settings, View
 from mxl_torch.metric.fitting.space import lift
@@ -39,10 +40,7 @@ class Part:
     team: Team
     whole: "Part | None" = None
     discriminants: bool = True  # whether a reduced frame has them
-    _frames: dict[View, Frame] = field(default_factory=dict, init=False)
-    _scatters: dict[View, Scatter] = field(default_factory=dict, init=False)
-    _placed: dict[Tensor, Tensor] = field(default_factory=dict, init=False)
-    _batches: dict[object, Callable[[int], Batch]] = field(default_factory=dict, init=False)
+    _once: Once = field(default_factory=Once, init=False)
 
     def fold(self, name: str, supervision: Supervision) -> "Part":
         """The part that has only some of this one's supervision."""
@@ -61,11 +59,13 @@ class Part:
         """
         if len(self.signatures) > _FEW_ROWS or len(self.signatures) * directions.shape[1] > 2**23:
             return lambda rows: self.points(frame, rows) @ directions
-        if directions not in self._placed:
+
+        def place() -> Tensor:
             every = np.arange(len(self.signatures))
             blocks = (self.points(frame, every[run]) for run in pieces(len(every), frame.width))
-            self._placed[directions] = torch.cat([block @ directions for block in blocks])
-        points = self._placed[directions]
+            return torch.cat([block @ directions for block in blocks])
+
+        points = self._once(directions, place)
         return lambda rows: points.index_select(0, torch.as_tensor(rows, device="cpu"))
 
     @cached_property
@@ -81,9 +81,7 @@ class Part:
     def batches(self, settings: Settings, points: Points) -> Callable[[int], Batch]:
         """The minibatch for each number, for a run that starts from these points."""
         key = settings.form, settings.view, settings.whitening, settings.batch_size, settings.seed
-        if key not in self._batches:
-            self._batches[key] = self.supervision.batches(*key[-2:], points)
-        return self._batches[key]
+        return self._once(key, lambda: self.supervision.batches(*key[-2:], points))
 
     def sample(self, count: int) -> Array:
         """The signatures of up to ``count`` random rows that this part may learn from."""
@@ -96,17 +94,13 @@ class Part:
         return Extent.of(projection.apply(self.sample(count), torch.float32))
 
     def frame(self, view: View) -> Frame:
-        if view.lift:
-            if view not in self._frames:
-                self._frames[view] = self.team.agree(self._lifted_frame(view, view.lift))
-            return self._frames[view]
+        if lifting := view.lift:
+            return self._once(view, lambda: self.team.agree(self._lifted_frame(view, lifting)))
         # Means and scales can be shared. Principal components that had seen the held-out rows
         # would hide what new rows lose.
         if self.whole and not self.is_wide:
             return self.whole.frame(view)
-        if view not in self._frames:
-            self._frames[view] = self.team.lead(lambda: self._new_frame(view))
-        return self._frames[view]
+        return self._once(view, lambda: self.team.lead(lambda: self._new_frame(view)))
 
     def _new_frame(self, view: View) -> Frame:
         rows = self.supervision.rows if self.whole else self.supervision.scope
@@ -124,14 +118,13 @@ class Part:
         return lift.lifted(self.frame(inner), mapping, landmarks, settings, view.normalize)
 
     def scatter(self, view: View) -> Scatter:
-        if view not in self._scatters:
-            frame = self.frame(view)
-            rows, groups = self.supervision.similar_rows(sample_limit(frame.width), self.seed)
-            points = self.points(frame, rows)
-            self._scatters[view] = (
-                lift.LiftedScatter(points, groups, frame) if view.lift else Scatter(points, groups)
-            )
-        return self._scatters[view]
+        return self._once((Scatter, view), lambda: self._new_scatter(view))
+
+    def _new_scatter(self, view: View) -> Scatter:
+        frame = self.frame(view)
+        rows, groups = self.supervision.similar_rows(sample_limit(frame.width), self.seed)
+        points = self.points(frame, rows)
+        return lift.LiftedScatter(points, groups, frame) if view.lift else Scatter(points, groups)
 
     def basis(self, settings: Settings) -> Basis:
         """The directions that a run learns in. Without whitening, they are the frame's own."""

@@ -7,7 +7,6 @@ import sys
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from mxl_torch._inputs.arrays import Array, as_device
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import aside, showing
 from mxl_torch._runtime.storage import PathLike
+from mxl_torch._runtime.threads import in_turn, side_by_side, together
 from mxl_torch.metric.fitting.bursts import come_in_bursts
 from mxl_torch.metric.fitting.calibration import calibrated
 from mxl_torch.metric.fitting.expanding import expansion_trial
@@ -29,7 +29,7 @@ from mxl_torch.metric.fitting.selection.judge import Judge
 from mxl_torch.metric.fitting.selection.plain import PLAIN
 from mxl_torch.metric.fitting.selection.tuning import untuned
 from mxl_torch.metric.fitting.settings import Choice, Request, described
-from mxl_torch.metric.fitting.stand_ins import stand_ins
+from mxl_torch.metric.fitting.stand_ins import further_folds, stand_ins
 from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.training.model import Model
 from mxl_torch.metric.fitting.training.trainer import Trainer, training_mode
@@ -37,6 +37,8 @@ from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.summary import summary
 from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.projection import Projection
+
+_Labels = Callable[[Array], Array]
 
 
 def fit(
@@ -158,7 +160,7 @@ def fit(
     classes = overlap.class_hashes(given.classes)
     metric = metric._with(source=source or given.rows.source, _sketch=sketch, _classes=classes)
     if saved:
-        saved.offer(force=True)
+        saved.write()
     if shown:
         with aside():
             print(summary(metric), file=sys.stderr)
@@ -167,12 +169,20 @@ def fit(
 
 @training_mode()
 def learn(
-    given: Part, request: Request, trainer: Trainer, labels: Callable[[Array], Array] | None = None
+    given: Part, request: Request, trainer: Trainer, labels: _Labels | None = None
 ) -> tuple[Metric, Model | None]:
     """The metric, and unless it is a plain distance, the model that can train on.
 
     ``labels`` gives those of some rows, by which an index knows the held-out classes.
     """
+    # Processes must keep in step, and a device or the caller's own loss may not suit threads.
+    with in_turn(given.team.size > 1 or trainer.device.type != "cpu" or callable(request.loss)):
+        return _stages(given, request, trainer, labels)
+
+
+def _stages(
+    given: Part, request: Request, trainer: Trainer, labels: _Labels | None
+) -> tuple[Metric, Model | None]:
     request.check_fits(given.signatures.shape[1])
     # 1. Leave out rows of zeros and copies, see whether the matches join two kinds of rows, and
     # hold some of the supervision out.
@@ -193,44 +203,53 @@ def learn(
             "held_out": verdict.report,
             "candidates": verdict.candidates,
         }
-        if judge.split.parts_bursts:
-            verdict.report["bursts"] = whole.team.lead(lambda: come_in_bursts(whole))
     values = choice.values()
     info["settings"] = described(vars(as_form(request, values["form"])) | values)
 
-    # 3. Without a gain, fall back on a plain distance.
+    # 3. Without a gain, fall back on a plain distance. Otherwise, train with those settings on all
+    # the supervision, and on any further folds that the stand-ins need.
+    model, further = None, []
     if info["gain"] is False:
-        model, projection = None, PLAIN[fallback](whole, request)
+        projection = PLAIN[fallback](whole, request)
         by_fold = [projection] * len(judge.folds)
-    # 4. Otherwise, train with those settings on all the supervision.
     else:
-        by_fold = outcome.by_fold() if outcome else []
+        held = further_folds(holdout) if labels else []
+        parts, begun = [whole, *(part for part, _ in held)], {}
         # With a tenth or less held out, training again on all rows would add little.
         if outcome and judge.parts[0].supervision.size >= 0.9 * whole.supervision.size:
-            model = Model.of(outcome.runs[0], judge.parts[0], choice, request.rank)
-        else:
-            trainer.stage("learning from all rows", choice.steps, 0.95)
-            model = Model.of(trainer.start(whole, choice.settings), whole, choice, request.rank)
-        projection = model.train(trainer, whole, choice.steps)
+            begun[whole] = Model.of(outcome.runs[0], judge.parts[0], choice, request.rank)
+        trainer.stage("learning from all rows", choice.steps * (len(parts) - len(begun)), 0.95)
+        (model, projection), *others = together(
+            lambda part: _trained(trainer, choice, request.rank, part, begun.get(part)), parts
+        )
+        by_fold = judge.each(outcome.by_fold) if outcome else []
+        further = [(*fold, own) for fold, (_, own) in zip(held, others, strict=True)]
 
-    # 5. Find the distances within which few of the held-out non-matches fall, try expansion, and
-    # keep rows of the held-out classes to stand in for unknown queries.
-    thresholds = unknown = None
+    # 4. Keep rows of the held-out classes to stand in for unknown queries, find the distances
+    # within which few of the held-out non-matches fall, try expansion, and look for bursts.
+    unknown = thresholds = None
     if judge.folds:
-        thresholds = whole.team.lead(lambda: calibrated(whole, judge.folds, by_fold, projection))
-        verdict.report["expansion"] = whole.team.lead(lambda: expansion_trial(holdout, by_fold))
-        if labels and model:
-            train = partial(_trained, trainer, choice, request.rank)
-            unknown = stand_ins(holdout, by_fold, projection, labels, info["classes"], train)
+        named, classes = labels if model else None, info.get("classes", 0)
+        unknown, thresholds, verdict.report["expansion"], bursts = whole.team.lead(
+            lambda: side_by_side(
+                lambda: named and stand_ins(holdout, by_fold, further, projection, named, classes),
+                lambda: calibrated(whole, judge.folds, by_fold, projection),
+                lambda: expansion_trial(holdout, by_fold),
+                lambda: judge.split.parts_bursts and come_in_bursts(whole),
+            )
+        )
+        if judge.split.parts_bursts:
+            verdict.report["bursts"] = bursts
     info |= {"form": projection.form, "rank": projection.rank}
     found = {"_thresholds": thresholds, "_stand_ins": unknown, "_extent": whole.extent(projection)}
     return Metric._of(projection, info=info, **found), model
 
 
-def _trained(trainer: Trainer, choice: Choice, rank: int | None, part: Part) -> Projection:
-    trainer.stage("calibrating", choice.steps, 0.5)
-    model = Model.of(trainer.start(part, choice.settings), part, choice, rank)
-    return model.train(trainer, part, choice.steps)
+def _trained(
+    trainer: Trainer, choice: Choice, rank: int | None, part: Part, begun: Model | None
+) -> tuple[Model, Projection]:
+    model = begun or Model.of(trainer.start(part, choice.settings), part, choice, rank)
+    return model, model.train(trainer, part, choice.steps)
 
 
 def _identity(whole: Part) -> dict[str, Any]:

@@ -6,8 +6,7 @@ those that it has under the fold's metric. An offset then makes its distance to 
 exactly the same.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -30,47 +29,50 @@ _ROWS, _RIDGE = 3000, 0.01
 def stand_ins(
     holdout: Holdout,
     by_fold: list[Projection],
+    further: list[tuple[Part, Array, Projection]],
     final: Projection,
     labels: Callable[[Array], Array],
     classes: int,
-    train: Callable[[Part], Projection],
 ) -> StandIns | None:
     """Those of the held-out classes, if any were.
 
-    ``labels`` gives those of some rows, and ``train`` a part's metric under the chosen settings.
+    ``further`` has the `further_folds` with their metrics, and ``labels`` gives those of some rows.
     """
     if not (holdout.split.new_classes or holdout.split.both):
         return None
     whole, pairs = holdout.whole, zip(holdout.folds, by_fold, strict=True)
     folds = [(fold.train, np.sort(fold.held.rankings[0].queries), own) for fold, own in pairs]
-    more = _further_folds(whole, [rows for _, rows, _ in folds])
-    folds += [(part, rows, train(part)) for part, rows in more]
+    folds += further
     parts = []
     for part, rows, own in folds:
         names, codes = np.unique(labels(rows), return_inverse=True)
         rows = rows[evenly(codes, MOST_STAND_INS // len(folds), whole.seed)]
         hashes = overlap.label_hashes(labels(rows)), row_hashes(whole.signatures[rows])
         met = np.full(len(rows), max(0.5, 1 - len(names) / classes))
-        placed = whole.team.lead(partial(_carried, rows, part, own, final))
+        placed = _carried(rows, part, own, final)
         parts.append(StandIns(*placed, *hashes, met))
     return StandIns(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _further_folds(whole: Part, held: list[Array]) -> Iterator[tuple[Part, Array]]:
+def further_folds(holdout: Holdout) -> list[tuple[Part, Array]]:
     """The training side and the held-out rows of more folds, until enough classes have had a turn.
 
     Much data needs only a fold or two to show a gain. How many unknown queries get a name hangs on
     the few classes that resemble another, so it needs many classes, however large they are.
     """
-    if not isinstance(given := whole.supervision, Classes):
-        return
+    whole, split, found = holdout.whole, holdout.split, []
+    held = [fold.held.rankings[0].queries for fold in holdout.folds]
+    of_classes = held and (split.new_classes or split.both)
+    if not (of_classes and isinstance(given := whole.supervision, Classes)):
+        return []
     done = np.unique(given.codes[given.rows.searchsorted(np.concatenate(held))])
     rng, size = np.random.default_rng(whole.seed), -(-len(done) // len(held))
     waiting = rng.permutation(np.setdiff1d(given.codes, done))
     for start in range(0, min(len(waiting) - size // 2, FEW_CLASSES - len(done)), size):
         out = np.isin(given.codes, waiting[start : start + size])
         if (rest := given.part(np.flatnonzero(~out))).usable:
-            yield whole.fold(f"stand-ins {start} of {size}", rest), given.rows[out]
+            found.append((whole.fold(f"stand-ins {start} of {size}", rest), given.rows[out]))
+    return found
 
 
 def _carried(rows: Array, part: Part, own: Projection, final: Projection) -> tuple[Array, Array]:
@@ -79,7 +81,7 @@ def _carried(rows: Array, part: Part, own: Projection, final: Projection) -> tup
     searched = np.intersect1d(part.supervision.pools[1], part.supervision.rows)
     trained = part.signatures[np.sort(rng.permutation(searched)[:_ROWS])]
     held, before, after = (
-        torch.from_numpy(projection.apply(signatures, torch.float64))
+        torch.from_numpy(projection.roughly(signatures))
         for projection, signatures in (
             (own, part.signatures[rows]),
             (own, trained),

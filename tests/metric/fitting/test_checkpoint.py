@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -16,14 +17,16 @@ from mxl_torch.metric.fitting.training.trainer import Trainer
 from mxl_torch.metric.supervision import as_supervision
 
 
-def test_a_fit_resumes_from_any_point_to_the_same_metric(metric, tmp_path, monkeypatch):
-    offer, steps = Checkpoint.offer, []
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_fit_resumes_from_any_point_to_the_same_metric(cores, threads, tmp_path, monkeypatch):
+    threads(cores)
+    metric, offer, steps = fit(X, Y), Checkpoint.offer, itertools.count(1)
 
-    def interrupt(self, force=False):
-        steps.append(1)
-        if len(steps) % 40 == 0 or force:
-            offer(self, True)
-        if len(steps) % 43 == 0 and len(steps) % 40 and not force:
+    def interrupt(self, run):
+        step = next(steps)
+        self.every = 0 if step % 40 == 0 else 1000
+        offer(self, run)
+        if step % 43 == 0:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Checkpoint, "offer", interrupt)

@@ -26,9 +26,9 @@ def test_training_stops_when_the_score_falls_or_stalls(
 ):
     """Each length of run is given a held-out gain, in points."""
     lengths, by_length = [], dict(zip(selection.STEPS, gains, strict=True))
-    train = selection.Tuning._train
+    after = selection.Tuning._after
     monkeypatch.setattr(
-        selection.Tuning, "_train", lambda self, runs, n: lengths.append(n) or train(self, runs, 1)
+        selection.Tuning, "_after", lambda self, n, runs: lengths.append(n) or after(self, 1, runs)
     )
     monkeypatch.setattr(selection.Tuning, "_value", lambda *_: by_length[lengths[-1]] / 100)
     monkeypatch.setattr(Trainer, "train", lambda _, run, part, until: run.directions)

@@ -57,7 +57,7 @@ class Joined:
     def unweighed(self, signatures: Array) -> Tensor:
         """The cosine form's points and their evidence, for `points`."""
         joined = Projection((*self._cosine.stages, self._evidence))
-        return torch.from_numpy(joined.apply(signatures, torch.float32))
+        return torch.from_numpy(joined.roughly(signatures)).float()
 
     def points(self, unweighed: Tensor, weight: float, rank: int | None) -> Tensor:
         """What `projection` would give, without going through the Gaussians for every weight."""
@@ -93,12 +93,15 @@ def _regression(gaussians: Gaussians, targets: Tensor) -> Tensor:
     """The Gaussians' weights under which their landmarks come near the targets."""
     count = len(targets)
     products = targets.new_empty(count, count)
-    for piece in pieces(count, count, 2**20):
-        products[piece] = gaussians(gaussians.landmarks[piece])
-    ridge = RIDGE
+    ridge, failed = RIDGE, torch.empty((), dtype=torch.int32, device="cpu")
     while True:
+        # LAPACK needs only a triangle, and works in place on a matrix that is stored by columns.
+        for piece in pieces(count, count, 2**20):
+            rest = Gaussians(gaussians.landmarks[piece.start :], gaussians.sharpness)
+            products[piece, piece.start :] = rest(gaussians.landmarks[piece])
         products.diagonal().fill_(1 + ridge)
-        root, failed = torch.linalg.cholesky_ex(products)
+        torch.linalg.cholesky_ex(root := products.T, out=(root, failed))
         if not failed:
-            return torch.cholesky_solve(targets, root)
+            half = torch.linalg.solve_triangular(root, targets, upper=False)
+            return torch.linalg.solve_triangular(root.T, half, upper=True)
         ridge *= 4  # many equal points can leave the matrix singular in single precision

@@ -7,16 +7,18 @@ the bars allow for that.
 """
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import Array
-from mxl_torch.metric.fitting.holdout import Fold, Holdout
+from mxl_torch._runtime.threads import Once, together
+from mxl_torch.metric.fitting.holdout import Holdout
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.selection import plain
 from mxl_torch.metric.fitting.settings import Request, View
@@ -30,6 +32,7 @@ from mxl_torch.retrieval.scoring.intervals import standard_error
 # A mapping of a frame's points, or a matrix of distances, for each fold.
 PerFold = Sequence[Tensor]
 Ending = tuple[nn.Module, ...]
+_Result = TypeVar("_Result")
 _ALL = 2 * HELD_OUT
 # The early choices differ widely, so they are made on fewer queries. First hits need more.
 _QUICK = {"map": 600, "nearest": HELD_OUT}
@@ -48,12 +51,23 @@ class Judge:
     def __init__(self, holdout: Holdout, target: str) -> None:
         self.whole, self.split, self.folds = holdout.whole, holdout.split, holdout.folds
         self.target, self.team = target, holdout.whole.team
-        self._points: dict[tuple[View, int], Tensor] = {}
+        self._points = Once()
 
     @property
     def parts(self) -> list[Part]:
         """Each fold's training side."""
         return [fold.train for fold in self.folds]
+
+    @property
+    def quick_folds(self) -> int:
+        """On how many folds to compare candidates: two, or more if those have few queries."""
+        sizes = [sum(len(side.queries) for side in fold.held.rankings) for fold in self.folds]
+        enough = np.minimum(sizes, _QUICK[self.target]).cumsum() >= 2 * _QUICK[self.target]
+        return min(len(sizes), 1 + int((~enough).sum()))
+
+    def each(self, work: Callable[[int], _Result]) -> list[_Result]:
+        """The work's result for each fold's number."""
+        return together(work, range(len(self.folds)))
 
     @cached_property
     def for_tuning(self) -> "Judge":
@@ -65,15 +79,13 @@ class Judge:
             return self
         judge = copy.copy(self)
         judge.folds = [replace(fold, held=fold.held.first_side()) for fold in self.folds]
-        judge.split, judge._points = replace(self.split, both=False), {}
+        judge.split, judge._points = replace(self.split, both=False), Once()
         return judge
 
     def points(self, number: int, view: View, mapping: Tensor | None, ending: Ending) -> Tensor:
         """A fold's held-out rows in a view, after any mapping and further stages."""
-        if (view, number) not in self._points:
-            train, held = self.folds[number].train, self.folds[number].held
-            self._points[view, number] = train.points(train.frame(view), held.rows)
-        points = self._points[view, number]
+        train, held = self.folds[number].train, self.folds[number].held
+        points = self._points((view, number), lambda: train.points(train.frame(view), held.rows))
         if mapping is not None:
             points = points @ mapping
         for stage in ending:
@@ -82,27 +94,19 @@ class Judge:
 
     def distances(self, view: View, mappings: PerFold | None, ending: Ending = ()) -> PerFold:
         """The squared distances among each fold's `points`."""
-        return self.among(
-            [
-                self.points(number, view, mappings[number] if mappings else None, ending)
-                for number in range(len(self.folds))
-            ]
-        )
+        return self.among(lambda n: self.points(n, view, mappings[n] if mappings else None, ending))
 
-    def among(self, points: Iterable[Tensor]) -> PerFold:
+    def among(self, points: Callable[[int], Tensor]) -> PerFold:
         """The squared distances that each fold's queries need, given its rows as points."""
-        pairs = zip(self.folds, points, strict=True)
-        return [fold.held.distances(placed, _ALL) for fold, placed in pairs]
+        return self.each(lambda n: self.folds[n].held.distances(points(n), _ALL))
 
     def scores(self, distances: PerFold) -> Scores:
-        scores = [fold.held.scores(held) for fold, held in zip(self.folds, distances, strict=True)]
+        scores = self.each(lambda n: self.folds[n].held.scores(distances[n]))
         return self.team.agree(Scores.joined(scores))
 
     def with_ten(self, scores: Scores, distances: PerFold) -> Scores:
         """The scores of these distances, with `Scores.among_ten`."""
-        found = [
-            fold.held.among_ten(held) for fold, held in zip(self.folds, distances, strict=True)
-        ]
+        found = self.each(lambda n: self.folds[n].held.among_ten(distances[n]))
         return replace(scores, among_ten=self.team.agree(np.concatenate(found).astype(float)))
 
     def on_fold(self, number: int, points: Tensor, quick: bool = True) -> Scores:
@@ -114,8 +118,11 @@ class Judge:
     def plain(self, request: Request) -> dict[str, Scores]:
         """The scores of the distances that need no learning, at the request's rank."""
         named = {"euclidean": self._euclidean, "cosine": self._cosine}
-        found = ((name, distances(request)) for name, distances in named.items())
-        return {name: self.with_ten(self.scores(held), held) for name, held in found}
+
+        def scored(name: str) -> Scores:
+            return self.with_ten(self.scores(held := named[name](request)), held)
+
+        return dict(zip(named, together(scored, named), strict=True))
 
     def _euclidean(self, request: Request) -> PerFold:
         """The distances that `plain.euclidean` would give."""
@@ -123,22 +130,21 @@ class Judge:
         if rank:
             axes = [principal(part.scatter(view).total, rank) for part in self.parts]
             return self.distances(view, axes)
-        return self.among(
-            fold.train.points(replace(fold.train.frame(view), axes=None), fold.held.rows)
-            for fold in self.folds
-        )
+        frames = [replace(part.frame(view), axes=None) for part in self.parts]
+        return self.among(lambda n: self.parts[n].points(frames[n], self.folds[n].held.rows))
 
     def _cosine(self, request: Request) -> PerFold:
         """The distances that `plain.cosine` would give."""
 
-        def points(fold: Fold) -> Tensor:
+        def points(number: int) -> Tensor:
+            fold = self.folds[number]
             projection = plain.cosine(fold.train, request)
             # Rows far from the origin are nearly parallel, so centre them before rounding.
             centre = projection.apply(fold.train.sample(100), torch.float64).mean(0)
             frame = Frame(centre, np.ones(len(centre)), None, projection)
             return fold.train.points(frame, fold.held.rows)
 
-        return self.among(map(points, self.folds))
+        return self.among(points)
 
     def worth(self, scores: Scores) -> Array:
         """Each query's score for the target.

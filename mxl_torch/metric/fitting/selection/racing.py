@@ -6,8 +6,10 @@ their bound.
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
+from mxl_torch._runtime.threads import together
 from mxl_torch.metric.fitting.selection.judge import Judge
 from mxl_torch.metric.supervision.splits.scores import Scores
 
@@ -48,10 +50,10 @@ def race(
     Some may have a head start, or with a negative one, a handicap.
     """
     running, scores = candidates, dict[_Candidate, Scores]()
-    for number in range(len(judge.folds)):
-        for candidate in running:
-            earlier = [scores[candidate]] if number else []
-            scores[candidate] = Scores.joined([*earlier, on_fold(candidate, number)])
+    for number in range(judge.quick_folds):
+        found = together(partial(_scored, on_fold, number), running)
+        for candidate, latest in zip(running, found, strict=True):
+            scores[candidate] = Scores.joined([scores[candidate], latest] if number else [latest])
         running = [
             ours
             for ours in running
@@ -62,6 +64,10 @@ def race(
             )
         ]
     return running, scores
+
+
+def _scored(on_fold: Callable[[_Candidate, int], Scores], number: int, one: _Candidate) -> Scores:
+    return on_fold(one, number)
 
 
 def fate(candidate: _Candidate, running: list[_Candidate], kept: _Candidate) -> str:

@@ -8,10 +8,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from torch import Tensor
 
+from mxl_torch._runtime.threads import Once, together
 from mxl_torch.metric.fitting.forms import FORMS, as_form
 from mxl_torch.metric.fitting.forms.hybrid import default_joining
 from mxl_torch.metric.fitting.forms.interface import Option
@@ -19,7 +20,7 @@ from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.selection.judge import Judge, PerFold
 from mxl_torch.metric.fitting.selection.racing import Record, fate, race
 from mxl_torch.metric.fitting.settings import Choice, Request, Settings, described
-from mxl_torch.metric.fitting.space.blending import blended, parity
+from mxl_torch.metric.fitting.space.blending import blended, mixed, parity
 from mxl_torch.metric.fitting.training.model import Model
 from mxl_torch.metric.fitting.training.run import Run
 from mxl_torch.metric.fitting.training.trainer import Trainer
@@ -57,7 +58,7 @@ class Outcome:
 
     choice: Choice
     runs: list[Run]
-    by_fold: Callable[[], list[Projection]]
+    by_fold: Callable[[int], Projection]
     scores: Scores
     gained: bool
 
@@ -104,7 +105,7 @@ class Tuning:
         self._form, self._pace = FORMS[request.form], _PACES[request.target]
         self._size = judge.parts[0].supervision.size
         self._rules = self._form.step_rules(request, self._size, len(judge.whole.supervision.rows))
-        self._stand_in_scores: dict[tuple[Settings, int], Scores] = {}
+        self._once = Once()
 
     @cached_property
     def preconditioning(self) -> tuple[Settings, Settings]:
@@ -132,17 +133,19 @@ class Tuning:
     def outcome(self) -> Outcome:
         """Choose the step rule, the length and the blend, and test for a gain."""
         settings, runs = self._choose_step_rule()
-        steps = self._choose_steps(settings, runs)
-        learned = self._train(runs, steps)
+        steps = self._choose_steps(runs)
+        parts = self.judge.parts
+        self._stage("checking", steps * (len(parts) - len(runs)))
+        runs += together(lambda part: self.trainer.start(part, settings), parts[len(runs) :])
+        learned = self.judge.each(lambda n: self.trainer.train(runs[n], parts[n], steps))
         blend, distances, scores = self._choose_blend(settings, learned)
         if self._tuner is not self.judge:
             [(_, distances)] = self._blends(self.judge, settings, learned, [blend])
             scores = self.judge.scores(distances)
         choice, rank = Choice(settings, steps, blend), self.request.rank
 
-        def by_fold() -> list[Projection]:
-            pairs = zip(runs, self.judge.parts, strict=True)
-            return [Model.of(r, p, choice, rank).train(self.trainer, p, steps) for r, p in pairs]
+        def by_fold(n: int) -> Projection:
+            return Model.of(runs[n], parts[n], choice, rank).train(self.trainer, parts[n], steps)
 
         gained = self.judge.is_gain(distances, scores, self.baseline)
         return Outcome(choice, runs, by_fold, self.judge.with_ten(scores, distances), gained)
@@ -180,26 +183,31 @@ class Tuning:
         return self._tuner.on_fold(number, points)
 
     def _untrained(self, settings: Settings, number: int) -> Scores:
-        if (settings, number) not in self._stand_in_scores:
+        def scored() -> Scores:
             mapping = self.judge.parts[number].basis(settings).stand_in()
-            self._stand_in_scores[settings, number] = self._quick(settings, number, mapping)
-        return self._stand_in_scores[settings, number]
+            return self._quick(settings, number, mapping)
+
+        return self._once((settings, number), scored)
 
     def _value(self, scores: Scores) -> float:
         """The gain, in the direction of search that gains least."""
         sides, worth = zip(scores.by_side(), self._plain.by_side(), strict=True), self.judge.worth
         return min(float(worth(ours).mean() - worth(plain).mean()) for ours, plain in sides)
 
-    def _train(self, runs: list[Run], steps: int) -> PerFold:
-        """Each fold's mapping after so many steps."""
-        pairs = zip(runs, self.judge.parts, strict=True)
-        return [self.trainer.train(run, part, steps) for run, part in pairs]
+    def _after(self, steps: int, runs: list[Run]) -> Scores:
+        """The quick scores of the first folds' runs after so many steps."""
+
+        def scored(number: int) -> Scores:
+            mapping = self.trainer.train(runs[number], self.judge.parts[number], steps)
+            return self._quick(runs[number].settings, number, mapping)
+
+        return Scores.joined(together(scored, range(len(runs))))
 
     def _choose_step_rule(self) -> tuple[Settings, list[Run]]:
         rules = self.request.candidates(self.preconditioning[0].values(), self._rules)
         length, parts = (
             min(self._pace.trial_steps, self.request.steps or STEPS[-1]),
-            self.judge.parts,
+            self.judge.parts[: self._tuner.quick_folds],
         )
         runs: dict[Settings, list[Run]] = {rule: [] for rule in rules}
 
@@ -213,9 +221,9 @@ class Tuning:
         if len(rules) > 1:
             self._stage("step rule", length * len(rules) * len(parts))
         rule = self._race("step rule", rules, trial)[0]
-        return rule, runs[rule] or [self.trainer.start(part, rule) for part in parts]
+        return rule, runs[rule] or together(lambda part: self.trainer.start(part, rule), parts)
 
-    def _choose_steps(self, settings: Settings, runs: list[Run]) -> int:
+    def _choose_steps(self, runs: list[Run]) -> int:
         """Stop once the score falls or stalls. Of equals, the longer run is steadier."""
         noise, patient = self._pace.noise, self._pace.patient and self._size >= _LITTLE_DATA
         # The scores of pairs, triplets and searches show too little of a gain for a short cut.
@@ -224,8 +232,7 @@ class Tuning:
         values: dict[int, float] = {}
         for steps in [self.request.steps] if self.request.steps else STEPS:
             self._stage("learning", sum(max(0, steps - run.steps) for run in runs))
-            mappings = enumerate(self._train(runs, steps))
-            scores[steps] = Scores.joined([self._quick(settings, *fold) for fold in mappings])
+            scores[steps] = self._after(steps, runs)
             values[steps] = self._value(scores[steps])
             *earlier, latest = values.values()
             best = max(values.values())
@@ -233,7 +240,7 @@ class Tuning:
             # On much data, one doubling tells. Several folds all pay for the next, as does the run
             # on all rows that follows them.
             if ample and steps >= UNTUNED_STEPS and earlier:
-                paying = len(runs) + (len(runs) > 1)
+                paying = len(self.judge.folds) + (len(self.judge.folds) > 1)
                 stalled |= latest < earlier[-1] + paying * _LEAST_GAIN
             if latest < best - 3 * noise or (stalled and not patient):
                 break
@@ -264,9 +271,13 @@ class Tuning:
         rank, view, ending = self.request.rank, settings.view, self._form.ending
         totals = [part.scatter(view).total for part in judge.parts]
         pairs = list(zip(totals, learned, strict=True))
+
+        def mapping(blend: float, pair: tuple[Tensor, Tensor]) -> Tensor:
+            return blended(*pair, blend, rank) if rank else mixed(*pair, blend).float()
+
         if rank or ending:
             for blend in blends:
-                mappings = [blended(*pair, blend, rank) for pair in pairs]
+                mappings = together(partial(mapping, blend), pairs)
                 yield blend, judge.distances(view, mappings, ending)
             return
         # Squared distances are linear in the metric, so a blend needs no new products.

@@ -1,6 +1,7 @@
 """Choosing the weight of the hybrid form's evidence, for the cosine form as its tuning left it."""
 
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
@@ -26,15 +27,21 @@ def weighed(request: Request, cosine: Tuning) -> Outcome:
     )
     default, rank = default_joining(request, judge.whole), request.rank
     trainer.stage("hybrid: evidence", 0, 0.3)
-    folds: list[tuple[Joined, Tensor]] = []
-    for run, fold in zip(trained.runs, judge.folds, strict=True):
-        model = Model.of(run, fold.train, trained.choice, None)
-        joined = Joined(model.train(trainer, fold.train, trained.choice.steps), fold.train, default)
-        folds.append((joined, joined.unweighed(fold.train.signatures[fold.held.rows])))
 
+    def prepared(number: int) -> tuple[Joined, Tensor]:
+        part, rows = judge.folds[number].train, judge.folds[number].held.rows
+        model = Model.of(trained.runs[number], part, trained.choice, None)
+        joined = Joined(model.train(trainer, part, trained.choice.steps), part, default)
+        return joined, joined.unweighed(part.signatures[rows])
+
+    def points(weight: float, number: int) -> Tensor:
+        joined, rows = folds[number]
+        return joined.points(rows, weight, rank)
+
+    folds = judge.each(prepared)
     weights, scores, best = [request.evidence] if request.evidence else WEIGHTS, {}, None
     for weight in weights:
-        distances = judge.among(joined.points(rows, weight, rank) for joined, rows in folds)
+        distances = judge.among(partial(points, weight))
         found = scores[weight] = judge.scores(distances)
         merit = judge.merit(found, baseline) + (_MARGIN if weight == weights[0] else 0)
         # Known classes gain from any weight, but new ones must not pay for more than the default.
@@ -48,8 +55,8 @@ def weighed(request: Request, cosine: Tuning) -> Outcome:
             "hybrid", "evidence", option, judge, found, fate(weight, [*scores], chosen)
         )
 
-    def by_fold() -> list[Projection]:
-        return [joined.projection(chosen, rank) for joined, _ in folds]
+    def by_fold(number: int) -> Projection:
+        return folds[number][0].projection(chosen, rank)
 
     choice = replace(trained.choice, joining=replace(default, evidence=chosen))
     gained = judge.is_gain(kept, scores[chosen], baseline)

@@ -17,17 +17,23 @@ def principal(total: Tensor, rank: int) -> Tensor:
     return eigh(total)[1].flip(1)[:, :rank]
 
 
+def mixed(total: Tensor, mapping: Tensor, blend: float) -> Tensor:
+    """A map of ``(1 - blend) * learned + blend * Euclidean``, in double precision."""
+    total, mapping = total.double(), mapping.double()
+    if not blend:
+        return mapping
+    matrix = (1 - blend) * mapping @ mapping.T
+    matrix.diagonal().add_(blend * parity(total, mapping))
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    return factor(matrix).T if failed else root
+
+
 def blended(total: Tensor, mapping: Tensor, blend: float, rank: int | None) -> Tensor:
-    """The map of ``(1 - blend) * learned + blend * Euclidean``, by decreasing output variance.
+    """That map, by decreasing output variance.
 
     ``total`` is the points' covariance. Given a rank, only that many outputs are kept.
     """
-    total, mapping = total.double(), mapping.double()
-    if blend:
-        matrix = (1 - blend) * mapping @ mapping.T
-        matrix.diagonal().add_(blend * parity(total, mapping))
-        root, failed = torch.linalg.cholesky_ex(matrix)
-        mapping = factor(matrix).T if failed else root
+    total, mapping = total.double(), mixed(total, mapping, blend)
     return (
         mapping @ principal((mapping.T @ total @ mapping).float(), rank or len(total)).double()
     ).float()

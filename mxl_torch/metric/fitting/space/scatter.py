@@ -1,13 +1,13 @@
 """Whitening the differences between similar rows, after which one step size serves any data."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch._runtime.threads import Once
 from mxl_torch.metric.fitting.settings import Whitening
 from mxl_torch.psd.spectral import eigh
 
@@ -29,8 +29,7 @@ class Scatter:
 
     def __init__(self, points: Tensor, groups: Array) -> None:
         self.total, self.within = self._covariances(points, *numbered(groups))
-        self._bases: dict[Whitening, Basis] = {}
-        self._spectra: dict[tuple[float, int], tuple[Tensor, Tensor]] = {}
+        self._once = Once()
 
     def _covariances(self, points: Tensor, codes: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
         points = points - points.mean(0)
@@ -46,25 +45,24 @@ class Scatter:
         Those are the discriminant directions first and, through the shrinkage, the principal ones
         next. They are scaled to a mean variance of 1.
         """
-        if whitening not in self._bases:
-            directions, spread, within = self._widest(whitening.shrinkage, whitening.subspace)
-            separation = (1 - within / spread).clamp(0, 1)
-            self._bases[whitening] = Basis(directions / spread.mean().sqrt(), separation)
-        return self._bases[whitening]
+        return self._once(whitening, lambda: self._basis(whitening))
+
+    def _basis(self, whitening: Whitening) -> Basis:
+        directions, spread, within = self._widest(whitening.shrinkage, whitening.subspace)
+        return Basis(directions / spread.mean().sqrt(), (1 - within / spread).clamp(0, 1))
 
     def _widest(self, shrinkage: float, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """The whitened directions, and the variance along each in all and within groups."""
-        values, vectors, total = self._within_axes
+        values, vectors, total = self._once(None, self._within_axes)
         floor = 1e-6 * float(total.trace()) / len(total) or 1.0
         weights = ((1 - shrinkage) * values + shrinkage * values.mean() + floor).rsqrt()
         # The forms keep different numbers of directions, and share one decomposition.
-        if (key := (shrinkage, max(count, 512))) not in self._spectra:
-            self._spectra[key] = leading(weights[:, None] * total * weights, key[1])
-        spread, axes = (part[..., -count:] for part in self._spectra[key])
+        kept, whitened = max(count, 512), weights[:, None] * total * weights
+        found = self._once((shrinkage, kept), lambda: leading(whitened, kept))
+        spread, axes = (part[..., -count:] for part in found)
         axes = weights[:, None] * axes
         return vectors @ axes, spread, values @ axes.square()
 
-    @cached_property
     def _within_axes(self) -> tuple[Tensor, Tensor, Tensor]:
         values, vectors = eigh(self.within)
         return values.clamp_min(0), vectors, vectors.T @ self.total @ vectors

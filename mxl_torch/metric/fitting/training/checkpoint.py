@@ -5,6 +5,7 @@ of every run so far, and resuming repeats the search with those steps already ta
 """
 
 import json
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -31,8 +32,9 @@ class Checkpoint:
         self.path, self.every, self.identity, self.team = path, every, identity, team
         # A fit from before version 3 goes on reducing wide signatures without discriminants.
         self._waiting, self.discriminants = team.lead(self._read)
-        self._followed: list[tuple[dict[str, Any], Run]] = []
-        self._written = time.monotonic()
+        # Each run as it was after its last whole step, since other threads may be within one.
+        self._followed: dict[Run, _Saved] = {}
+        self._written, self._lock = time.monotonic(), threading.Lock()
 
     def _read(self) -> tuple[list[_Saved], bool]:
         if not check_writable(self.path).exists():
@@ -58,18 +60,26 @@ class Checkpoint:
     def follow(self, part: str, run: Run) -> None:
         """Save a new run on the named part from now on, and restore it if the file has it."""
         name = {"part": part} | described(run.settings.values())
-        self._followed.append((name, run))
-        for place, (saved, _) in enumerate(self._waiting):
-            if all(name.get(key) == value for key, value in saved.items()):
-                if run.suits(state := self._waiting.pop(place)[1]):
-                    run.restore(state)
-                break
+        with self._lock:
+            for place, (saved, _) in enumerate(self._waiting):
+                if all(name.get(key) == value for key, value in saved.items()):
+                    if run.suits(state := self._waiting.pop(place)[1]):
+                        run.restore(state)
+                    break
+            self._followed[run] = name, run.state()
 
-    def offer(self, force: bool = False) -> None:
-        """Write the runs if it is time to."""
-        if not self.team.leads or not (force or time.monotonic() - self._written >= self.every):
+    def offer(self, run: Run) -> None:
+        """Note how far a run has come, and write all runs if it is time to."""
+        with self._lock:
+            if run in self._followed:
+                self._followed[run] = self._followed[run][0], run.state()
+            if time.monotonic() - self._written >= self.every:
+                self.write()
+
+    def write(self) -> None:
+        if not self.team.leads:
             return
-        runs = [(name, run.state()) for name, run in self._followed] + self._waiting
+        runs = [*self._followed.values(), *self._waiting]
         arrays = {
             f"{number}/{key}": tensor.cpu().numpy()
             for number, (_, state) in enumerate(runs)

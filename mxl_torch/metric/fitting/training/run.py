@@ -59,9 +59,11 @@ class Run:
             self.steps += 1
             # Step n has a weight of about n^3 in this average, which removes most minibatch noise.
             self.average.lerp_(matrix.detach(), 4 / (self.steps + 3))
-            yield
+            if self.steps < until:
+                yield
         result = self.average if self.settings.average else matrix
         self.results[until] = result.detach().cpu().clone()
+        yield
 
     def mapping(self, steps: int) -> Tensor:
         """The ``(width, k)`` map of the frame's points that the run had at a kept step."""
@@ -85,9 +87,10 @@ class Run:
         return loss
 
     def state(self) -> dict[str, Tensor]:
-        """All that `restore` needs to go on identically."""
+        """All that `restore` needs to go on identically. Later steps leave it as it is."""
         matrix = self.distance.matrix
-        state = {"directions": self.directions, "matrix": matrix.detach(), "average": self.average}
+        state = {"directions": self.directions, "matrix": matrix.detach().clone()}
+        state["average"] = self.average.clone()
         state |= {f"result.{steps}": result for steps, result in self.results.items()}
         inner = self.optimizer.state.get(matrix, {})
         return state | {

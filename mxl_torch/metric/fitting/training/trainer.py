@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from mxl_torch._runtime.progress import Task
+from mxl_torch._runtime.threads import check_wanted, together
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.training.run import Run
+
+# A step on a smaller matrix gains little from a second core.
+_ENTRIES_PER_CORE = 400**2
 
 
 @contextmanager
@@ -36,11 +40,16 @@ class Trainer:
 
     def train(self, run: Run, part: Part, until: int) -> Tensor:
         """The run's map of its frame's points after so many steps."""
-        for _ in run.advance(part, until):
-            self._task.advance()
-            if self.checkpoint:
-                self.checkpoint.offer()
-        return run.mapping(until)
+
+        def steps(run: Run) -> Tensor:
+            for _ in run.advance(part, until):
+                self._task.advance()
+                if self.checkpoint:
+                    self.checkpoint.offer(run)
+                check_wanted()
+            return run.mapping(until)
+
+        return together(steps, [run], most=1 + run.average.numel() // _ENTRIES_PER_CORE)[0]
 
     def stage(self, name: str, steps: int, share: float) -> None:
         """Name what happens next. Its steps, or its end, fill a share of the rest of the bar."""

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch._runtime.threads import together
 from mxl_torch.metric.supervision.splits.scores import Scores
 from mxl_torch.retrieval.scoring.formulas import graded_scores, score_keys
 from mxl_torch.retrieval.scoring.ranking import pack
@@ -48,14 +48,15 @@ class Ranking:
         self.hits = self.relevance.matches(np.arange(len(self.queries))) & ~self.left_out
         self._relevant = self.hits[:, : self.views[0][1]].sum(1)
 
-    def distances(self, points: Callable[[Array], Tensor], limit: int) -> Tensor:
-        """The squared distances that the first ``limit`` queries rank."""
+    def write_distances(self, points: Callable[[Array], Tensor], out: Tensor) -> None:
+        """Fill ``out`` with the squared distances that its first queries rank."""
         if self.items.ndim == 2:
-            ends = zip(self.queries[:limit].T, self.items[:limit].T, strict=True)
-            return torch.stack([(points(a) - points(b)).square().sum(1) for a, b in ends], 1)
-        queries, items = points(self.queries[:limit]), points(self.items)
-        products = torch.addmm(items.square().sum(1), queries, items.T, alpha=-2)
-        return products.add_(queries.square().sum(1, keepdim=True)).clamp_min_(0)
+            ends = zip(self.queries[: len(out)].T, self.items[: len(out)].T, strict=True)
+            out.copy_(torch.stack([(points(a) - points(b)).square().sum(1) for a, b in ends], 1))
+            return
+        queries, items = points(self.queries[: len(out)]), points(self.items)
+        torch.addmm(items.square().sum(1), queries, items.T, alpha=-2, out=out)
+        out.add_(queries.square().sum(1, keepdim=True)).clamp_min_(0)
 
     def scores(self, distances: Array, piece: slice, names: tuple[str, str], side: int) -> Scores:
         """Those of a piece of the queries, given its distances.
@@ -139,11 +140,13 @@ class HeldOut:
         def placed(rows: Array) -> Tensor:
             return points.index_select(0, torch.from_numpy(self.rows.searchsorted(rows)))
 
-        blocks = [side.distances(placed, limit // len(self.rankings)) for side in self.rankings]
-        if len(blocks) == 1:
-            return blocks[0][None]
-        count, width = np.max([block.shape for block in blocks], 0).tolist()
-        return torch.stack([pad(b, (0, width - b.shape[1], 0, count - len(b))) for b in blocks])
+        most = limit // len(self.rankings)
+        shapes = [(min(most, len(side.hits)), side.hits.shape[1]) for side in self.rankings]
+        blocks = points.new_zeros(len(shapes), *np.max(shapes, 0).tolist())
+        outs = (block[:rows, :width] for block, (rows, width) in zip(blocks, shapes, strict=True))
+        for side, out in zip(self.rankings, outs, strict=True):
+            side.write_distances(placed, out)
+        return blocks
 
     def scores(self, distances: Tensor) -> Scores:
         """The scores of those queries."""
@@ -153,10 +156,10 @@ class HeldOut:
     def _scored(self, side: int, distances: Array) -> list[Scores]:
         ranking = self.rankings[side]
         count, width = ranking.hits.shape
-        return [
-            ranking.scores(distances[piece, :width], piece, self._measures, side)
-            for piece in pieces(min(len(distances), count), width, 2**19)
-        ]
+        return together(
+            lambda piece: ranking.scores(distances[piece, :width], piece, self._measures, side),
+            pieces(min(len(distances), count), width, 2**19),
+        )
 
     def among_ten(self, distances: Tensor) -> Array:
         """Whether each query has a hit among the first ten of all its items."""
