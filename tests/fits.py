@@ -16,13 +16,14 @@ def fit(*args, **kwargs):
 
 
 def interrupt_once(monkeypatch):
-    """Save and stop at the 30th offer of a checkpoint. The list says which offers were forced."""
+    """Save and stop after the 30th step. The list gets an entry for each step."""
     offer, steps = Checkpoint.offer, []
 
-    def interrupt(self, force=False):
-        steps.append(force)
+    def interrupt(self, run):
+        steps.append(run)
+        self.every = 0 if len(steps) == 30 else 1000
+        offer(self, run)
         if len(steps) == 30:
-            offer(self, True)
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Checkpoint, "offer", interrupt)

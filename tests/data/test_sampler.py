@@ -6,6 +6,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from mxl_torch.data import ClassBalancedSampler
+from mxl_torch.data.sampler import _samples
 
 
 def test_a_data_loader_gets_equal_shares_of_unequal_classes():
@@ -38,3 +39,13 @@ def test_passes_differ_but_follow_the_seed():
     passes = [list(first), list(first)]
     second.set_epoch(1)
     assert list(second) == passes[1] != passes[0] != list(other)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_all_classes_are_sampled_at_once_as_numpy_would_one_by_one(seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.choice([1, 2, 5, 300], 40)
+    counts = rng.integers(np.minimum(sizes, 9) + 1)
+    ours, theirs = np.random.default_rng(seed), np.random.default_rng(seed)
+    plain = [theirs.choice(s, c, replace=False) for s, c in zip(sizes, counts, strict=True) if c]
+    assert _samples(sizes, counts, ours).tolist() == np.concatenate(plain).tolist()

@@ -78,9 +78,8 @@ def _worth_training(tunings: dict[str, Tuning], judge: Judge, record: Record) ->
     # On new classes a kernel is costly and seldom better, so it has to lead.
     starts = {"kernel": -2 * FAR_AHEAD} if judge.split.new_classes or judge.split.both else {}
     tuner = judge.for_tuning
-    for tuning in tunings.values():
-        tuning.preconditioning  # noqa: B018 (one after another, so that the record has one order)
-    running, previews = race(tuner, [*tunings], lambda form, n: tunings[form].preview(n), starts)
+    ready = {form: tuning.previewer() for form, tuning in tunings.items()}
+    running, previews = race(tuner, [*ready], lambda form, number: ready[form](number), starts)
     if judge.split.both:
         running.append("cosine")  # this race does not show what its evidence adds for known classes
     for form, scores in previews.items():

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeVar
 
-from mxl_torch._runtime.threads import together
+from mxl_torch._runtime.threads import side_by_side
 from mxl_torch.metric.fitting.selection.judge import Judge
 from mxl_torch.metric.supervision.splits.scores import Scores
 
@@ -51,7 +51,7 @@ def race(
     """
     running, scores = candidates, dict[_Candidate, Scores]()
     for number in range(judge.quick_folds):
-        found = together(partial(_scored, on_fold, number), running)
+        found = side_by_side(*(partial(on_fold, candidate, number) for candidate in running))
         for candidate, latest in zip(running, found, strict=True):
             scores[candidate] = Scores.joined([scores[candidate], latest] if number else [latest])
         running = [
@@ -64,10 +64,6 @@ def race(
             )
         ]
     return running, scores
-
-
-def _scored(on_fold: Callable[[_Candidate, int], Scores], number: int, one: _Candidate) -> Scores:
-    return on_fold(one, number)
 
 
 def fate(candidate: _Candidate, running: list[_Candidate], kept: _Candidate) -> str:

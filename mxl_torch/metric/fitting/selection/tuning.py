@@ -93,7 +93,7 @@ def untuned(request: Request, whole: Part) -> Choice:
 class Tuning:
     """The choice of one form's settings. ``baseline`` has the held-out scores to beat.
 
-    `preview` tells whether the form is worth training, and `outcome` trains it.
+    `previewer` tells whether the form is worth training, and `outcome` trains it.
     """
 
     def __init__(
@@ -119,9 +119,12 @@ class Tuning:
             chosen, best = self._race("preconditioning", candidates, self._untrained, margin)
         return chosen, best
 
-    def preview(self, number: int) -> Scores:
-        """A fold's quick scores for the best stand-in, at the request's rank."""
-        settings, part, rank = self.preconditioning[1], self.judge.parts[number], self.request.rank
+    def previewer(self) -> Callable[[int], Scores]:
+        """What gives a fold's quick scores for the best stand-in, at the request's rank."""
+        return partial(self._preview, self.preconditioning[1])
+
+    def _preview(self, settings: Settings, number: int) -> Scores:
+        part, rank = self.judge.parts[number], self.request.rank
         if not rank:
             return self._untrained(settings, number)
         mapping = blended(

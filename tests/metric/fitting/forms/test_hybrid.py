@@ -25,15 +25,23 @@ def hybrid():
     return fit(X, Y, form="hybrid", steps=12)
 
 
-def test_it_is_the_cosine_form_joined_with_kernel_ridge_regression():
-    cosine = fit(X, Y, form="cosine", **FIXED)
-    metric = fit(X, Y, form="hybrid", evidence=3, gamma=2, **FIXED)
-    trained, asked = cosine.transform(X), cosine.transform(np.r_[KNOWN[0], NEW[0]])
-    gamma, codes = 2 / cdist(trained, trained, "sqeuclidean").mean(), np.eye(20)[Y]
+@pytest.mark.parametrize("per_class", [16, 70])  # the second kernel matrix is made in pieces
+def test_it_is_the_cosine_form_joined_with_kernel_ridge_regression(per_class):
+    x, y = products(per_class=per_class)
+    cosine = fit(x, y, form="cosine", **FIXED)
+    metric = fit(x, y, form="hybrid", evidence=3, gamma=2, **FIXED)
+    trained, asked = cosine.transform(x), cosine.transform(np.r_[KNOWN[0], NEW[0]])
+    gamma, codes = 2 / cdist(trained, trained, "sqeuclidean").mean(), np.eye(20)[y]
     peer = KernelRidge(alpha=0.02, kernel="rbf", gamma=gamma).fit(trained, codes - codes.mean(0))
     found = peer.predict(asked)
     expected = normalize(np.c_[asked, 3 * found * np.linalg.norm(found, axis=1, keepdims=True)])
     assert_allclose(metric.transform(np.r_[KNOWN[0], NEW[0]]), expected, atol=2e-3)
+
+
+def test_the_rough_points_that_calibrate_it_have_four_digits(hybrid):
+    rows = np.r_[X, NEW[0]]
+    exact = hybrid._projection.apply(rows, torch.float64)
+    assert_allclose(hybrid._projection.roughly(rows), exact, atol=1e-4)
 
 
 def test_known_classes_gain_on_the_cosine_form_and_new_ones_on_plain_cosine(hybrid):
@@ -135,7 +143,7 @@ def test_an_interrupted_fit_resumes_to_the_bit(hybrid, tmp_path, monkeypatch):
         fit(X, Y, form="hybrid", steps=12, checkpoint=tmp_path / "state")
     resumed = fit(X, Y, form="hybrid", steps=12, checkpoint=tmp_path / "state")
     assert_array_equal(resumed.transform(X), hybrid.transform(X))
-    assert steps.count(False) <= (2 * 4 + 1) * 12  # no step was taken twice
+    assert len(steps) <= (2 * 4 + 1) * 12  # no step was taken twice
 
 
 def test_a_stream_learns_later_classes_across_a_pickle_and_keeps_its_outputs():

@@ -82,7 +82,7 @@ def test_an_interrupted_fit_resumes_to_the_bit(form, tmp_path, monkeypatch):
     resumed = fit(x, y, form=form, steps=12, checkpoint=tmp_path / "state")
     assert_array_equal(resumed.transform(x), unbroken.transform(x))
     # Two step rules on each of four folds, and then all rows: no step was taken twice.
-    assert steps.count(False) == (2 * 4 + 1) * 12
+    assert len(steps) == (2 * 4 + 1) * 12
     with pytest.raises(ValueError, match="differs in its form"):
         fit(x, y, steps=12, checkpoint=tmp_path / "state")
 
