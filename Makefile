@@ -42,6 +42,7 @@ benchmark: $(DATA) .venv-metric-learn/.installed $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.serving thresholds findings
 
 speed: $(DATA) $(VENV)/.installed-benchmark
+	$(BIN)/python -m experiments.benchmarks.fitting
 	$(BIN)/python -m experiments.benchmarks.speed
 	$(BIN)/python -m experiments.benchmarks.optimizers
 	$(BIN)/python -m experiments.benchmarks.rules

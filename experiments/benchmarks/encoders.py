@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.benchmarks.bench import publish, timed
+from experiments.benchmarks.bench import publish
 from mxl_torch import compare, fit
 from mxl_torch.data import read
 
@@ -34,15 +34,14 @@ def listed(source: Path, part: str, folder: Path) -> Path:
 
 def row(encoder: str, train_table: Path, test_table: Path) -> list[str]:
     train = read(train_table, encoder=encoder)
-    seconds, test = timed(lambda: read(test_table, like=train))
+    test = read(test_table, like=train)
     result = compare(test, metric=fit(train, form="best", progress=False), training=train)
     cells = [
         f"{100 * search.scores[name][key]:.1f}"
         for search, key in ((result, "map@r"), (result.against_training, "recall@1"))
         for name in ("cosine", "learned")
     ]
-    pairs = " to ".join(cells[:2]), " to ".join(cells[2:])
-    return [f"`{encoder}`", *pairs, f"{len(test) / seconds:.0f}"]
+    return [f"`{encoder}`", " to ".join(cells[:2]), " to ".join(cells[2:])]
 
 
 def given_source(description: str | None) -> Path:
@@ -56,7 +55,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         tables = [listed(source, part, Path(folder)) for part in ("train", "test")]
         rows = [row(encoder, *tables) for encoder in ENCODERS]
-    header = ["Encoder", "MAP@R", "Recall@1 among the training photos", "Photos a second"]
+    header = ["Encoder", "MAP@R", "Recall@1 among the training photos"]
     publish("encoders", header, rows)
 
 

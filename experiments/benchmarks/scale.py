@@ -100,14 +100,15 @@ def shards(folder: Path) -> None:
         data = sharded(folder, size)
         lines = {
             "fit": [data, "-o", metric],
+            "fit --form hybrid": [data, "-o", folder / "hybrid"],
             "transform": [data, "-m", metric, "-o", data / "vectors.npy"],
             "index": [data, "-m", metric, "-o", index, "--factory", "IVF1024,PQ32"],
             "search": [index, queries],
         }
-        for name in ("fit", "index", "search", "transform"):
-            seconds, megabytes, result = command(name, *lines[name])
+        for name in ("fit", "fit --form hybrid", "index", "search", "transform"):
+            seconds, megabytes, result = command(*name.split(), *lines[name])
             cells.setdefault(name, []).extend([duration(seconds), f"{megabytes:,.0f} MB"])
-            if name == "fit":
+            if name.startswith("fit"):
                 print(size, "rows:", result["held_out"]["learned"])
         shutil.rmtree(data)
     header = ["Command", "A million rows", "Peak memory", "Ten million", "Peak memory"]

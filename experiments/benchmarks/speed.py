@@ -1,7 +1,6 @@
 """Our time beside a peer's or a primitive's, as ratios from one run."""
 
 import argparse
-import itertools
 import subprocess
 import sys
 import tempfile
@@ -19,7 +18,6 @@ from torch.utils.data import DataLoader
 from torchvision import transforms
 from torchvision.datasets import ImageFolder
 
-from experiments.benchmarks import heads, methods
 from experiments.benchmarks.bench import duration, load, publish, race
 from experiments.benchmarks.numpy_network import LoopedNetwork
 from mxl_torch import MXL, Mahalanobis, evaluate, triplet_loss
@@ -56,23 +54,6 @@ def scores() -> Rows:
         atol=1e-5,
     )
     yield "`evaluate` on fashion's test split", "AccuracyCalculator", *race(works, 3)
-
-
-def fitting() -> Rows:
-    def seeded(
-        method: Callable[..., object], *data: object, **options: str
-    ) -> Callable[[], object]:
-        seeds = itertools.count()
-        return lambda: method(*data, next(seeds), **options)
-
-    # torch's optimizers import much on first use.
-    methods.ours(*(part[:100] for part in load("mnist", "train")), 0)
-    for name in ("grocery", "banking", "emoji", "kanji", "fashion", "mnist"):
-        data, forms = load(name, "train"), ("linear", "cosine", "best")
-        works = [seeded(methods.ours, *data, form=form) for form in forms]
-        *ours, theirs = race([*works, seeded(heads.head, *data, kind="mlp")], 3)
-        for form, seconds in zip(forms, ours, strict=True):
-            yield f"`fit`, {form}, on {name}", "the MLP head", seconds, theirs
 
 
 def photos() -> Rows:
@@ -186,7 +167,7 @@ def ratio(ours: float, theirs: float) -> str:
 
 
 if __name__ == "__main__":
-    every = fitting, photos, commands, scores, loss, step, many, network
+    every = photos, commands, scores, loss, step, many, network
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))

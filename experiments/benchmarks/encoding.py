@@ -1,0 +1,147 @@
+"""Encoding the grocery photos: our time beside a plain loop's, with a cache, and in bfloat16."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import timm
+import torch
+from PIL import Image, ImageOps
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
+from transformers import AutoImageProcessor, AutoModel
+
+from experiments.benchmarks.bench import duration, publish, race
+from experiments.benchmarks.encoders import given_source, listed
+from experiments.benchmarks.scale import command
+from mxl_torch import compare, fit
+from mxl_torch.data import read
+from mxl_torch.data.images import precision, running
+
+DINO, RESNET = "facebook/dinov2-small", "microsoft/resnet-50"
+ENCODERS = (DINO, RESNET, "timm/resnet18.a1_in1k", "google/siglip-base-patch16-224")
+HAS_BFLOAT16 = precision.has_bfloat16(torch.device("cpu"))
+
+
+def copied(source: Path, count: int, folder: Path) -> list[Path]:
+    """So many training photos of all the products, in a new folder."""
+    photos = sorted((source / "train").rglob("*.jpg"))
+    folder.mkdir()
+    places = np.linspace(0, len(photos) - 1, count).astype(int)
+    return [Path(shutil.copy(photos[place], folder / f"{place:05}.jpg")) for place in places]
+
+
+@torch.inference_mode()
+def plain_loop(name: str, photos: list[Path]) -> np.ndarray:
+    """What a user of the model's own library would write."""
+    if name.startswith("timm/"):
+        model = timm.create_model(name.removeprefix("timm/"), pretrained=True, num_classes=0).eval()
+        prepare = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
+
+        def encode(images: list[Image.Image]) -> torch.Tensor:
+            return model(torch.stack([prepare(image) for image in images]))
+    else:
+        model, prepare = AutoModel.from_pretrained(name), AutoImageProcessor.from_pretrained(name)
+        tower = getattr(model, "vision_model", model)
+
+        def encode(images: list[Image.Image]) -> torch.Tensor:
+            return tower(**prepare(images, return_tensors="pt")).pooler_output.flatten(1)
+
+    batches = (photos[start : start + 32] for start in range(0, len(photos), 32))
+    return torch.cat([encode([Image.open(p).convert("RGB") for p in b]) for b in batches]).numpy()
+
+
+def speed(source: Path, folder: Path) -> None:
+    """Both sides' times include loading the model."""
+    photos, rows = copied(source, 192, folder / "speed"), []
+    for name in ENCODERS:
+        ours = partial(read, encoder=name, progress=False)
+        np.testing.assert_allclose(
+            ours(photos[0]).signatures, plain_loop(name, photos[:1]), rtol=0, atol=1e-3
+        )
+        kinds = ["float32", *["bfloat16"] * HAS_BFLOAT16]
+        works = [partial(ours, folder / "speed", precision=kind) for kind in kinds]
+        theirs, *times = race([partial(plain_loop, name, photos), *works], 2)
+        ratios = [f"{seconds / theirs:.2f}x" for seconds in times]
+        rows.append([f"`{name}`", f"{len(photos) / times[0]:.1f}", *ratios])
+    publish("encoding", ["Encoder", "Photos a second", *kinds], rows)
+
+
+def cache(source: Path, folder: Path) -> None:
+    """Start-up is the same command's time for one photo."""
+    photos = copied(source, 804, folder / "cached")
+    (later := folder / "later").mkdir()
+    for photo in photos[:4]:
+        shutil.move(photo, later)
+
+    def embed(path: Path, *options: Any) -> float:
+        return command("embed", path, "--encoder", DINO, "-o", folder / "out.npz", *options)[0]
+
+    first = embed(folder / "cached", "--cache", folder / "cache")
+    shutil.copytree(later, folder / "cached", dirs_exist_ok=True)
+    for photo in photos[100::200]:
+        ImageOps.mirror(Image.open(photo)).save(photo)
+    again, start = embed(folder / "cached", "--cache", folder / "cache"), embed(photos[0])
+    row = [*map(duration, (start, first, again)), f"{(again - start) / (first - start):.3f}x"]
+    publish("cache", ["Start-up", "800 photos", "4 added and 4 changed", "Past start-up"], [row])
+
+
+class _Imitation(TorchDispatchMode):
+    """Operations on bfloat16 as the instructions do them: summed in float32, and then rounded."""
+
+    def __torch_dispatch__(self, operation: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = operation.__name__.partition(".")[0]
+        slow = name in ("addmm", "mm", "bmm", "convolution") or "attention" in name
+        if not slow or args[0].dtype != torch.bfloat16:
+            return operation(*args, **kwargs or {})
+        result = operation(*tree_map_only(torch.Tensor, torch.Tensor.float, args), **kwargs or {})
+        return tree_map_only(torch.Tensor, torch.Tensor.bfloat16, result)
+
+
+@contextmanager
+def _with_bfloat16() -> Iterator[None]:
+    """Where the processor lacks it, imitate it, and faster than torch would."""
+    output = running.Runner._output
+
+    def imitated(*arguments: Any) -> Any:
+        with _Imitation():
+            return output(*arguments)
+
+    with (
+        patch.object(precision, "has_bfloat16", return_value=True),
+        patch.object(running.Runner, "_output", output if HAS_BFLOAT16 else imitated),
+    ):
+        yield
+
+
+def quality(source: Path, folder: Path) -> None:
+    """Test MAP@R when all photos are encoded in one precision; the metric's is of three seeds."""
+    tables, rows = [listed(source, part, folder) for part in ("train", "test")], []
+    for name in (DINO, RESNET):
+        usual = [read(table, encoder=name) for table in tables]
+        with _with_bfloat16():
+            halved = [read(table, encoder=name, precision="bfloat16") for table in tables]
+        scores = []
+        for train, test in (usual, halved):
+            metrics = [fit(train, form="best", seed=seed, progress=False) for seed in range(3)]
+            found = [compare(test, metric=metric).scores for metric in metrics]
+            scores.append([[one[key]["map@r"] for one in found] for key in ("cosine", "learned")])
+        changes = 100 * np.diff(np.mean(scores, 2), axis=0)[0]
+        pair = (torch.from_numpy(parts[1].signatures) for parts in (usual, halved))
+        least = float(torch.cosine_similarity(*pair).min())
+        rows.append([f"`{name}`", f"{least:.4f}", *(f"{change:+.2f}" for change in changes)])
+    header = ["Encoder", "Least cosine to float32", "MAP@R, cosine distance", "MAP@R, fit, best"]
+    publish("precision", header, rows)
+
+
+if __name__ == "__main__":
+    given = given_source(__doc__)
+    with tempfile.TemporaryDirectory() as temporary:
+        for part in (speed, cache, quality):
+            part(given, Path(temporary))
