@@ -118,6 +118,7 @@ class Judge:
     def plain(self, request: Request) -> dict[str, Scores]:
         """The scores of the distances that need no learning, at the request's rank."""
         named = {"euclidean": self._euclidean, "cosine": self._cosine}
+        self.each(lambda n: self.parts[n].frame(request.plain_view))  # on all the cores
 
         def scored(name: str) -> Scores:
             return self.with_ten(self.scores(held := named[name](request)), held)

@@ -171,10 +171,12 @@ class Tuning:
         """The winner if the first candidate has a start of ``margin``, and if it has none."""
         if len(candidates) == 1:
             return candidates[0], candidates[0]
-        if len({candidate.view for candidate in candidates}) == 1:
-            # Made here, what they share gets all the cores. In the race, all but one would wait.
-            parts = self.judge.parts[: self._tuner.quick_folds]
-            together(lambda part: part.basis(candidates[0]), parts)
+        # What several share is made first, on all the cores. In the race, all but one would wait.
+        for view in dict.fromkeys(candidate.view for candidate in candidates):
+            first, *others = (candidate for candidate in candidates if candidate.view == view)
+            if others:
+                parts = self.judge.parts[: self._tuner.quick_folds]
+                together(partial(Part.basis, settings=first), parts)
         running, scores = race(self._tuner, candidates, on_fold, {candidates[0]: margin})
         values = {candidate: self._value(scores[candidate]) for candidate in running}
         chosen = max(running, key=lambda one: values[one] + (margin if one == candidates[0] else 0))
