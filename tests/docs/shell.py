@@ -142,10 +142,6 @@ def pytest(arguments):
     succeed(sys.executable, "-m", "pytest", "--collect-only", "-pno:cacheprovider", *arguments)
 
 
-def activate(arguments):
-    assert arguments == [".venv/bin/activate"]
-
-
 def tool(name):
     """A program that refuses unknown commands and flags before it prints its help."""
     return lambda arguments: succeed(sys.executable, "-m", name, *arguments, "--help")
@@ -157,7 +153,6 @@ def ci(arguments):
 
 
 PROGRAMS = {
-    ".": activate,
     ".ci/run": ci,
     "apt": apt,
     "apt-get": apt,
@@ -169,6 +164,5 @@ PROGRAMS = {
     "python": python,
     "python3": python,
     "ruff": tool("ruff"),
-    "source": activate,
     "torchrun": torchrun,
 }

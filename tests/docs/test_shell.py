@@ -23,14 +23,14 @@ COMMAND = re.compile(
 )
 
 
-def write_images(folder, classes, suffix, rng):
+def write_images(folder, classes, rng):
     """Classes that differ in their top rows, over strong noise below."""
     for level, name in enumerate(classes):
         (folder / name).mkdir(parents=True)
         for number in range(1, 11):
             pixels = np.full((12, 12), rng.integers(256), np.uint8)
             pixels[:3] = 100 + 20 * level + rng.integers(3)
-            Image.fromarray(pixels).save(folder / name / f"{number}{suffix}")
+            Image.fromarray(pixels).save(folder / name / f"{number}.jpg")
 
 
 @pytest.fixture(scope="module")
@@ -38,13 +38,13 @@ def stand_ins(tmp_path_factory):
     root, rng = tmp_path_factory.mktemp("stand-ins"), np.random.default_rng(0)
     for folder in ("data/fashion-pixels", "data/debian", "datasets"):
         (root / folder).mkdir(parents=True)
-    for split, people in {"train": ["s1", "s2", "s3"], "test": ["s21", "s22", "s23"]}.items():
-        write_images(root / "data/orl" / split, people, ".pgm", rng)
-        write_images(root / "photos" / split, ["cat", "dog", "eel"], ".jpg", rng)
+    for split in ("train", "test"):
+        write_images(root / "photos" / split, ["cat", "dog", "eel"], rng)
         save(read(root / "photos" / split, progress=False), root / f"{split}.npz")
         shutil.copy(root / f"{split}.npz", root / "data/fashion-pixels")
     shutil.copytree(root / "photos/train", root / "shelves")
-    shutil.copytree(root / "photos/test", root / "catalogue")
+    for name in ("catalogue", "more-photos"):
+        shutil.copytree(root / "photos/test", root / name)
     queries, items = two_kinds(24, dim=4)
     np.savez(root / "data/debian/gallery", signatures=items)
     for split, rows in {"train": range(12), "test": range(12, 24)}.items():
