@@ -67,7 +67,8 @@ def test_an_interrupted_run_keeps_what_it_finished(photos, cached, decoded):
 
 
 def test_a_changed_encoder_is_not_served(photos, cached):
-    network = nn.Sequential(nn.Flatten(), nn.Linear(48, 3), nn.ReLU())
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Flatten(), nn.Linear(48, 3))
     order = [0, 1, 2]
 
     def encoder(batch):
