@@ -17,8 +17,9 @@ from PIL import Image
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._runtime.storage import read_container, write_container
+from mxl_torch.data.images.inspecting import code_of, modules_of
 from mxl_torch.data.images.models.interface import Encoder, fixed_picture, weights_hash
-from mxl_torch.data.images.running import Runner, modules_of
+from mxl_torch.data.images.running import Runner
 
 FORMAT_VERSION = 2
 _CHUNK = 128  # images to a file
@@ -103,8 +104,9 @@ def _hash(value: object) -> str:
 
 
 def _behaviour(encoder: Encoder, run: Runner) -> str:
-    """The weights that some code can be seen to use, and what it makes of two pictures."""
+    """Some code, the weights that it can be seen to use, and what it makes of two pictures."""
     noise = np.random.default_rng(0).integers(256, size=(700, 500, 3), dtype=np.uint8)
     rows = [run([encoder.prepare(p)] * 2) for p in (fixed_picture(), Image.fromarray(noise))]
     weights = [weights_hash(module) for module in modules_of(encoder.network)]
-    return _hash([weights, [row.tobytes().hex() for row in rows]])
+    code = code_of(encoder.builder, encoder.prepare, encoder.network)
+    return _hash([code, weights, [row.tobytes().hex() for row in rows]])

@@ -1,9 +1,7 @@
 """Running a network on batches of images, and leaving it exactly as it was."""
 
-import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,32 +10,11 @@ from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import Array, to_numpy
 from mxl_torch.data.images import precision
+from mxl_torch.data.images.inspecting import modules_of
 from mxl_torch.data.images.models.interface import Encoder
 
 # A small batch's layers stay in the processor's cache, and need no fresh memory.
 _BATCH, _SMALL_BATCH = 32, 2
-
-
-def modules_of(network: Any, depth: int = 3) -> list[nn.Module]:
-    """The modules that a callable can be seen to use: itself, its owner, or what it refers to."""
-    if isinstance(network, nn.Module):
-        return [network]
-    if not depth or inspect.ismodule(network) or inspect.isclass(network):
-        return []
-    if inspect.ismethod(network):
-        inner = [network.__self__, network.__func__]
-    elif isinstance(network, partial):
-        inner = [network.func, *network.args, *network.keywords.values()]
-    elif inspect.isfunction(network):
-        inner = [*(network.__defaults__ or ())]
-        with suppress(ValueError):  # a variable that is not yet set
-            names = inspect.getclosurevars(network)
-            inner += [*names.nonlocals.values(), *names.globals.values()]
-    elif isinstance(network, list | tuple | dict):
-        inner = list(network.values() if isinstance(network, dict) else network)[:100]
-    else:
-        inner = list(getattr(network, "__dict__", {}).values())
-    return [module for value in inner for module in modules_of(value, depth - 1)]
 
 
 @contextmanager

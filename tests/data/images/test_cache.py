@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -88,6 +90,78 @@ def test_a_changed_encoder_is_not_served(photos, cached):
     check()
     check(encoder="pixels")
     check(encoder="pixels", image_size=5)
+
+
+# Each number matters only for an image of 9 x 9 pixels, which none of the cache's own pictures is.
+OWN_CODE = {
+    "own_encoder": """
+import torch
+from functools import partial
+import own_helpers
+
+CONSTANT, CALLS = 10, 0
+
+class Base(torch.nn.Module):
+    @staticmethod
+    def inherited():
+        return [11 for _ in "a"][0]
+
+class Network(Base):
+    def __init__(self, argument):
+        super().__init__()
+        self.argument, self.function = argument, partial(own_helpers.add, 12)
+
+    @torch.no_grad()
+    def preprocess(self, image, default=13):
+        total = CONSTANT + self.inherited() + self.argument + self.function() + default + 14
+        return torch.tensor([1.0, total * (image.size == (9, 9) and image.mode in {"RGB", "L"})])
+
+    def forward(self, batch):
+        global CALLS
+        CALLS += 1
+        return batch
+
+def build():
+    return Network(15)
+""",
+    "own_helpers": "def add(number):\n    return number + 16\n",
+}
+
+
+@pytest.fixture
+def own_code(tmp_path, monkeypatch):
+    """Writes that code with a change, as if for a new process."""
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Image.new("RGB", (9, 9)).save(tmp_path / "odd.png")
+
+    def written(old="", new=""):
+        for name, text in OWN_CODE.items():
+            (tmp_path / f"{name}.py").write_text(text.replace(old, new))
+            sys.modules.pop(name, None)
+        return f"{tmp_path}/own_encoder.py:build"
+
+    yield written
+    written()
+
+
+@pytest.mark.parametrize("number", range(10, 17))
+def test_changed_code_is_not_served_even_if_few_images_show_it(own_code, cached, tmp_path, number):
+    total = sum(range(10, 17))
+    assert cached(tmp_path / "odd.png", encoder=own_code()).tolist() == [[1, total]]
+    changed = own_code(str(number), str(number + 100))
+    assert cached(tmp_path / "odd.png", encoder=changed).tolist() == [[1, total + 100]]
+
+
+def test_the_same_code_is_served_in_another_process_and_with_comments(
+    own_code, cached, decoded, tmp_path
+):
+    image, cache = tmp_path / "odd.png", tmp_path / "a/cache"
+    line = ["embed", image, "--encoder", own_code(), "--cache", cache, "-o", tmp_path / "out.npz"]
+    subprocess.run([sys.executable, "-Bm", "mxl_torch", *line], check=True)
+    encoder = own_code("class Base", "# A comment\n\nunused = 1\nclass Base")
+    for _ in range(2):
+        cached(image, encoder=encoder)
+    assert not decoded
 
 
 def test_a_file_that_changes_while_it_is_read_is_not_kept(photos, cached, monkeypatch):

@@ -24,8 +24,9 @@ def load(encoder: Any, size: int) -> Encoder:
         name = f"{named.__module__}:{named.__qualname__}"
     if not callable(encoder):
         raise ValueError(f"the encoder {name!r} is not a module or function")
+    builder = None
     if not isinstance(encoder, nn.Module) and _is_factory(encoder):
-        encoder = encoder()
+        builder, encoder = encoder, encoder()
     preprocess = getattr(encoder, "preprocess", None)
     # What it does with a strip is not known, so only those that no use explains are squeezed.
     prepare = (
@@ -33,7 +34,7 @@ def load(encoder: Any, size: int) -> Encoder:
         if preprocess
         else partial(resized, (size, size))
     )
-    return Encoder({"name": name, "size": size, "custom": True}, prepare, encoder)
+    return Encoder({"name": name, "size": size, "custom": True}, prepare, encoder, builder=builder)
 
 
 def _is_factory(function: Callable[..., Any]) -> bool:

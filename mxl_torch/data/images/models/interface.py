@@ -23,7 +23,8 @@ class Encoder:
     """``prepare`` makes a tensor of one image, and ``network`` signatures of a batch of those.
 
     ``tensors`` is a hash of the network's weights, if it is a library's model. If it has a text
-    tower, ``reader`` loads a function from texts to their signatures.
+    tower, ``reader`` loads a function from texts to their signatures. ``builder`` is the user's
+    function that made the network, if any.
     """
 
     record: dict[str, Any]
@@ -31,6 +32,7 @@ class Encoder:
     network: Callable[[Tensor], Any]
     tensors: str = ""
     reader: Callable[[], Callable[[list[str]], Tensor]] | None = None
+    builder: Callable[[], Any] | None = None
 
 
 def resized(size: tuple[int, int], image: Image.Image) -> Tensor:
