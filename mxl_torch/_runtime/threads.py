@@ -61,7 +61,7 @@ def together(
 ) -> list[_Result]:
     """The work's result for each item, from `workers` that have up to ``most`` cores each."""
     items, cores = list(items), torch.get_num_threads()
-    count = min(len(items), cores, _MOST_TASKS)
+    count = min(len(items), _at_once())
     if _IN_TURN.get() or not count or (count == 1 and cores <= (most or cores)):
         return list(map(work, items))
     stop = threading.Event()
@@ -77,6 +77,20 @@ def together(
             return [future.result() for future in begun if future in done]
         finally:
             stop.set()
+
+
+def _at_once() -> int:
+    return 1 if _IN_TURN.get() else min(torch.get_num_threads(), _MOST_TASKS)
+
+
+def idle_beside(tasks: int) -> int:
+    """How many more tasks `together` could do while it does so many of equal length."""
+    return -tasks % _at_once()
+
+
+def on_cores(most: int, work: Callable[[], _Result]) -> _Result:
+    """The work's result, from up to so many cores."""
+    return together(lambda task: task(), [work], most)[0]
 
 
 def side_by_side(*works: Callable[[], Any]) -> list[Any]:

@@ -8,7 +8,15 @@ from fits import fit
 from references import products
 from scipy.spatial.distance import pdist
 
-from mxl_torch._runtime.threads import Once, check_wanted, in_turn, side_by_side, together, workers
+from mxl_torch._runtime.threads import (
+    Once,
+    check_wanted,
+    idle_beside,
+    in_turn,
+    side_by_side,
+    together,
+    workers,
+)
 
 pytestmark = pytest.mark.skipif(not torch.backends.openmp.is_available(), reason="needs OpenMP")
 
@@ -94,3 +102,11 @@ def test_a_fit_in_threads_is_the_plain_one_and_leaves_the_settings(form, threads
     ]
     np.testing.assert_allclose(pdist(ours.transform(x)), pdist(plain.transform(x)), rtol=5e-3)
     np.testing.assert_array_equal(ours.transform(x), again.transform(x))
+
+
+@pytest.mark.parametrize(("cores", "idle"), [(1, [0, 0, 0]), (2, [0, 1, 1]), (8, [0, 3, 1])])
+def test_the_idle_workers_are_those_that_the_last_tasks_leave(cores, idle, threads):
+    threads(cores)
+    assert [idle_beside(tasks) for tasks in (0, 1, 3)] == idle
+    with in_turn(True):
+        assert not idle_beside(1)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from mxl_torch._runtime.arguments import argument
-from mxl_torch._runtime.threads import together
+from mxl_torch._runtime.threads import on_cores
 from mxl_torch.data.images import precision, reduction
 from mxl_torch.data.images.models.interface import READS_TEXT, Encoder, fixed_picture
 from mxl_torch.data.images.running import evaluating
@@ -32,7 +32,7 @@ def with_fingerprint(encoder: Encoder) -> Encoder:
     image = torch.as_tensor(encoder.prepare(fixed_picture()))
     with evaluating(encoder, torch.device("cpu")) as run:
         # On one core, since the last digits depend on their number, and a cache would notice.
-        [[signature]] = together(lambda one: run([one]).astype(np.float64), [image], most=1)
+        [signature] = on_cores(1, lambda: run([image]).astype(np.float64))
     # Cosines, since the numbers of a random generator may change between its releases.
     weights = np.cos(np.outer(np.arange(1, _SAMPLE + 1), np.arange(1, len(signature) + 1) ** 2))
     fingerprint = {

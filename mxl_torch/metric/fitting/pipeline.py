@@ -215,9 +215,10 @@ def _stages(
     else:
         held = further_folds(holdout) if labels else []
         parts, begun = [whole, *(part for part, _ in held)], {}
-        # With a tenth or less held out, training again on all rows would add little.
-        if outcome and judge.parts[0].supervision.size >= 0.9 * whole.supervision.size:
+        if outcome and judge.holds_out_little:
             begun[whole] = Model.of(outcome.runs[0], judge.parts[0], choice, request.rank)
+        elif outcome and (run := outcome.runs.kept_up(whole, choice.steps)):
+            begun[whole] = Model.of(run, whole, choice, request.rank)
         trainer.stage("learning from all rows", choice.steps * (len(parts) - len(begun)), 0.95)
         (model, projection), *others = together(
             lambda part: _trained(trainer, choice, request.rank, part, begun.get(part)), parts

@@ -35,10 +35,12 @@ def contest(request: Request, judge: Judge, trainer: Trainer) -> Verdict:
     expected = "cosine" if request.form == "cosine" else "euclidean"
     fallback = rival if judge.is_ahead(plain[rival], plain[expected]) else expected
 
-    record = Record()
+    record, trained = Record(), dict.fromkeys(map(_trained, requests))
     tunings = {
-        form: Tuning(as_form(request, form), judge, trainer, plain[rival], record)
-        for form in dict.fromkeys(map(_trained, requests))
+        form: Tuning(
+            as_form(request, form), judge, trainer, plain[rival], record, len(trained) == 1
+        )
+        for form in trained
     }
 
     def finished(running: Collection[str]) -> dict[str, Outcome]:

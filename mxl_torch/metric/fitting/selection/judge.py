@@ -65,6 +65,11 @@ class Judge:
         enough = np.minimum(sizes, _QUICK[self.target]).cumsum() >= 2 * _QUICK[self.target]
         return min(len(sizes), 1 + int((~enough).sum()))
 
+    @property
+    def holds_out_little(self) -> bool:
+        """Whether that is a tenth or less, so that training again on all rows would add little."""
+        return self.parts[0].supervision.size >= 0.9 * self.whole.supervision.size
+
     def each(self, work: Callable[[int], _Result]) -> list[_Result]:
         """The work's result for each fold's number."""
         return together(work, range(len(self.folds)))

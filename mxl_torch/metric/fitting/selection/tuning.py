@@ -23,11 +23,11 @@ from mxl_torch.metric.fitting.settings import Choice, Request, Settings, describ
 from mxl_torch.metric.fitting.space.blending import blended, mixed, parity
 from mxl_torch.metric.fitting.training.model import Model
 from mxl_torch.metric.fitting.training.run import Run
+from mxl_torch.metric.fitting.training.runs import STEPS, Runs
 from mxl_torch.metric.fitting.training.trainer import Trainer
 from mxl_torch.metric.supervision.splits.scores import Scores
 from mxl_torch.retrieval.projection import Projection
 
-STEPS = (6, 12, 25, 50, 100, 200, 400)
 UNTUNED_STEPS, _LITTLE_DATA, _MUCH_DATA = 100, 1000, 2000
 _LEAST_GAIN = 0.001  # for which to train on
 _LIGHT_STEPS, _LIGHT_BLEND = 25, 0.35
@@ -57,7 +57,7 @@ class Outcome:
     """What a search chose, its run and its projection on each fold, and its held-out scores."""
 
     choice: Choice
-    runs: list[Run]
+    runs: Runs
     by_fold: Callable[[int], Projection]
     scores: Scores
     gained: bool
@@ -93,11 +93,18 @@ def untuned(request: Request, whole: Part) -> Choice:
 class Tuning:
     """The choice of one form's settings. ``baseline`` has the held-out scores to beat.
 
-    `previewer` tells whether the form is worth training, and `outcome` trains it.
+    `previewer` tells whether the form is worth training, and `outcome` trains it. If it is
+    ``unrivalled`` by other forms, its run on all rows can start before the outcome is known.
     """
 
     def __init__(
-        self, request: Request, judge: Judge, trainer: Trainer, baseline: Scores, record: Record
+        self,
+        request: Request,
+        judge: Judge,
+        trainer: Trainer,
+        baseline: Scores,
+        record: Record,
+        unrivalled: bool,
     ) -> None:
         self.request, self.judge, self.trainer, self.baseline = request, judge, trainer, baseline
         self.record, self._tuner = record, judge.for_tuning
@@ -105,7 +112,8 @@ class Tuning:
         self._form, self._pace = FORMS[request.form], _PACES[request.target]
         self._size = judge.parts[0].supervision.size
         self._rules = self._form.step_rules(request, self._size, len(judge.whole.supervision.rows))
-        self._once = Once()
+        self._quick_parts, self._once = judge.parts[: self._tuner.quick_folds], Once()
+        self._afterwards = [judge.whole] if unrivalled and not judge.holds_out_little else []
 
     @cached_property
     def preconditioning(self) -> tuple[Settings, Settings]:
@@ -135,12 +143,12 @@ class Tuning:
     @cached_property
     def outcome(self) -> Outcome:
         """Choose the step rule, the length and the blend, and test for a gain."""
-        settings, runs = self._choose_step_rule()
-        steps = self._choose_steps(runs)
+        settings, begun = self._choose_step_rule()
         parts = self.judge.parts
-        self._stage("checking", steps * (len(parts) - len(runs)))
-        runs += together(lambda part: self.trainer.start(part, settings), parts[len(runs) :])
-        learned = self.judge.each(lambda n: self.trainer.train(runs[n], parts[n], steps))
+        runs = Runs(self.trainer, settings, parts + self._afterwards, begun)
+        steps = self._choose_steps(runs)
+        self._stage("checking", runs.missing(len(parts), steps))
+        learned = runs.train(len(parts), steps, lambda _, mapping: mapping)
         blend, distances, scores = self._choose_blend(settings, learned)
         if self._tuner is not self.judge:
             [(_, distances)] = self._blends(self.judge, settings, learned, [blend])
@@ -175,8 +183,7 @@ class Tuning:
         for view in dict.fromkeys(candidate.view for candidate in candidates):
             first, *others = (candidate for candidate in candidates if candidate.view == view)
             if others:
-                parts = self.judge.parts[: self._tuner.quick_folds]
-                together(partial(Part.basis, settings=first), parts)
+                together(partial(Part.basis, settings=first), self._quick_parts)
         running, scores = race(self._tuner, candidates, on_fold, {candidates[0]: margin})
         values = {candidate: self._value(scores[candidate]) for candidate in running}
         chosen = max(running, key=lambda one: values[one] + (margin if one == candidates[0] else 0))
@@ -203,21 +210,15 @@ class Tuning:
         sides, worth = zip(scores.by_side(), self._plain.by_side(), strict=True), self.judge.worth
         return min(float(worth(ours).mean() - worth(plain).mean()) for ours, plain in sides)
 
-    def _after(self, steps: int, runs: list[Run]) -> Scores:
+    def _after(self, steps: int, runs: Runs) -> Scores:
         """The quick scores of the first folds' runs after so many steps."""
-
-        def scored(number: int) -> Scores:
-            mapping = self.trainer.train(runs[number], self.judge.parts[number], steps)
-            return self._quick(runs[number].settings, number, mapping)
-
-        return Scores.joined(together(scored, range(len(runs))))
+        scored = partial(self._quick, runs.settings)
+        return Scores.joined(runs.train(len(self._quick_parts), steps, scored))
 
     def _choose_step_rule(self) -> tuple[Settings, list[Run]]:
         rules = self.request.candidates(self.preconditioning[0].values(), self._rules)
-        length, parts = (
-            min(self._pace.trial_steps, self.request.steps or STEPS[-1]),
-            self.judge.parts[: self._tuner.quick_folds],
-        )
+        length = min(self._pace.trial_steps, self.request.steps or STEPS[-1])
+        parts = self._quick_parts
         runs: dict[Settings, list[Run]] = {rule: [] for rule in rules}
 
         def trial(rule: Settings, number: int) -> Scores:
@@ -230,9 +231,9 @@ class Tuning:
         if len(rules) > 1:
             self._stage("step rule", length * len(rules) * len(parts))
         rule = self._race("step rule", rules, trial)[0]
-        return rule, runs[rule] or together(lambda part: self.trainer.start(part, rule), parts)
+        return rule, runs[rule]
 
-    def _choose_steps(self, runs: list[Run]) -> int:
+    def _choose_steps(self, runs: Runs) -> int:
         """Stop once the score falls or stalls. Of equals, the longer run is steadier."""
         noise, patient = self._pace.noise, self._pace.patient and self._size >= _LITTLE_DATA
         # The scores of pairs, triplets and searches show too little of a gain for a short cut.
@@ -240,7 +241,7 @@ class Tuning:
         scores: dict[int, Scores] = {}
         values: dict[int, float] = {}
         for steps in [self.request.steps] if self.request.steps else STEPS:
-            self._stage("learning", sum(max(0, steps - run.steps) for run in runs))
+            self._stage("learning", runs.missing(len(self._quick_parts), steps))
             scores[steps] = self._after(steps, runs)
             values[steps] = self._value(scores[steps])
             *earlier, latest = values.values()

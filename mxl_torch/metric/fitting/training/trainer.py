@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mxl_torch._runtime.progress import Task
-from mxl_torch._runtime.threads import check_wanted, together
+from mxl_torch._runtime.threads import check_wanted, on_cores
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.fitting.training.checkpoint import Checkpoint
@@ -41,7 +41,7 @@ class Trainer:
     def train(self, run: Run, part: Part, until: int) -> Tensor:
         """The run's map of its frame's points after so many steps."""
 
-        def steps(run: Run) -> Tensor:
+        def steps() -> Tensor:
             for _ in run.advance(part, until):
                 self._task.advance()
                 if self.checkpoint:
@@ -49,7 +49,7 @@ class Trainer:
                 check_wanted()
             return run.mapping(until)
 
-        return together(steps, [run], most=1 + run.average.numel() // _ENTRIES_PER_CORE)[0]
+        return on_cores(1 + run.average.numel() // _ENTRIES_PER_CORE, steps)
 
     def stage(self, name: str, steps: int, share: float) -> None:
         """Name what happens next. Its steps, or its end, fill a share of the rest of the bar."""
