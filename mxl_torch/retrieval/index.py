@@ -22,13 +22,13 @@ from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.interrupts import uninterrupted
 from mxl_torch._runtime.locks import SharedLock
 from mxl_torch._runtime.progress import Task
-from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
+from mxl_torch._runtime.storage import PathLike
 from mxl_torch.data import read
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.images.folders import walk
 from mxl_torch.data.images.queries import QueryEncoder, as_images
-from mxl_torch.retrieval import words
+from mxl_torch.retrieval import contents, words
 from mxl_torch.retrieval.catalogue import Catalogue, as_list, is_empty, warn_of_repeats
 from mxl_torch.retrieval.naming.calibration import Calibration
 from mxl_torch.retrieval.naming.namer import Namer
@@ -40,10 +40,8 @@ from mxl_torch.retrieval.search.building import Store
 from mxl_torch.retrieval.search.distances import Distance, distance_of
 from mxl_torch.retrieval.search.expanded import Expanded
 from mxl_torch.retrieval.search.expansion import check_expand
-from mxl_torch.retrieval.search.stores import Approximate, Exact
-from mxl_torch.retrieval.stages import Affine
+from mxl_torch.retrieval.search.stores import Exact
 
-FORMAT_VERSION, PICKLE_VERSION = 5, 5
 _QUERIES = 2**12  # that are searched for between two moves of a progress bar
 
 
@@ -244,7 +242,7 @@ class Index:
                 parameters do not suit its kind. An image is damaged, or the index does not
                 know how to encode it or to read words.
         """
-        _check_faiss_allowed(self.factory, backend)
+        check_backend(backend, self.factory)
         if (queries is None) == (text is None):
             raise ValueError(f"give either queries or {argument('text')}")
         k, limit = check_count("k", k), self._limit(max_distance)
@@ -311,7 +309,7 @@ class Index:
                 get a name, such as 0.1. A query whose confidence is under ``1 - unknown_rate``
                 then gets an empty label. By default, every query gets a name.
             backend: As for `search`.
-            parameters: As for `search`.
+            parameters: As for `search`. An expanded index names queries exactly, and ignores them.
 
         Returns:
             Each query's label, confidence and nearest item.
@@ -337,7 +335,7 @@ class Index:
 
     def _check_naming(self, unknown_rate: float | None, backend: str, parameters: str) -> None:
         """Refuse what `identify` would, before any image is encoded."""
-        _check_faiss_allowed(self.factory, backend)
+        check_backend(backend, self.factory)
         with self._lock.reading():
             self._namer(backend, parameters).check_supports(unknown_rate)
 
@@ -373,15 +371,7 @@ class Index:
         Raises:
             OSError: The file cannot be written. One that is there stays whole.
         """
-        arrays, header = self._contents()
-        version = self._projection.format_version
-        if self.expand:
-            version = 5
-        elif version > 2:
-            version = 4
-        elif "keys" in arrays:
-            version = 3  # earlier readers would take these for rows, and bring removed items back
-        write_container(path, "index", version, arrays, header)
+        contents.write(path, self._packed(), self._projection.format_version)
 
     @classmethod
     def load(cls, path: PathLike, *, backend: str = "faiss") -> "Index":
@@ -398,54 +388,18 @@ class Index:
             OSError: The file cannot be read.
             ValueError: It is damaged, is no index, or is from a newer release.
         """
-        contents = read_container(path, "index", FORMAT_VERSION)
-        try:
-            return cls._restored(*contents, backend)
-        except (LookupError, TypeError) as error:
-            raise ValueError(f"{path}: damaged; a part is missing or of the wrong kind") from error
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from error
+        return cls(*contents.read(path, backend))
 
-    def _contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
-        arrays, header = self._projection.contents()
+    def _packed(self) -> contents.Packed:
         with self._lock.reading():
-            stored, facts = building.contents(self._store)
-            arrays |= stored | self._catalogue.arrays() | self._calibration.arrays()
-            header |= facts | {"next_number": self._catalogue.next_number}
-        return arrays, header | {"factory": self.factory, "source": self.source}
-
-    @classmethod
-    def _restored(cls, arrays: dict[str, Array], header: dict[str, Any], backend: str) -> "Index":
-        factory = header["factory"]
-        _check_faiss_allowed(factory, backend)
-        catalogue = Catalogue.restored(arrays, header.get("next_number", 0))
-        projection = Projection.restored(arrays, header)
-        store = building.restored(arrays, header)
-        calibration = Calibration.restored(arrays, projection.is_learned)
-        if not store.holds(len(catalogue.ids), projection.rank):
-            raise ValueError("damaged; its items do not fit its names or its metric")
-        return cls(factory, header["source"], projection, store, catalogue, calibration)
+            parts = self._projection, self._store, self._catalogue, self._calibration
+            return contents.Contents(self.factory, self.source, *parts).packed()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"version": PICKLE_VERSION, "contents": self._contents()}
+        return contents.pickled(self._packed())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if check_pickle(state.get("version", 1), "Index", PICKLE_VERSION) == 1:
-            items, ids = state["_items"], state["ids"]
-            restored = Index(
-                state["factory"],
-                state["source"],
-                Projection((Affine(state["_mean"], state["_components"]),)),
-                Exact(items)
-                if state["factory"] == "Flat"
-                else Approximate(items, np.arange(len(ids))),
-                Catalogue(ids, state["labels"]),
-                Calibration.without_record(state["_components"] is not None),
-            )
-        else:
-            arrays, header = state["contents"]
-            restored = self._restored(arrays, header, "faiss")
-        vars(self).update(vars(restored))
+        vars(self).update(vars(Index(*contents.unpickled(state))))
 
 
 def _in_turn(
@@ -458,11 +412,3 @@ def _in_turn(
         squares[piece], rows[piece] = search(points[piece])
         task.advance(piece.stop - piece.start)
     return squares, rows
-
-
-def _check_faiss_allowed(factory: str, backend: str) -> None:
-    check_backend(backend)
-    if factory != "Flat" and backend != "faiss":
-        raise ValueError(
-            f"a {factory!r} index needs faiss; only an exact one works with the torch backend"
-        )

@@ -10,9 +10,13 @@ from mxl_torch._inputs.arrays import Array, pieces
 BACKENDS = ("faiss", "torch")
 
 
-def check_backend(backend: str) -> None:
+def check_backend(backend: str, factory: str = "Flat") -> None:
     if backend not in BACKENDS:
         raise ValueError(f"backend must be 'faiss' or 'torch', got {backend!r}")
+    if factory != "Flat" and backend != "faiss":
+        raise ValueError(
+            f"a {factory!r} index needs faiss; only an exact one works with the torch backend"
+        )
 
 
 def import_faiss() -> Any:

@@ -1,0 +1,91 @@
+"""What an index is made of, and how a file or a pickle of any version keeps that."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mxl_torch._inputs.arrays import Array
+from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
+from mxl_torch.retrieval.catalogue import Catalogue
+from mxl_torch.retrieval.naming.calibration import Calibration
+from mxl_torch.retrieval.projection import Projection
+from mxl_torch.retrieval.search import building
+from mxl_torch.retrieval.search.backends import check_backend
+from mxl_torch.retrieval.search.building import Store
+from mxl_torch.retrieval.search.stores import Approximate, Exact
+from mxl_torch.retrieval.stages import Affine
+
+FORMAT_VERSION, PICKLE_VERSION = 5, 5
+Packed = tuple[dict[str, Array], dict[str, Any]]  # arrays, and a header
+
+
+class Contents(NamedTuple):
+    """The arguments of an `Index`."""
+
+    factory: str
+    source: dict[str, Any]
+    projection: Projection
+    store: Store
+    catalogue: Catalogue
+    calibration: Calibration
+
+    def packed(self) -> Packed:
+        (arrays, header), (stored, facts) = (
+            self.projection.contents(),
+            building.contents(self.store),
+        )
+        arrays |= stored | self.catalogue.arrays() | self.calibration.arrays()
+        header |= facts | {"next_number": self.catalogue.next_number}
+        return arrays, header | {"factory": self.factory, "source": self.source}
+
+
+def write(path: PathLike, packed: Packed, map_version: int) -> None:
+    """In the oldest version that can hold it."""
+    (arrays, header), version = packed, map_version
+    if "expansion" in header:
+        version = 5
+    elif version > 2:
+        version = 4
+    elif "keys" in arrays:
+        version = 3  # earlier readers would take these for rows, and bring removed items back
+    write_container(path, "index", version, arrays, header)
+
+
+def read(path: PathLike, backend: str) -> Contents:
+    packed = read_container(path, "index", FORMAT_VERSION)
+    try:
+        return _unpacked(packed, backend)
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"{path}: damaged; a part is missing or of the wrong kind") from error
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def pickled(packed: Packed) -> dict[str, Any]:
+    return {"version": PICKLE_VERSION, "contents": packed}
+
+
+def unpickled(state: dict[str, Any]) -> Contents:
+    if check_pickle(state.get("version", 1), "Index", PICKLE_VERSION) > 1:
+        return _unpacked(state["contents"], "faiss")
+    items, ids = state["_items"], state["ids"]
+    return Contents(
+        state["factory"],
+        state["source"],
+        Projection((Affine(state["_mean"], state["_components"]),)),
+        Exact(items) if state["factory"] == "Flat" else Approximate(items, np.arange(len(ids))),
+        Catalogue(ids, state["labels"]),
+        Calibration.without_record(state["_components"] is not None),
+    )
+
+
+def _unpacked(packed: Packed, backend: str) -> Contents:
+    arrays, header = packed
+    check_backend(backend, header["factory"])
+    catalogue = Catalogue.restored(arrays, header.get("next_number", 0))
+    projection = Projection.restored(arrays, header)
+    store = building.restored(arrays, header)
+    calibration = Calibration.restored(arrays, projection.is_learned)
+    if not store.holds(len(catalogue.ids), projection.rank):
+        raise ValueError("damaged; its items do not fit its names or its metric")
+    return Contents(header["factory"], header["source"], projection, store, catalogue, calibration)
