@@ -1,13 +1,13 @@
 """Each query's scores under each distance, and what follows from them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.labels import group_codes
 from mxl_torch._inputs.stack import Stack
 from mxl_torch._runtime.progress import portion
@@ -42,33 +42,30 @@ class Scored:
         cls, search: Search, metric: Metric | None, ks: Sequence[int], seed: int, **options: Any
     ) -> "Scored":
         """``options`` go to `score_queries`."""
-        by_query, distances = {}, distances_of(metric)
         options |= {"ks": sorted({*ks, *CURVE}), "seed": seed}
-        for number, (name, place) in enumerate(distances.items()):
-            with portion(1 / (len(distances) - number)):
-                queries = items = placed(search.queries.signatures, place)
-                if search.gallery is not None:
-                    items = placed(search.gallery.signatures, place)
-                by_query[name] = score_queries(
-                    queries, items, search.answer_key, title=name, **options
-                )
-        return cls(search, metric, by_query, ks, seed)
+
+        def score(name: str, queries: Rows, items: Rows) -> QueryScores:
+            return score_queries(queries, items, search.answer_key, title=name, **options)
+
+        return cls(search, metric, _by_distance(search, metric, score), ks, seed)
 
     def expanded(self, k: int, ks: Sequence[int], seed: int, **options: Any) -> "Scored":
         """The same search, where items and queries are drawn towards their ``k`` nearest items."""
-        search, by_query, distances = self.search, {}, distances_of(self.metric)
         options |= {"ks": sorted({*ks, *CURVE}), "seed": seed}
-        for number, (name, place) in enumerate(distances.items()):
-            queries = items = placed(search.queries.signatures, place)[:]
-            if search.gallery is not None:
-                items = placed(search.gallery.signatures, place)[:]
+
+        def score(name: str, queries: Rows, items: Rows) -> QueryScores:
             form = self.metric.form if self.metric and name == "learned" else name
-            unit, key = form not in ("linear", "euclidean"), search.answer_key
-            with portion(1 / (len(distances) - number)):
-                by_query[name] = score_expanded(
-                    queries, items, key, k, unit, self._folds, title=name, **options
-                )
-        return replace(self, by_query=by_query, expand=k)
+            unit, key, asking = (
+                form not in ("linear", "euclidean"),
+                self.search.answer_key,
+                queries[:],
+            )
+            searched = asking if items is queries else items[:]
+            return score_expanded(
+                asking, searched, key, k, unit, self._folds, title=name, **options
+            )
+
+        return replace(self, by_query=_by_distance(self.search, self.metric, score), expand=k)
 
     @cached_property
     def _folds(self) -> Folds:
@@ -185,3 +182,17 @@ class Scored:
             facts = {"rate": rate, "threshold": limit, "achieved": achieved, "found": found}
             tried.append(facts | {"plain": found_at(*plain, achieved)})
         return tried
+
+
+def _by_distance(
+    search: Search, metric: Metric | None, score: Callable[[str, Rows, Rows], QueryScores]
+) -> dict[str, QueryScores]:
+    """``score`` is given each distance's name, and the queries and items as that places them."""
+    by_query, distances = {}, distances_of(metric)
+    for number, (name, place) in enumerate(distances.items()):
+        with portion(1 / (len(distances) - number)):
+            queries = items = placed(search.queries.signatures, place)
+            if search.gallery is not None:
+                items = placed(search.gallery.signatures, place)
+            by_query[name] = score(name, queries, items)
+    return by_query

@@ -50,8 +50,7 @@ def fetch_tokenizer(name: str, folder: Path) -> None:
     files = [*VOCABULARIES, "merges.txt", "special_tokens_map.json", "tokenizer_config.json"]
     hub = optional("huggingface_hub", "transformers", f"{name}: a Hugging Face model")
     try:
-        with _without_bars(hub):
-            hub.snapshot_download(name, revision=folder.name, allow_patterns=files)
+        _snapshot(hub, name, folder.name, files)
     except Exception as error:
         if not any((folder / file).is_file() for file in VOCABULARIES):
             cause = str(error).strip().partition("\n")[0]
@@ -62,7 +61,7 @@ def _snapshot(
     hub: Any, name: str, revision: str | None, files: list[str], offline: bool = False
 ) -> Path:
     options = {"revision": revision, "allow_patterns": files, "local_files_only": offline}
-    bars = nullcontext() if sys.stderr.isatty() and files is not _SETTINGS else _without_bars(hub)
+    bars = nullcontext() if sys.stderr.isatty() and files in _WEIGHTS else _without_bars(hub)
     with bars:
         return Path(hub.snapshot_download(name, **options))
 
