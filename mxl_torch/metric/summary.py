@@ -76,6 +76,11 @@ def summary(metric: Metric) -> str:
         name = "Euclidean" if metric.form == "linear" else "plain cosine"
         reduced = f" on {metric.rank} principal components" if info["settings"]["rank"] else ""
         lines.append(f"No gain beyond chance was found. The metric is {name} distance{reduced}.")
+        if any(low > 0 for part in _parts(held).values() for low, _ in _intervals(part).values()):
+            lines.append(
+                "An interval above 0 is not enough. The gain must also be far beyond what shuffled "
+                "supervision gives, hold for new items, and cost no kind of query much."
+            )
     else:
         chosen = {name: info["settings"].get(name) for name in _SHOWN}
         if metric.form == "linear":
@@ -103,10 +108,14 @@ def _parts(held: dict[str, Any]) -> dict[str, dict[str, Any]]:
     return {held["kind"]: held}
 
 
+def _intervals(figures: dict[str, Any]) -> dict[str, list[float]]:
+    return figures.get("intervals") or {}
+
+
 def _sureness(figures: dict[str, Any], gained: bool) -> list[str]:
     """The gains' intervals, and a loss that they hide. An earlier release recorded neither."""
     lines = []
-    if intervals := figures.get("intervals"):
+    if intervals := _intervals(figures):
         ends = ", ".join(
             f"{score_name(key)} {100 * low:+.1f} to {100 * high:+.1f}"
             for key, (low, high) in intervals.items()

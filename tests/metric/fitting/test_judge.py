@@ -5,6 +5,7 @@ from fits import X, Y, fit
 
 from mxl_torch import compare
 from mxl_torch import fit as loud_fit
+from mxl_torch.metric.fitting.selection.judge import Judge
 from mxl_torch.metric.summary import summary
 from mxl_torch.metric.supervision import as_supervision
 
@@ -17,6 +18,14 @@ def test_shuffled_labels_give_euclidean_distance_and_say_so(target, seed, capsys
     assert metric.info["gain"] is False
     assert torch.equal(metric.matrix, torch.eye(8, dtype=torch.float64))
     assert "No gain" in capsys.readouterr().err
+
+
+def test_a_refusal_says_why_its_interval_did_not_decide(monkeypatch):
+    remark = "An interval above 0 is not enough"
+    assert remark not in summary(fit(X, Y, steps=12))
+    assert remark not in summary(fit(X[:, :2], Y, steps=12))  # nothing is left to gain
+    monkeypatch.setattr(Judge, "is_gain", lambda *_: False)
+    assert remark in summary(fit(X, Y, steps=12))
 
 
 def test_the_held_out_score_counts_what_reducing_loses():
