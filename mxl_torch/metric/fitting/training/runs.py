@@ -1,7 +1,7 @@
 """The runs of one choice of settings, on each of several parts.
 
 The first few find how long to train. The others will need as many steps, so they keep up on any
-cores that would be idle. That changes no result.
+cores that would be idle. They take the same steps as they would afterwards.
 """
 
 from collections.abc import Callable
@@ -29,6 +29,7 @@ class Runs:
     ) -> None:
         self.settings, self._trainer, self._parts = settings, trainer, parts
         self._runs = dict(enumerate(begun))
+        self._asked = [0] * len(parts)
         self._states: dict[tuple[Part, int], dict[str, Tensor]] = {}
 
     def __getitem__(self, number: int) -> Run:
@@ -37,21 +38,27 @@ class Runs:
         return self._runs[number]
 
     def missing(self, count: int, steps: int) -> int:
-        """How many steps the first runs have yet to take, until each has so many."""
-        return sum(max(0, steps - self._taken(number)) for number in range(count))
+        """How many steps `train` would take."""
+        taken = {number: run.steps for number, run in self._runs.items()}
+        return sum(max(0, steps - taken.get(number, 0)) for number in self._busy(count, steps))
 
-    def _taken(self, number: int) -> int:
-        return self._runs[number].steps if number in self._runs else 0
+    def _busy(self, count: int, steps: int) -> list[int]:
+        """The first runs, and those that keep up with them.
+
+        What a checkpoint restored must not matter here, since rounding hangs on a run's cores.
+        """
+        behind = [number for number, asked in enumerate(self._asked) if asked < steps]
+        needed = sum(number < count for number in behind)
+        idle = idle_beside(needed) if steps >= _WORTH_KEEPING_UP else 0
+        return [*range(count), *behind[needed:][:idle]]
 
     def train(self, count: int, steps: int, use: Callable[[int, Tensor], _Result]) -> list[_Result]:
         """What ``use`` makes of the first runs' numbers, and their maps after so many steps."""
-        behind = [number for number in range(len(self._parts)) if self._taken(number) < steps]
-        needed = sum(number < count for number in behind)
-        spare = behind[needed:][: idle_beside(needed) if steps >= _WORTH_KEEPING_UP else 0]
         found: dict[int, _Result] = {}
 
         def work(number: int) -> None:
             run, part = self[number], self._parts[number]
+            self._asked[number] = max(self._asked[number], steps)
             if number < count:
                 found[number] = use(number, self._trainer.train(run, part, steps))
                 return
@@ -59,7 +66,7 @@ class Runs:
                 self._trainer.train(run, part, stop)
                 self._states[part, stop] = run.state()
 
-        together(work, [*range(count), *spare])
+        together(work, self._busy(count, steps))
         return [found[number] for number in range(count)]
 
     def kept_up(self, part: Part, steps: int) -> Run | None:
