@@ -96,24 +96,36 @@ def test_a_changed_encoder_is_not_served(photos, cached):
 OWN_CODE = {
     "own_encoder": """
 import torch
-from functools import partial
+from functools import cached_property
+from types import SimpleNamespace
 import own_helpers
 
 CONSTANT, CALLS = 10, 0
 
+class Settings:
+    __slots__ = ("values",)
+
+    def __getattr__(self, name):
+        return {"rare": 17}[name]
+
+settings = Settings()
+
 class Base(torch.nn.Module):
-    @staticmethod
-    def inherited():
-        return [11 for _ in "a"][0]
+    INHERITED = 18
+
+    @cached_property
+    def inherited(self):
+        from own_lazy import late
+        return [11 for _ in "a"][0] + settings.rare + late() + self.INHERITED
 
 class Network(Base):
     def __init__(self, argument):
         super().__init__()
-        self.argument, self.function = argument, partial(own_helpers.add, 12)
+        self.argument, self.held = argument, SimpleNamespace(add=own_helpers.add)
 
     @torch.no_grad()
     def preprocess(self, image, default=13):
-        total = CONSTANT + self.inherited() + self.argument + self.function() + default + 14
+        total = CONSTANT + self.inherited + self.argument + self.held.add(12) + default + 14
         return torch.tensor([1.0, total * (image.size == (9, 9) and image.mode in {"RGB", "L"})])
 
     def forward(self, batch):
@@ -125,6 +137,7 @@ def build():
     return Network(15)
 """,
     "own_helpers": "def add(number):\n    return number + 16\n",
+    "own_lazy": "def late():\n    return 19\n",
 }
 
 
@@ -132,6 +145,7 @@ def build():
 def own_code(tmp_path, monkeypatch):
     """Writes that code with a change, as if for a new process."""
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.syspath_prepend(tmp_path)
     Image.new("RGB", (9, 9)).save(tmp_path / "odd.png")
 
     def written(old="", new=""):
@@ -144,9 +158,9 @@ def own_code(tmp_path, monkeypatch):
     written()
 
 
-@pytest.mark.parametrize("number", range(10, 17))
+@pytest.mark.parametrize("number", range(10, 20))
 def test_changed_code_is_not_served_even_if_few_images_show_it(own_code, cached, tmp_path, number):
-    total = sum(range(10, 17))
+    total = sum(range(10, 20))
     assert cached(tmp_path / "odd.png", encoder=own_code()).tolist() == [[1, total]]
     changed = own_code(str(number), str(number + 100))
     assert cached(tmp_path / "odd.png", encoder=changed).tolist() == [[1, total + 100]]
@@ -157,7 +171,7 @@ def test_the_same_code_is_served_in_another_process_and_with_comments(
 ):
     image, cache = tmp_path / "odd.png", tmp_path / "a/cache"
     line = ["embed", image, "--encoder", own_code(), "--cache", cache, "-o", tmp_path / "out.npz"]
-    subprocess.run([sys.executable, "-Bm", "mxl_torch", *line], check=True)
+    subprocess.run([sys.executable, "-Bm", "mxl_torch", *line], check=True, cwd=tmp_path)
     encoder = own_code("class Base", "# A comment\n\nunused = 1\nclass Base")
     for _ in range(2):
         cached(image, encoder=encoder)
