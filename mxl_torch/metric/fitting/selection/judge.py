@@ -67,7 +67,7 @@ class Judge:
 
     @property
     def holds_out_little(self) -> bool:
-        """Whether that is a tenth or less, so that training again on all rows would add little."""
+        """Whether a fold lacks a tenth or less, so that a run on all rows would add little."""
         return self.parts[0].supervision.size >= 0.9 * self.whole.supervision.size
 
     def each(self, work: Callable[[int], _Result]) -> list[_Result]:

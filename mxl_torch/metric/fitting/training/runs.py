@@ -1,7 +1,7 @@
 """The runs of one choice of settings, on each of several parts.
 
 The first few find how long to train. The others will need as many steps, so they keep up on any
-cores that would be idle. They take the same steps as they would afterwards.
+cores that would be idle. Apart from rounding, they end as if they had been trained afterwards.
 """
 
 from collections.abc import Callable
