@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import Array, to_numpy
-from mxl_torch.data.images import precision
+from mxl_torch.data.images import packing, precision
 from mxl_torch.data.images.inspecting import modules_of
 from mxl_torch.data.images.models.interface import Encoder
 
@@ -60,6 +60,7 @@ class Runner:
         known = isinstance(self._network, nn.Module) and not encoder.record.get("custom")
         self.is_shared = known and device.type == "cpu"
         self.batch = _SMALL_BATCH * (1 + self._halved) if self.is_shared else _BATCH
+        self._packing = packing.Packing() if self.is_shared and packing.is_worthwhile() else None
         kinds = [p.dtype for root in roots for p in root.parameters() if p.is_floating_point()]
         # The ways to give a batch, in the order to try them. Convolutions prefer channels last.
         self._ways: list[dict[str, Any]] = [
@@ -93,9 +94,10 @@ class Runner:
 
     def _output(self, batch: Tensor) -> Any:
         halving = torch.autocast(self._device.type, torch.bfloat16) if self._halved else None
+        packed = self._packing if len(batch) > 1 else None  # a lone query would not repay it
         for place, way in enumerate(ways := self._ways):
             try:
-                with torch.no_grad(), halving or nullcontext():
+                with torch.no_grad(), halving or nullcontext(), packed or nullcontext():
                     output = self._network(batch.to(**way))
             except RuntimeError as error:
                 failure = error
