@@ -2,19 +2,14 @@
 
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import timm
 import torch
 from PIL import Image, ImageOps
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 from transformers import AutoImageProcessor, AutoModel
 
 from experiments.benchmarks.bench import duration, publish, race
@@ -22,7 +17,7 @@ from experiments.benchmarks.encoders import given_source, listed
 from experiments.benchmarks.scale import command
 from mxl_torch import compare, fit
 from mxl_torch.data import read
-from mxl_torch.data.images import precision, running
+from mxl_torch.data.images import precision
 
 DINO, RESNET = "facebook/dinov2-small", "microsoft/resnet-50"
 ENCODERS = (DINO, RESNET, "timm/resnet18.a1_in1k", "google/siglip-base-patch16-224")
@@ -67,7 +62,7 @@ def speed(source: Path, folder: Path) -> None:
         )
         kinds = ["float32", *["bfloat16"] * HAS_BFLOAT16]
         works = [partial(ours, folder / "speed", precision=kind) for kind in kinds]
-        theirs, *times = race([partial(plain_loop, name, photos), *works], 2)
+        theirs, *times = race([partial(plain_loop, name, photos), *works], 3)
         ratios = [f"{seconds / theirs:.2f}x" for seconds in times]
         rows.append([f"`{name}`", f"{len(photos) / times[0]:.1f}", *ratios])
     publish("encoding", ["Encoder", "Photos a second", *kinds], rows)
@@ -92,41 +87,12 @@ def cache(source: Path, folder: Path) -> None:
     publish("cache", ["Start-up", "800 photos", "4 added and 4 changed", "Past start-up"], [row])
 
 
-class _Imitation(TorchDispatchMode):
-    """Operations on bfloat16 as the instructions do them: summed in float32, and then rounded."""
-
-    def __torch_dispatch__(self, operation: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = operation.__name__.partition(".")[0]
-        slow = name in ("addmm", "mm", "bmm", "convolution") or "attention" in name
-        if not slow or args[0].dtype != torch.bfloat16:
-            return operation(*args, **kwargs or {})
-        result = operation(*tree_map_only(torch.Tensor, torch.Tensor.float, args), **kwargs or {})
-        return tree_map_only(torch.Tensor, torch.Tensor.bfloat16, result)
-
-
-@contextmanager
-def _with_bfloat16() -> Iterator[None]:
-    """Where the processor lacks it, imitate it, and faster than torch would."""
-    output = running.Runner._output
-
-    def imitated(*arguments: Any) -> Any:
-        with _Imitation():
-            return output(*arguments)
-
-    with (
-        patch.object(precision, "has_bfloat16", return_value=True),
-        patch.object(running.Runner, "_output", output if HAS_BFLOAT16 else imitated),
-    ):
-        yield
-
-
 def quality(source: Path, folder: Path) -> None:
     """Test MAP@R when all photos are encoded in one precision; the metric's is of three seeds."""
     tables, rows = [listed(source, part, folder) for part in ("train", "test")], []
     for name in (DINO, RESNET):
         usual = [read(table, encoder=name) for table in tables]
-        with _with_bfloat16():
-            halved = [read(table, encoder=name, precision="bfloat16") for table in tables]
+        halved = [read(table, encoder=name, precision="bfloat16") for table in tables]
         scores = []
         for train, test in (usual, halved):
             metrics = [fit(train, form="best", seed=seed, progress=False) for seed in range(3)]
@@ -143,5 +109,5 @@ def quality(source: Path, folder: Path) -> None:
 if __name__ == "__main__":
     given = given_source(__doc__)
     with tempfile.TemporaryDirectory() as temporary:
-        for part in (speed, cache, quality):
+        for part in (speed, cache, *[quality] * HAS_BFLOAT16):
             part(given, Path(temporary))
