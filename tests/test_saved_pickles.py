@@ -82,8 +82,9 @@ def test_a_pickle_names_public_classes_alone(name):
 @pytest.mark.parametrize("name", ["metric", "index", "learner"])
 def test_a_newer_pickle_is_refused(name, monkeypatch):
     thing = unpickled(name)
+    module = "mxl_torch.retrieval.contents" if name == "index" else type(thing).__module__
     with monkeypatch.context() as patch:
-        patch.setattr(f"{type(thing).__module__}.PICKLE_VERSION", 99)
+        patch.setattr(f"{module}.PICKLE_VERSION", 99)
         saved = pickle.dumps(thing)
     with pytest.raises(ValueError, match=r"pickled in version 99.*upgrade"):
         pickle.loads(saved)
