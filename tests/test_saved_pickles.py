@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
 
-from mxl_torch import Index
+from mxl_torch import Index, load
 
 SAVED = Path(__file__).parent / "saved" / "pickles-1"
 EXPECTED = dict(np.load(SAVED / "expected.npz"))
@@ -105,3 +106,9 @@ def test_a_dataset_of_lazy_rows_loads():
     dataset = pickle.loads((Path(__file__).parent / "saved/pickles-3/dataset.pickle").read_bytes())
     expected = np.unpackbits(np.arange(8, dtype=np.uint8).reshape(4, 2), axis=1)
     assert np.asarray(dataset.take(np.arange(4) > 0).signatures).tolist() == expected[1:].tolist()
+
+
+def test_a_metrics_module_loads():
+    module = pickle.loads((SAVED.with_name("pickles-5") / "module.pickle").read_bytes())
+    metric = load(SAVED.with_name("4") / "hybrid-metric.safetensors")
+    assert_allclose(module(torch.eye(3)), metric.transform(np.eye(3)), atol=1e-4)

@@ -15,8 +15,8 @@ from experiments.benchmarks.ablations import untrained
 from experiments.benchmarks.bench import REAL_SETS, known_half, load, publish
 from experiments.benchmarks.methods import RIVALS, Transform
 from mxl_torch import Metric, evaluate, fit
+from mxl_torch._maps.stages import Evidence
 from mxl_torch.metric.fitting.forms.hybrid import RIDGE
-from mxl_torch.retrieval.stages import Evidence
 
 PEERS = [name for name in RIVALS if not name.startswith(("Euclidean", "fit", "Its"))]
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch._maps.stages import Evidence
 from mxl_torch.comparison.scored import Scored
 from mxl_torch.metric import Metric
 from mxl_torch.metric.compact import DTYPES, Extent, compacted, item_bytes
 from mxl_torch.retrieval.scoring.queries import score_queries
 from mxl_torch.retrieval.search.expansion import unit_length
-from mxl_torch.retrieval.stages import Evidence
 
 _RANKS = (128, 64, 32, 16)
 # Each size is scored on about so many distances, but on no fewer queries than this.

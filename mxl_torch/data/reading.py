@@ -11,6 +11,7 @@ import torch
 
 from mxl_torch._inputs.arrays import as_device, as_signatures
 from mxl_torch._inputs.bits import unpacked
+from mxl_torch._maps.projection import Projecting
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.storage import PathLike
@@ -191,7 +192,7 @@ def _check_depth(depth: Any, labels: PathLike | None) -> None:
 
 
 def _is_learned(like: Any) -> bool:
-    return hasattr(like, "_projection") and like._projection.is_learned
+    return isinstance(like, Projecting) and like._projection.is_learned
 
 
 def _unpacked(dataset: Dataset, asked: bool, like: dict[str, Any], path: Path) -> Dataset:

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch._maps.projection import Projection
+from mxl_torch._maps.stages import Affine, Gaussians
 from mxl_torch._runtime.extras import optional
 from mxl_torch.metric.precision import below_precision
-from mxl_torch.retrieval.projection import Projection
-from mxl_torch.retrieval.stages import Affine, Gaussians
 
 INPUT, OUTPUT = "signatures", "points"
 _OPSET, _IR_VERSION = 18, 8  # the first IR version with that opset, so that old runtimes load it

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import Array, is_one_row
+from mxl_torch._maps.projection import Projecting, Projection
+from mxl_torch._maps.stages import Affine
 from mxl_torch._runtime.storage import (
     PathLike,
     check_pickle,
@@ -23,9 +25,8 @@ from mxl_torch.metric import compact, exporting, sentence_models
 from mxl_torch.metric.thresholds import Thresholds, threshold
 from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.naming.calibration import Calibration, StandIns
-from mxl_torch.retrieval.projection import Projection, checked_rows
+from mxl_torch.retrieval.projection import checked_rows
 from mxl_torch.retrieval.search.backends import import_faiss
-from mxl_torch.retrieval.stages import Affine
 
 FORMAT_VERSION, PICKLE_VERSION = 3, 3
 
@@ -42,7 +43,7 @@ class _NotLinearError(ValueError, AttributeError):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Metric:
+class Metric(Projecting):
     """A learned distance, as `fit` returns it and `load` reads it.
 
     Whatever its `form`, the distance between two signatures is the Euclidean distance between what

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mxl_torch._maps.projection import Projection
+from mxl_torch._maps.stages import Affine
 from mxl_torch._runtime.extras import optional
-from mxl_torch.retrieval.projection import Projection
-from mxl_torch.retrieval.stages import Affine
 
 _NEED = "sentence-transformers", "exporting a metric to sentence-transformers"
 

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch._maps.projection import Projection
+from mxl_torch._maps.stages import Affine
 from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
 from mxl_torch.retrieval.catalogue import Catalogue
 from mxl_torch.retrieval.naming.calibration import Calibration
-from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.search import building
 from mxl_torch.retrieval.search.backends import check_backend
 from mxl_torch.retrieval.search.building import Store
 from mxl_torch.retrieval.search.stores import Approximate, Exact
-from mxl_torch.retrieval.stages import Affine
 
 FORMAT_VERSION, PICKLE_VERSION = 5, 5
 Packed = tuple[dict[str, Array], dict[str, Any]]  # arrays, and a header

@@ -18,6 +18,7 @@ from mxl_torch._inputs.arrays import (
     pieces,
 )
 from mxl_torch._inputs.bits import warn_of_bits
+from mxl_torch._maps.projection import Projecting, Projection
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.interrupts import uninterrupted
 from mxl_torch._runtime.locks import SharedLock
@@ -32,7 +33,7 @@ from mxl_torch.retrieval import contents, words
 from mxl_torch.retrieval.catalogue import Catalogue, as_list, is_empty, warn_of_repeats
 from mxl_torch.retrieval.naming.calibration import Calibration
 from mxl_torch.retrieval.naming.namer import Namer
-from mxl_torch.retrieval.projection import Projection, checked_rows, plain_projection, searchable
+from mxl_torch.retrieval.projection import checked_rows, plain_projection, searchable
 from mxl_torch.retrieval.results import Answers, Neighbours, neighbours
 from mxl_torch.retrieval.search import approximate, building
 from mxl_torch.retrieval.search.backends import check_backend
@@ -46,7 +47,7 @@ _QUERIES = 2**12  # that are searched for between two moves of a progress bar
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Index:
+class Index(Projecting):
     """A gallery under a metric. Make one with `build` or `load`.
 
     Any number of threads may search it, also while another adds or removes items.

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import torch
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
+from mxl_torch._maps.projection import Projection
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import Task
-from mxl_torch.retrieval.projection import Projection, checked_rows
+from mxl_torch.retrieval.projection import checked_rows
 
 
 def points_in_turn(

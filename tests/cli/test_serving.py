@@ -21,11 +21,11 @@ from references import rings
 from scipy.spatial.distance import cdist
 
 from mxl_torch import Index, Metric, fit, load
+from mxl_torch._maps.projection import Projection
+from mxl_torch._maps.stages import Affine
 from mxl_torch._runtime import storage
 from mxl_torch.data import read
 from mxl_torch.metric import exporting
-from mxl_torch.retrieval.projection import Projection
-from mxl_torch.retrieval.stages import Affine
 
 (X, Y), QUERIES = rings(), rings(seed=1)[0][:20]
 IDS = np.array([f"é, {row:03}" for row in range(len(X))])

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch._maps.projection import Projection
 from mxl_torch.metric.fitting.holdout import Fold
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.thresholds import Thresholds
-from mxl_torch.retrieval.projection import Projection
 
 _RATES = [
     *(float(f"{digits}e{power}") for power in range(-6, -1) for digits in (1, 1.5, 2, 3, 5, 7)),

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from mxl_torch._maps.projection import Projection
 from mxl_torch.metric.fitting.holdout import Holdout
 from mxl_torch.metric.supervision.classes import Classes
-from mxl_torch.retrieval.projection import Projection
 from mxl_torch.retrieval.scoring.answer_key import AnswerKey
 from mxl_torch.retrieval.scoring.expanded import Folds, score_expanded
 from mxl_torch.retrieval.scoring.intervals import mean_gain

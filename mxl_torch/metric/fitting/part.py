@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch._inputs.stack import Stack
+from mxl_torch._maps.projection import Projection
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.threads import Once
 from mxl_torch.metric.compact import Extent
@@ -20,7 +21,6 @@ from mxl_torch.metric.fitting.space.scatter import Basis, Scatter
 from mxl_torch.metric.geometry import Points
 from mxl_torch.metric.supervision.interface import Batch, Supervision
 from mxl_torch.retrieval.duplicates.equal_rows import row_hashes
-from mxl_torch.retrieval.projection import Projection
 
 _FEW_ROWS = 2**14
 

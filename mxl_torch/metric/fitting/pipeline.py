@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from mxl_torch._inputs.arrays import Array, as_device
+from mxl_torch._maps.projection import Projection
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import aside, showing
 from mxl_torch._runtime.storage import PathLike
@@ -36,7 +37,6 @@ from mxl_torch.metric.fitting.training.trainer import Trainer, training_mode
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.summary import summary
 from mxl_torch.retrieval import overlap
-from mxl_torch.retrieval.projection import Projection
 
 _Labels = Callable[[Array], Array]
 

@@ -13,6 +13,7 @@ import torch
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._inputs.sampling import evenly
+from mxl_torch._maps.projection import Projection
 from mxl_torch.metric.fitting.holdout import Holdout
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.supervision.classes import Classes
@@ -20,7 +21,6 @@ from mxl_torch.metric.supervision.splits.sizes import FEW_CLASSES
 from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.duplicates.equal_rows import row_hashes
 from mxl_torch.retrieval.naming.calibration import MOST_STAND_INS, StandIns
-from mxl_torch.retrieval.projection import Projection
 
 # The most training rows to go by, and the ridge as a share of their mean variance
 _ROWS, _RIDGE = 3000, 0.01

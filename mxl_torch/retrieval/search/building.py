@@ -7,8 +7,9 @@ import numpy as np
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch._inputs.stack import Stack
+from mxl_torch._maps.projection import Projection
 from mxl_torch._runtime.progress import Task, portion
-from mxl_torch.retrieval.projection import Projection, searchable
+from mxl_torch.retrieval.projection import searchable
 from mxl_torch.retrieval.search import approximate
 from mxl_torch.retrieval.search.expanded import Expanded
 from mxl_torch.retrieval.search.stores import Approximate, Exact

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
+from mxl_torch._maps.stages import Unit
 from mxl_torch.metric.cosine import Cosine
 from mxl_torch.metric.fitting.forms.interface import DEFAULT_LOSSES, Option, Round
 from mxl_torch.metric.fitting.settings import Request, Settings
 from mxl_torch.metric.mahalanobis import Mahalanobis
 from mxl_torch.metric.supervision.interface import Supervision
-from mxl_torch.retrieval.stages import Unit
 
 # As they come, as embeddings whose length means nothing, and as a table with mixed units.
 SCALINGS = (

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch._maps.projection import Projection
+from mxl_torch._maps.stages import Affine, Evidence, Gaussians, Unit
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Joining, Request
-from mxl_torch.retrieval.projection import Projection
-from mxl_torch.retrieval.stages import Affine, Evidence, Gaussians, Unit
 
 # The first is the default. More weight helps known classes, and costs new ones.
 WEIGHTS = (2.0, 1.25, 3.0, 5.0)

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from mxl_torch._maps.projection import Projection
+from mxl_torch._maps.stages import Affine, Unit
 from mxl_torch.metric.fitting.part import Part
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.fitting.space.blending import principal
 from mxl_torch.metric.fitting.space.frame import Frame, sample_limit
 from mxl_torch.metric.geometry import principal_axes
-from mxl_torch.retrieval.projection import Projection
-from mxl_torch.retrieval.stages import Affine, Unit
 
 
 def euclidean(part: Part, request: Request) -> Projection:

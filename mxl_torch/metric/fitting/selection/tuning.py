@@ -12,6 +12,7 @@ from functools import cached_property, partial
 
 from torch import Tensor
 
+from mxl_torch._maps.projection import Projection
 from mxl_torch._runtime.threads import Once, together
 from mxl_torch.metric.fitting.forms import FORMS, as_form
 from mxl_torch.metric.fitting.forms.hybrid import default_joining
@@ -26,7 +27,6 @@ from mxl_torch.metric.fitting.training.run import Run
 from mxl_torch.metric.fitting.training.runs import STEPS, Runs
 from mxl_torch.metric.fitting.training.trainer import Trainer
 from mxl_torch.metric.supervision.splits.scores import Scores
-from mxl_torch.retrieval.projection import Projection
 
 UNTUNED_STEPS, _LITTLE_DATA, _MUCH_DATA = 100, 1000, 2000
 _LEAST_GAIN = 0.001  # for which to train on

@@ -5,12 +5,12 @@ from functools import partial
 
 from torch import Tensor
 
+from mxl_torch._maps.projection import Projection
 from mxl_torch.metric.fitting.forms.hybrid import WEIGHTS, Joined, default_joining
 from mxl_torch.metric.fitting.selection.racing import fate
 from mxl_torch.metric.fitting.selection.tuning import Outcome, Tuning
 from mxl_torch.metric.fitting.settings import Request
 from mxl_torch.metric.fitting.training.model import Model
-from mxl_torch.retrieval.projection import Projection
 
 # The default stands unless another weight is this much better. Held-out items of known classes are
 # often easier than later queries will be, and then understate what the evidence adds.

@@ -11,13 +11,13 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize, pad
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
+from mxl_torch._maps.projection import Projection
+from mxl_torch._maps.stages import Affine, Unit
 from mxl_torch.metric.fitting.settings import View
 from mxl_torch.metric.fitting.space.scatter import numbered
 from mxl_torch.metric.geometry import principal_axes
 from mxl_torch.metric.precision import dead_features, is_single
 from mxl_torch.psd.spectral import eigh
-from mxl_torch.retrieval.projection import Projection
-from mxl_torch.retrieval.stages import Affine, Unit
 
 # Wider signatures are first reduced, since every later step takes time cubic in the width: to so
 # many principal components of the rows, so many of their groups' means, and as many discriminants.

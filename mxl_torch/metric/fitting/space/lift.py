@@ -6,11 +6,11 @@ from torch import Tensor, nn
 from torch.linalg import solve_triangular
 
 from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch._maps.projection import Projection
+from mxl_torch._maps.stages import Gaussians, Unit
 from mxl_torch.metric.fitting.settings import Lift, Whitening
 from mxl_torch.metric.fitting.space.frame import Frame
 from mxl_torch.metric.fitting.space.scatter import Scatter, gram, leading
-from mxl_torch.retrieval.projection import Projection
-from mxl_torch.retrieval.stages import Gaussians, Unit
 
 # The most directions in which rows are compared with the landmarks.
 _INPUT_WIDTH = 256

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mxl_torch._maps.projection import Projection
 from mxl_torch.metric.fitting.forms import FORMS
 from mxl_torch.metric.fitting.forms.hybrid import Joined
 from mxl_torch.metric.fitting.part import Part
@@ -14,7 +15,6 @@ from mxl_torch.metric.fitting.space.blending import blended
 from mxl_torch.metric.fitting.space.frame import Frame
 from mxl_torch.metric.fitting.training.run import Run
 from mxl_torch.metric.fitting.training.trainer import Trainer
-from mxl_torch.retrieval.projection import Projection
 
 
 @dataclass(frozen=True)
