@@ -23,37 +23,39 @@ _IN_TURN = ContextVar("in_turn", default=False)
 _STOPS: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=())
 
 
+class _Pool(ThreadPoolExecutor):
+    """Python closes all pools once a script's last line has run, though its threads may go on."""
+
+    def submit(self, fn: Callable[..., _Result], /, *args: Any, **kwargs: Any) -> Future[_Result]:
+        try:
+            return super().submit(fn, *args, **kwargs)
+        except RuntimeError as error:
+            if "interpreter shutdown" not in str(error):
+                raise
+        done: Future[_Result] = Future()
+        done.set_result(fn(*args, **kwargs))
+        return done
+
+
 @contextmanager
 def workers(count: int, most: int | None = None) -> Iterator[Executor]:
     """A pool of so many threads. In each, torch takes its share of the cores, up to ``most``."""
     with _SETTING:
-        cores, started = torch.get_num_threads(), threading.Barrier(count)
-    share = max(1, min(cores // count, most or cores))
+        cores = torch.get_num_threads()
 
-    def limit(_: int) -> None:
-        torch.get_num_threads()  # a thread's first call would undo the next
-        torch.set_num_threads(share)
-        started.wait()
-
-    pool = ThreadPoolExecutor(count)
-    try:
+    def limit() -> None:
         # Under OpenMP the number is each thread's own, but new threads start from the last one set.
         if torch.backends.openmp.is_available():
-            with _SETTING:
-                usual = _in_new_thread(torch.get_num_threads)
-                try:
-                    list(pool.map(limit, range(count)))
-                finally:
-                    started.abort()
-                    _in_new_thread(lambda: torch.set_num_threads(usual))
+            with _SETTING, _Pool(1) as other:
+                usual = torch.get_num_threads()
+                torch.set_num_threads(max(1, min(cores // count, most or cores)))
+                other.submit(torch.set_num_threads, usual).result()
+
+    pool = _Pool(count, initializer=limit)
+    try:
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _in_new_thread(work: Callable[[], _Result]) -> _Result:
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(work).result()
 
 
 def together(

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 
@@ -110,3 +112,18 @@ def test_the_idle_workers_are_those_that_the_last_tasks_leave(cores, idle, threa
     assert [idle_beside(tasks) for tasks in (0, 1, 3)] == idle
     with in_turn(True):
         assert not idle_beside(1)
+
+
+@pytest.mark.slow
+def test_a_thread_that_outlives_its_script_still_gets_its_results():
+    script = """
+import threading, torch
+from mxl_torch._runtime.threads import together
+def late():
+    threading.main_thread().join()
+    print(together(abs, [-1, -2, -3]))
+torch.set_num_threads(2)
+threading.Thread(target=late).start()
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (run.stdout, run.stderr) == ("[1, 2, 3]\n", "")
