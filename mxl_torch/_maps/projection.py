@@ -8,10 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
-from mxl_torch._maps.stages import STAGES, Affine, Evidence, Gaussians, Unit
+from mxl_torch._maps.stages import STAGES, Affine, Evidence, Gaussians, Unit, WaveEvidence, Waves
 
 # Each form's own stage, from the most flexible.
-_FORMS = ((Evidence, "hybrid"), (Gaussians, "kernel"), (Unit, "cosine"))
+_FORMS = {
+    WaveEvidence: "hybrid",
+    Evidence: "hybrid",
+    Waves: "kernel",
+    Gaussians: "kernel",
+    Unit: "cosine",
+}
 
 
 class Stages(nn.Sequential):
@@ -52,7 +58,7 @@ class Projection:
         for stage in self.stages:
             if isinstance(stage, Affine):
                 rank = len(stage.mean if stage.components is None else stage.components)
-            elif isinstance(stage, Evidence):
+            elif isinstance(stage, WaveEvidence | Evidence):
                 rank += stage.weights.shape[1]
         return rank
 
@@ -60,12 +66,13 @@ class Projection:
     def form(self) -> str:
         """The name of the metric's form, which its most flexible stage decides."""
         kinds = set(map(type, self.stages))
-        return next((form for kind, form in _FORMS if kind in kinds), "linear")
+        return next((form for kind, form in _FORMS.items() if kind in kinds), "linear")
 
     @property
-    def format_version(self) -> int:
-        """The oldest version of a metric's file that can hold it. Readers of 1 apply one matrix."""
-        return {"linear": 1, "hybrid": 3}.get(self.form, 2)
+    def evidence_outputs(self) -> int:
+        """How many of a point's last numbers are evidence for the training classes."""
+        stages = (stage for stage in self.stages if isinstance(stage, WaveEvidence | Evidence))
+        return sum(stage.weights.shape[1] for stage in stages)
 
     def equals(self, other: "Projection") -> bool:
         """Whether both have the same stages, to the last digit."""
@@ -97,10 +104,10 @@ class Projection:
         return self._through(self.module(dtype, exact=True), signatures, dtype)
 
     def roughly(self, signatures: Rows) -> Array:
-        """Those in double precision, but with any evidence, the costly part, to four digits."""
+        """Those in double precision, but with any waves, the costly part, in single."""
         exact, single = self.module(torch.float64), self.module(torch.float32)
         pairs = zip(exact, single, strict=True)
-        module = Stages(*(b if isinstance(b, Evidence) else a for a, b in pairs))
+        module = Stages(*(b if isinstance(b, Waves) else a for a, b in pairs))
         return self._through(module, signatures, torch.float64)
 
     def _through(self, module: Stages, signatures: Rows, dtype: torch.dtype) -> Array:
@@ -112,7 +119,7 @@ class Projection:
 
     def contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """The arrays that a file keeps of it, and its part of the header."""
-        if self.format_version == 1:
+        if self.form == "linear":
             return {name: array.numpy() for name, array in self.stages[0].named_buffers()}, {}
         names = {kind: name for name, kind in STAGES.items()}
         arrays = {

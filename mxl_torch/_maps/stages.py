@@ -35,8 +35,47 @@ class Unit(nn.Module):
         return rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
 
 
+class Waves(nn.Module):
+    """``cos(rows @ frequencies + phases)``, for ``(k, m)`` frequencies."""
+
+    frequencies: Tensor
+    phases: Tensor
+
+    def __init__(self, frequencies: Tensor, phases: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("frequencies", frequencies)
+        self.register_buffer("phases", phases)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.heights(rows)
+
+    def heights(self, rows: Tensor) -> Tensor:
+        return (rows.to(self.phases.dtype) @ self.frequencies).add_(self.phases).cos()
+
+
+class WaveEvidence(Waves):
+    """Each row, followed by ``max(f, 0)^2``, where ``f`` is its waves times ``(m, c)`` weights.
+
+    ``f`` says which of the training classes the row is of, and is short if it is of none. Squared,
+    it fades faster.
+    """
+
+    weights: Tensor
+
+    def __init__(self, frequencies: Tensor, phases: Tensor, weights: Tensor) -> None:
+        super().__init__(frequencies, phases)
+        self.register_buffer("weights", weights)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        found = (self.heights(rows) @ self.weights).clamp_min(0).square()
+        return torch.cat([rows.to(found.dtype), found], -1)
+
+
 class Gaussians(nn.Module):
-    """``exp(-sharpness * |row - landmark|^2)`` for each of ``(m, k)`` landmarks."""
+    """``exp(-sharpness * |row - landmark|^2)`` for each of ``(m, k)`` landmarks.
+
+    Only stored metrics of versions 2 and 3 have this stage and the next.
+    """
 
     landmarks: Tensor
     sharpness: Tensor
@@ -80,6 +119,8 @@ class Evidence(Gaussians):
 STAGES: dict[str, type[nn.Module]] = {
     "affine": Affine,
     "unit": Unit,
+    "waves": Waves,
+    "wave_evidence": WaveEvidence,
     "gaussians": Gaussians,
     "evidence": Evidence,
 }

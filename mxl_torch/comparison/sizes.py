@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
-from mxl_torch._maps.stages import Evidence
 from mxl_torch.comparison.scored import Scored
 from mxl_torch.metric import Metric
 from mxl_torch.metric.compact import DTYPES, Extent, compacted, item_bytes
@@ -61,8 +60,7 @@ def _lower_ranks(points: Array, metric: Metric) -> Iterator[tuple[Array, Extent]
     That keeps the first outputs. Up to half of a hybrid metric's are random sums of its evidence.
     """
     yield points, metric._known_extent()
-    evidence = [stage for stage in metric._projection.stages if isinstance(stage, Evidence)]
-    classes, rng = sum(stage.weights.shape[1] for stage in evidence), np.random.default_rng(0)
+    classes, rng = metric._projection.evidence_outputs, np.random.default_rng(0)
     if metric.info.get("gain") is False:  # whose outputs are in no order
         return
     for rank in (rank for rank in _RANKS if rank < metric.rank):

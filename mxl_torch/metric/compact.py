@@ -4,8 +4,10 @@ import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch.metric.geometry import tamed
 
 # The bits of one number in each
 DTYPES = {"float32": 32, "float16": 16, "int8": 8, "bits": 1}
@@ -21,7 +23,7 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, points: Array) -> "Extent":
-        points = points.astype(np.float64)
+        points = tamed(torch.from_numpy(points.astype(np.float64))).numpy()
         return cls(points.mean(0), float(points.var(0).sum()) ** 0.5)
 
     def step(self) -> float:
@@ -48,6 +50,8 @@ def compacted(points: Array, dtype: str, extent: Extent) -> Array:
     if dtype.startswith("float"):
         if max(points.max(), -points.min()) > np.finfo(dtype).max:
             raise ValueError(f"the points are too large for {dtype}; use int8, which scales them")
+        if extent.spread and extent.spread / points.shape[1] ** 0.5 < np.finfo(dtype).tiny:
+            raise ValueError(f"the points are too small for {dtype}; use int8, which scales them")
         return points.astype(dtype, copy=False)
     blocks = []
     for piece in pieces(len(points), points.shape[1], 2**20):

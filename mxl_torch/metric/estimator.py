@@ -20,13 +20,13 @@ from mxl_torch._inputs.arrays import Array, as_signatures, check_classes, class_
 from mxl_torch._inputs.labels import as_classes, blank_marks, warn_of_doubtful
 from mxl_torch._runtime.storage import check_pickle
 from mxl_torch.metric import old_pickles
-from mxl_torch.metric.fitting.forms import checked_request
+from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.fitting.stream import Stream
 from mxl_torch.metric.learned import Metric
 from mxl_torch.retrieval import evaluate
 from mxl_torch.retrieval.scoring.cautions import zero_rows
 
-PICKLE_VERSION = 3
+PICKLE_VERSION = 4
 _DTYPES = [np.float64, np.float32]
 
 
@@ -44,7 +44,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     """Learn a metric by MXL, and map rows to where it is Euclidean distance.
 
     Args:
-        form: ``"linear"``, ``"cosine"``, ``"hybrid"``, ``"kernel"`` or ``"best"``; see
+        form: ``"best"``, ``"linear"``, ``"cosine"``, ``"hybrid"`` or ``"kernel"``; see
             `mxl_torch.fit`.
         target: ``"map"`` for ranking, or ``"nearest"`` for k-NN.
         rank: The number of output columns; by default, whatever serves best.
@@ -67,7 +67,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     def __init__(
         self,
         *,
-        form: str = "linear",
+        form: str = "best",
         target: str = "map",
         rank: int | None = None,
         holdout: str = "auto",
@@ -153,7 +153,8 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         metric = self._stream.add(X, labels) if len(X) else self._stream.metric
         names = getattr(self, "feature_names_in_", None)
         source = {} if names is None else {"columns": names.tolist()}
-        self.metric_: Metric = metric._with(source=source)
+        self.metric_: Metric = copy.copy(metric)
+        self.metric_.source = source
         return self
 
     def _start(self, width: int) -> Stream:
@@ -162,7 +163,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
             seed = check_random_state(seed).randint(2**31 - 1)
         main = {name: getattr(self, name) for name in ("form", "target", "rank", "holdout")}
         return Stream.start(
-            checked_request(**main | {"seed": seed} | (self.overrides or {})), width
+            Settings.checked(**main | {"seed": seed} | (self.overrides or {})), width
         )
 
     def transform(self, X: Any) -> Array:
@@ -223,6 +224,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         version = check_pickle(state.pop("_version", 1), "MetricLearner", PICKLE_VERSION)
         if stream := state.get("_stream"):
             stream = old_pickles.stream_state(stream) if version == 1 else stream
+            stream = old_pickles.with_model_settings(stream) if version < 4 else stream
             state["_stream"] = Stream.restored(stream)
         super().__setstate__({"form": "linear", "unlabelled": None} | state)
 

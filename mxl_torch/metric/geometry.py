@@ -12,6 +12,8 @@ from mxl_torch._inputs.arrays import Array, Rows, pieces
 # Any rows of the signatures, as points.
 Points = Callable[[Array], Tensor]
 _SKETCH_WIDTH = 256
+_USUAL_ROWS = 200  # enough to tell where most rows lie
+_WILD = 30  # times as far out as nine rows in ten, as a code for a missing value puts a row
 
 
 def centred(signatures: Rows, rows: Array, balanced: bool) -> Points:
@@ -49,3 +51,31 @@ def principal_axes(sample: Tensor, count: int, rng: np.random.Generator) -> Tens
     for _ in range(3):
         axes = torch.linalg.qr(sample.T @ (sample @ axes)).Q
     return axes
+
+
+def usual_place(points: Tensor) -> tuple[Tensor, float]:
+    """The median of some of the points, and the distance from it within which nine in ten lie."""
+    sample = points[:: 1 + len(points) // _USUAL_ROWS]
+    centre = sample.median(0).values
+    offsets = sample - centre
+    unit = float(offsets.abs().amax(1).quantile(0.9, interpolation="lower")) or 1  # keeps the range
+    return centre, unit * float((offsets / unit).norm(dim=1).quantile(0.9, interpolation="lower"))
+
+
+def tamed(points: Tensor) -> Tensor:
+    """The points, with any wild ones drawn in among the others, whose statistics they would be."""
+    centre, size = usual_place(points)
+    reach = ((points - centre) / (size or 1)).norm(dim=1, keepdim=True)
+    if not (size and (wild := reach > _WILD).any()):
+        return points
+    return torch.where(wild, centre + ((points - centre) / reach).nan_to_num(), points)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """``rows.T @ rows``. Only the strips on and above the diagonal are computed."""
+    width = rows.shape[1]
+    result = rows.new_empty(width, width)
+    for strip in pieces(width, 1, 256):
+        result[strip, strip.start :] = rows[:, strip].T @ rows[:, strip.start :]
+        result[strip.stop :, strip] = result[strip, strip.stop :].T
+    return result

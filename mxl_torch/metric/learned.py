@@ -1,9 +1,7 @@
 """The learned metric: applying, saving and exporting it."""
 
 import copy
-from dataclasses import dataclass, field, fields
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,11 +22,11 @@ from mxl_torch.data.dataset import Dataset
 from mxl_torch.metric import compact, exporting, sentence_models
 from mxl_torch.metric.thresholds import Thresholds, threshold
 from mxl_torch.retrieval import overlap
-from mxl_torch.retrieval.naming.calibration import Calibration, StandIns
+from mxl_torch.retrieval.naming.calibration import Calibration, StandIns, Strangers
 from mxl_torch.retrieval.projection import checked_rows
 from mxl_torch.retrieval.search.backends import import_faiss
 
-FORMAT_VERSION, PICKLE_VERSION = 3, 3
+FORMAT_VERSION, PICKLE_VERSION = 4, 4
 
 
 class _NotLinearError(ValueError, AttributeError):
@@ -37,12 +35,11 @@ class _NotLinearError(ValueError, AttributeError):
     @classmethod
     def of(cls, form: str, name: str) -> "_NotLinearError":
         return cls(
-            f"a {form} metric is not one matrix, so it has no {name}; use transform() for points "
-            'to give to faiss, to_module() for an nn.Module, or fit with form="linear"'
+            f"a {form} metric is not one matrix, so it has no {name}; fit with "
+            'form="linear", or use transform() for points and to_module() for an nn.Module'
         )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Metric(Projecting):
     """A learned distance, as `fit` returns it and `load` reads it.
 
@@ -51,9 +48,6 @@ class Metric(Projecting):
     forms have no ``mean`` or ``components``.
 
     Attributes:
-        mean: ``(dim,)``, subtracted first. It changes no distance but saves digits.
-        components: ``(rank, dim)``, by decreasing variance of the output; None for plain
-            Euclidean distance.
         info: What `fit` chose and measured. The keys are in docs/reference/output.md.
         source: How the training signatures were made: their ``encoder`` or a table's ``columns``.
 
@@ -63,42 +57,51 @@ class Metric(Projecting):
         ('linear', [[2.0], [6.0]])
     """
 
-    mean: Tensor
-    components: Tensor | None
-    info: dict[str, Any] = field(default_factory=dict)
-    source: dict[str, Any] = field(default_factory=dict)
-    _sketch: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
-    _thresholds: Thresholds | None = None
+    # What `fit` adds: fingerprints of its rows and labels, and what it calibrated
+    _sketch: Array = np.zeros(0, np.uint64)
     _classes: Array | None = None
+    _thresholds: Thresholds | None = None
+    _strangers: Strangers | None = None
     _stand_ins: StandIns | None = None
     _extent: compact.Extent | None = None
 
+    def __init__(
+        self,
+        mean: Tensor,
+        components: Tensor | None,
+        info: dict[str, Any] | None = None,
+        source: dict[str, Any] | None = None,
+    ) -> None:
+        self._projection = Projection((Affine(mean, components),))
+        self.info, self.source = info or {}, source or {}
+
     @classmethod
-    def _of(cls, projection: Projection, **rest: Any) -> "Metric":
-        """The metric of a projection. ``rest`` has the fields from ``info`` on."""
-        last = projection.affine[-1]
-        metric = cls(last.mean, last.components, **rest)
-        if projection.form != "linear":
-            # A program that applied these two alone would get wrong points without a word.
-            del vars(metric)["mean"], vars(metric)["components"]
-            vars(metric)["_projection"] = projection
+    def _of(
+        cls,
+        projection: Projection,
+        info: dict[str, Any] | None = None,
+        source: dict[str, Any] | None = None,
+    ) -> "Metric":
+        """The metric of a projection of any form."""
+        metric = cls.__new__(cls)
+        metric._projection, metric.info, metric.source = projection, info or {}, source or {}
         return metric
 
-    def _with(self, **changes: Any) -> "Metric":
-        """The same distance, with other values in some of the fields from ``info`` on."""
-        rest = {kept.name: getattr(self, kept.name) for kept in fields(self)[2:]}
-        return self._of(self._projection, **rest | changes)
+    @property
+    def mean(self) -> Tensor:
+        """``(dim,)``, subtracted first. It changes no distance but saves digits."""
+        return self._affine("mean").mean
 
-    @cached_property
-    def _projection(self) -> Projection:
-        return Projection((Affine(self.mean, self.components),))
+    @property
+    def components(self) -> Tensor | None:
+        """``(rank, dim)``, by decreasing variance of the output; None for Euclidean distance."""
+        return self._affine("components").components
 
-    if not TYPE_CHECKING:  # or mypy would allow any attribute
-
-        def __getattr__(self, name: str) -> NoReturn:
-            if name in ("mean", "components", "matrix") and "_projection" in vars(self):
-                raise _NotLinearError.of(self.form, name)
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+    def _affine(self, wanted: str) -> Affine:
+        # A program that applied one stage of several would get wrong points without a word.
+        if self.form != "linear":
+            raise _NotLinearError.of(self.form, wanted)
+        return self._projection.affine[0]
 
     def __repr__(self) -> str:
         form = "" if self.form == "linear" else f", form={self.form!r}"
@@ -134,11 +137,9 @@ class Metric(Projecting):
         return weight.T @ weight
 
     def _weight(self, wanted: str) -> Tensor:
-        if self.form != "linear":
-            raise _NotLinearError.of(self.form, wanted)
-        if self.components is None:
+        if (components := self._affine(wanted).components) is None:
             return torch.eye(self.dim, dtype=torch.float64, device=self.mean.device)
-        return self.components
+        return components
 
     def transform(self, signatures: Any, *, dtype: str | None = None) -> Any:
         """Map signatures to points whose Euclidean distance is the learned one.
@@ -212,7 +213,9 @@ class Metric(Projecting):
             return Calibration.without_record(is_learned=False)
         # Where queries search another kind of row, no item is like a query.
         two_sided = "queries" in self.info or "gallery" in (self.info.get("held_out") or {})
-        return Calibration(self._stand_ins, None if two_sided else self._classes, self._sketch)
+        return Calibration(
+            self._stand_ins, None if two_sided else self._classes, self._sketch, self._strangers
+        )
 
     def training_overlap(self, signatures: Any) -> float:
         """Estimate the share of some rows that the metric was trained on.
@@ -313,7 +316,7 @@ class Metric(Projecting):
         Raises:
             OSError: The file cannot be written. One that is there stays whole.
         """
-        write_container(path, "metric", self._projection.format_version, *self._contents())
+        write_container(path, "metric", FORMAT_VERSION, *self._contents())
 
     def _contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, header = self._projection.contents()
@@ -326,8 +329,8 @@ class Metric(Projecting):
             arrays["classes"] = self._classes
         if self._extent:
             arrays["centre"], header["spread"] = self._extent
-        if self._stand_ins:
-            arrays |= self._stand_ins.arrays()
+        for record in (self._stand_ins, self._strangers):
+            arrays |= record.arrays() if record else {}
         return arrays | {"sketch": self._sketch}, header
 
     def __getstate__(self) -> dict[str, Any]:
@@ -335,8 +338,11 @@ class Metric(Projecting):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if check_pickle(state.get("version", 1), "Metric", PICKLE_VERSION) > 1:
-            state = vars(_restored(*state["contents"]))
-        vars(self).update(state)
+            metric = _restored(*state["contents"])
+        else:
+            metric = Metric(state["mean"], state["components"], state["info"], state["source"])
+            metric._sketch = state["_sketch"]
+        vars(self).update(vars(metric))
 
 
 def _shaped_like(signatures: Any, points: Array) -> Array:
@@ -346,18 +352,14 @@ def _shaped_like(signatures: Any, points: Array) -> Array:
 
 
 def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:
-    projection = Projection.restored(arrays, header)
-    saved = header.get("thresholds")
-    return Metric._of(
-        projection,
-        info=header["info"],
-        source=header["source"],
-        _sketch=arrays["sketch"],
-        _thresholds=None if saved is None else Thresholds(*saved),
-        _classes=arrays.get("classes"),
-        _stand_ins=StandIns.restored(arrays),
-        _extent=compact.Extent(arrays["centre"], header["spread"]) if "centre" in arrays else None,
-    )
+    metric = Metric._of(Projection.restored(arrays, header), header["info"], header["source"])
+    metric._sketch, metric._classes = arrays["sketch"], arrays.get("classes")
+    metric._strangers, metric._stand_ins = Strangers.restored(arrays), StandIns.restored(arrays)
+    if saved := header.get("thresholds"):
+        metric._thresholds = Thresholds(*saved)
+    if "centre" in arrays:
+        metric._extent = compact.Extent(arrays["centre"], header["spread"])
+    return metric
 
 
 def load(path: PathLike) -> Metric:

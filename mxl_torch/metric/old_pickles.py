@@ -1,6 +1,6 @@
-"""What it takes to load a `MetricLearner` that was pickled without a version.
+"""What it takes to load a `MetricLearner` that an earlier release pickled.
 
-Such a pickle names internal classes by paths that no longer exist. It names `MetricLearner` first,
+One without a version names internal classes by paths that no longer exist. It names `MetricLearner` first,
 so importing this with the estimator puts stand-ins at those paths in time. A stand-in only collects
 the pickled attributes, which `stream_state` then rearranges.
 """
@@ -10,7 +10,7 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from mxl_torch.metric import fitting
-from mxl_torch.metric.fitting.training.run import Run
+from mxl_torch.metric.fitting.training import Run
 
 _MOVED = {"stream": "Stream", "settings": "Settings", "training": "Run", "preconditioning": "Frame"}
 
@@ -34,4 +34,25 @@ def stream_state(old: Any) -> dict[str, Any]:
         }
     names = ("rng", "signatures", "labels", "keys", "seen", "tuned_at")
     state = {name: getattr(old, f"_{name}") for name in names}
-    return state | {"request": vars(old.settings), "metric": learned.metric, "model": model}
+    return state | {
+        "request": vars(old.settings) | {"form": "linear"},
+        "metric": learned.metric,
+        "model": model,
+    }
+
+
+def with_model_settings(state: dict[str, Any]) -> dict[str, Any]:
+    """`Stream.state` for one before version 4, whose model kept some of its settings apart."""
+    request = state["request"]
+    if request.get("lr") is None and request.get("decay_power") == 0.5:  # which was the default
+        request = request | {"decay_power": None}
+    if request["form"] == "best":  # which no longer tries the kernel form
+        request = request | {"form": "kernel"} if request.get("kernel_input") else request
+    if model := state["model"]:
+        joining = model.get("joining") or {}
+        settings = model["settings"] | {"blend": model["blend"], "rank": model["rank"]}
+        if joining:
+            settings |= {"form": "hybrid", "gamma": joining["gamma"], "landmarks": 2048}
+            settings["evidence"] = joining["evidence"]
+        model = model | {"settings": settings, "outputs": joining.get("outputs", 0)}
+    return state | {"request": request, "model": model}

@@ -15,7 +15,7 @@ from mxl_torch.retrieval.search.backends import check_backend
 from mxl_torch.retrieval.search.building import Store
 from mxl_torch.retrieval.search.stores import Approximate, Exact
 
-FORMAT_VERSION, PICKLE_VERSION = 5, 5
+FORMAT_VERSION, PICKLE_VERSION = 6, 6
 Packed = tuple[dict[str, Array], dict[str, Any]]  # arrays, and a header
 
 
@@ -39,16 +39,8 @@ class Contents(NamedTuple):
         return arrays, header | {"factory": self.factory, "source": self.source}
 
 
-def write(path: PathLike, packed: Packed, map_version: int) -> None:
-    """In the oldest version that can hold it."""
-    (arrays, header), version = packed, map_version
-    if "expansion" in header:
-        version = 5
-    elif version > 2:
-        version = 4
-    elif "keys" in arrays:
-        version = 3  # earlier readers would take these for rows, and bring removed items back
-    write_container(path, "index", version, arrays, header)
+def write(path: PathLike, packed: Packed) -> None:
+    write_container(path, "index", FORMAT_VERSION, *packed)
 
 
 def read(path: PathLike, backend: str) -> Contents:

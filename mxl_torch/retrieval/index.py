@@ -372,7 +372,7 @@ class Index(Projecting):
         Raises:
             OSError: The file cannot be written. One that is there stays whole.
         """
-        contents.write(path, self._packed(), self._projection.format_version)
+        contents.write(path, self._packed())
 
     @classmethod
     def load(cls, path: PathLike, *, backend: str = "faiss") -> "Index":

@@ -5,95 +5,101 @@ set of equal rows one stays, with the set's commonest label. Of near copies one 
 or set of matches that many of them have.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.bits import warn_of_bits
-from mxl_torch.metric.fitting.part import Part, Sides
-from mxl_torch.metric.fitting.settings import Request
+from mxl_torch._runtime.processes import Team
+from mxl_torch.metric.fitting.frame import sampled
+from mxl_torch.metric.fitting.given import Given
+from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.geometry import Points, centred
 from mxl_torch.metric.precision import below_precision, is_single
-from mxl_torch.metric.supervision.interface import Supervision
+from mxl_torch.metric.supervision.interface import Supervision, class_count
 from mxl_torch.retrieval.duplicates.chains import chains
 from mxl_torch.retrieval.duplicates.equal_rows import exact_copies, row_hashes
 from mxl_torch.retrieval.duplicates.near_copies import near_copies
 from mxl_torch.retrieval.scoring.cautions import warn_of_zeros, zero_rows
 
-_FEW_FEATURES = 256
+_FEW_FEATURES = 256  # with more, no two rows are equal by chance
 # A near copy is within this share of the usual distance between matches, or every tight class
 # would be a set of copies.
 _REACH = 0.35
 
 
-def cleaned(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:
-    """`_without_copies`, and as a search if its matches turn out to join two kinds of rows."""
-    whole, found = _without_copies(whole, request)
-    points = centred(whole.signatures, whole.supervision.rows, balanced=False)
-    search = whole.team.lead(lambda: whole.supervision.as_search(points, request.seed))
-    found["dead_features"] = _dead_features(whole)
-    return replace(whole, supervision=search or whole.supervision), found
+def cleaned(
+    given: Given, hashes: Array, asked: Settings, team: Team
+) -> tuple[Supervision, dict[str, Any]]:
+    """The supervision to learn from, with any two kinds of rows, and counts of what was left out.
 
-
-def _dead_features(whole: Part) -> int:
-    """How many features vary, but by so little that a frame does not scale them up."""
-    sample = whole.sample(1000)
-    with np.errstate(over="ignore", invalid="ignore"):
-        spreads = (sample.astype(np.float64) - sample[0]).std(0)
-    return int((below_precision(spreads, is_single(sample)) & (spreads > 0)).sum())
-
-
-def _without_copies(whole: Part, request: Request) -> tuple[Part, dict[str, Any]]:
-    """The part without rows of zeros and without copies, and how many of each it had."""
-    supervision, originals = whole.supervision, np.arange(len(whole.signatures))
-    zeros = np.intersect1d(zero_rows(whole.signatures), supervision.scope)
-    _warn(whole.signatures, zeros)
-    found: dict[str, Any] = {"zero_rows": len(zeros), "copies": None, "near_copies": None}
-    if len(zeros):
-        originals[zeros] = -1
-        if not (supervision := supervision.distinct(originals)).usable:
-            raise ValueError("signatures: without the rows that are all zeros, no match is left")
-    if request.holdout != "none":
-        originals, counts = whole.team.lead(lambda: _originals(whole, supervision, request))
+    ``hashes`` has a fingerprint of each signature.
+    """
+    signatures, (supervision, zeros) = given.signatures, _without_zeros(given)
+    found: dict[str, Any] = {"zero_rows": zeros, "copies": None, "near_copies": None}
+    if asked.holdout != "none":
+        originals, counts = team.lead(lambda: _originals(signatures, hashes, supervision, asked))
         found |= counts
         # If copies are all there is, they stay: plain distance finds them, and nothing gains.
         if any(counts.values()) and (distinct := supervision.distinct(originals)).usable:
             supervision = distinct
         elif any(counts.values()):
             found["only_copies"] = True
-    name = whole.name if supervision is whole.supervision else "distinct"
-    return replace(whole, name=name, supervision=supervision), found
+    sample = signatures[sampled(supervision.rows, 1000, asked.seed)]
+    points = centred(signatures, supervision.rows, balanced=False)
+    supervision = supervision.with_kinds(points, asked.seed)
+    return supervision, found | {"dead_features": _dead_features(sample)}
 
 
-def _warn(signatures: Rows, zeros: Array) -> None:
+def _scope(supervision: Supervision) -> Array:
+    """All the rows that it compares."""
+    rows, items = supervision.rows, supervision.items
+    return rows if items is rows else np.union1d(rows, items)
+
+
+def _dead_features(sample: Array) -> int:
+    """How many features vary, but by so little that a frame does not scale them up."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        spreads = (sample.astype(np.float64) - sample[0]).std(0)
+    return int((below_precision(spreads, is_single(sample)) & (spreads > 0)).sum())
+
+
+def _without_zeros(given: Given) -> tuple[Supervision, int]:
+    signatures, supervision, first = given.signatures, given.supervision, len(given.rows)
+    zeros = np.intersect1d(zero_rows(signatures), _scope(supervision), assume_unique=True)
     warn_of_bits(signatures)
-    first = len(signatures.parts[0] if isinstance(signatures, Sides) else signatures)
     warn_of_zeros(zeros[zeros < first], "signatures", "Such rows are left out.")
     warn_of_zeros(zeros[zeros >= first] - first, "gallery", "Such rows are left out.")
+    if len(zeros):
+        originals = np.arange(len(signatures))
+        originals[zeros] = -1
+        if not (supervision := supervision.distinct(originals)).usable:
+            raise ValueError("signatures: without the rows that are all zeros, no match is left")
+    return supervision, len(zeros)
 
 
 def _originals(
-    whole: Part, supervision: Supervision, request: Request
+    signatures: Rows, hashes: Array, supervision: Supervision, asked: Settings
 ) -> tuple[Array, dict[str, int | None]]:
     """The row that stands for each row, and the numbers of exact and of near copies."""
-    count = len(whole.signatures)
-    exact = exact_copies(whole.signatures, whole.hashes, supervision.scope)
-    if len(exact) and _must_coincide(whole.signatures, supervision.scope):
+    count, scope = len(signatures), _scope(supervision)
+    exact = exact_copies(signatures, hashes, scope)
+    if len(exact) and _must_coincide(signatures, scope):
         return np.arange(count), {"copies": 0, "near_copies": 0}
     sets = chains(exact, count)
-    originals, near = _commonest(sets, supervision.marks(sets)), None
-    if request.near_copies:
+    originals, near = _commonest(sets, supervision.treatments(sets)), None
+    if asked.near_copies:
         supervision = supervision.distinct(originals) if len(exact) else supervision
         near = 0
-    if request.near_copies and supervision.usable:
-        points = centred(whole.signatures, supervision.rows, balanced=True)
-        reach = _REACH * _between_matches(points, supervision, request.seed)
-        sets = chains(near_copies(points, supervision.rows, reach, request.seed), count)
-        leaders = _first_alike(sets, supervision.marks(sets))
+    if asked.near_copies and supervision.usable:
+        points = centred(signatures, supervision.rows, balanced=True)
+        reach = _REACH * _between_matches(points, supervision, asked.seed)
+        sets = chains(near_copies(points, supervision.rows, reach, asked.seed), count)
+        leaders = _first_alike(sets, supervision.treatments(sets))
         # Rows that make nearly all of the classes' matches are tight classes, not copies.
-        if not supervision.complete or 10 * supervision.distinct(leaders).sets > supervision.sets:
+        left = class_count(supervision.distinct(leaders))
+        if supervision.kind != "labels" or 10 * left > class_count(supervision):
             originals, near = leaders[originals], int((leaders != np.arange(count)).sum())
     return originals, {"copies": len(exact), "near_copies": near}
 

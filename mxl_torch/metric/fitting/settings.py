@@ -1,30 +1,32 @@
-"""What the caller asks of `fit`, and what it settles on.
+"""The settings of a fit: what the caller may fix, and the recipe's value for all the rest."""
 
-A `Request` leaves things open. `Settings` has everything that one training run depends on, so it
-also serves as that run's name. Its `View` and `Whitening` are all that the run's coordinates depend
-on, and are the keys under which those are cached.
-"""
-
-import dataclasses
 import math
 import numbers
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 from mxl_torch._inputs.arrays import check_count
+from mxl_torch._runtime.arguments import argument
 from mxl_torch.metric.contrasts import PENALTIES, Penalty
 from mxl_torch.optim.options import plain
 from mxl_torch.psd.blocks import check_positive
 
-_Part = TypeVar("_Part")
-
-# Without preconditioning, the learned matrix has the signatures' full width.
-_MAX_PLAIN_WIDTH = 16_384
-_MAX_LANDMARKS = 8192
-KERNEL_INPUTS = ("whitened", "plain", "discriminant")
+# So few features are taken for a table, in which a row's length says as much as its direction.
+TABLE_WIDTH = 32
+_MAX_PLAIN_WIDTH = 16_384  # without preconditioning, the matrix has the signatures' full width
+_MAX_LANDMARKS = 8192  # their time grows with the cube
+_MANY_CLASSES = 100  # among more, a class's nearest rivals are rare in a small batch
+# For each form, the settings that not all forms have.
+_OWN = {
+    "linear": (),
+    "cosine": ("normalize", "temperature"),
+    "hybrid": ("normalize", "temperature", "gamma", "landmarks", "evidence"),
+    "kernel": ("normalize", "temperature", "gamma", "landmarks", "kernel_input"),
+    "best": ("normalize", "temperature", "gamma", "landmarks", "evidence"),
+}
 _CHOICES = {
-    "kernel_input": KERNEL_INPUTS,
+    "form": tuple(_OWN),
+    "kernel_input": ("whitened", "plain", "discriminant"),
     "target": ("map", "nearest"),
     "holdout": ("auto", "items", "classes", "both", "none"),
     "loss": ("precision", "neighbour", "rank", *PENALTIES),
@@ -32,10 +34,13 @@ _CHOICES = {
 
 
 @dataclass(frozen=True)
-class Request:
-    """The caller's arguments. What is None is chosen, from held-out data where that can tell."""
+class Settings:
+    """`fit`'s settings, as in docs/reference/settings.md. What is None is open, or does not apply.
 
-    form: str = "linear"
+    Once they are `completed`, the matrix measures angles if there is a ``temperature``.
+    """
+
+    form: str = "best"
     target: str = "map"
     rank: int | None = None
     seed: int = 0
@@ -51,11 +56,11 @@ class Request:
     batch_size: int | None = None
     max_trace: float | None = None
     lr: float | None = None
-    decay_power: float = 0.5
+    decay_power: float | None = None
     adaptive: bool = True
     steps: int | None = None
     average: bool = True
-    blend: float | None = None
+    blend: float = 0.0
     normalize: bool | None = None
     temperature: float | None = None
     kernel_input: str | None = None
@@ -64,18 +69,25 @@ class Request:
     evidence: float | None = None
 
     @classmethod
-    def checked(cls, **given: Any) -> "Request":
-        """The request for a caller's arguments, or an error that names the wrong one."""
-        names = [field.name for field in dataclasses.fields(cls)]
+    def checked(cls, **given: Any) -> "Settings":
+        """Those for a caller's arguments, or an error that names the wrong one."""
+        names = [field.name for field in fields(cls)]
         if unknown := sorted(given.keys() - names):
             raise TypeError(f"unknown setting {unknown[0]!r}; the settings are {', '.join(names)}")
         given = {name: plain(value) for name, value in given.items() if value is not None}
         for name, value in given.items():
             _check(name, value)
-        request = cls(**given)
-        if not request.precondition and (clash := given.keys() & {"shrinkage", "subspace"}):
+        asked = cls(**given)
+        if not asked.precondition and (clash := given.keys() & {"shrinkage", "subspace"}):
             raise ValueError(f"{min(clash)} is part of preconditioning, which is turned off")
-        return request
+        for name in filter(given.get, _foreign(asked.form)):
+            owner = next(form for form, own in _OWN.items() if name in own)
+            raise ValueError(
+                f"{name} is not a setting of the {asked.form} form; give {argument('form', owner)}"
+            )
+        if asked.form == "best" and given.keys() & {"evidence", "gamma", "landmarks"}:
+            return replace(asked, form="hybrid")
+        return asked
 
     def check_fits(self, width: int) -> None:
         """Refuse what signatures of this width cannot give."""
@@ -87,129 +99,59 @@ class Request:
                 f"without it the limit is {_MAX_PLAIN_WIDTH:,}"
             )
 
-    @property
-    def plain_view(self) -> "View":
-        """The view in which distances are Euclidean."""
-        return View(False, self.precondition)
+    def filled(self, **values: Any) -> "Settings":
+        """With these values for those settings that are open, and that the form has."""
+        names = (name for name in values if getattr(self, name) is None)
+        return replace(self, **{n: values[n] for n in names if n not in _foreign(self.form)})
 
-    def fixed(self) -> dict[str, Any]:
-        """What is not left open."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+    def as_form(self, form: str) -> "Settings":
+        """The same for one form, without the settings of the others."""
+        return replace(self, form=form, **dict.fromkeys(_foreign(form)))
 
-    def candidates(
-        self, base: dict[str, Any], options: Iterable[dict[str, Any]]
-    ) -> list["Settings"]:
-        """The distinct settings that the options make of ``base``. What the caller fixed stays."""
-        return list(dict.fromkeys(Settings.of(base | option | self.fixed()) for option in options))
-
-
-@dataclass(frozen=True)
-class Lift:
-    """What decides the kernel form's Gaussians."""
-
-    kernel_input: str
-    gamma: float
-    landmarks: int
+    def described(self) -> dict[str, Any]:
+        """Values that JSON can hold: a loss that is a function goes by its name."""
+        if not callable(self.loss):
+            return dict(vars(self))
+        return vars(self) | {"loss": f"custom penalty {getattr(self.loss, '__name__', '')}".strip()}
 
 
-@dataclass(frozen=True)
-class View:
-    """What decides a run's `Frame`."""
-
-    standardize: bool
-    precondition: bool
-    normalize: bool = False
-    lift: Lift | None = None
-
-
-@dataclass(frozen=True)
-class Whitening:
-    """What decides the directions of that frame in which the run learns."""
-
-    shrinkage: float
-    subspace: int
-
-
-@dataclass(frozen=True)
-class Settings:
-    """One training run, with nothing left open. Without preconditioning it has no whitening."""
-
-    form: str
-    view: View
-    whitening: Whitening | None
-    seed: int
-    loss: str | Penalty
-    margin: float
-    identity_weight: float
-    batch_size: int
-    max_trace: float
-    lr: float
-    decay_power: float
-    adaptive: bool
-    average: bool
-    temperature: float | None = None
-
-    @classmethod
-    def of(cls, values: dict[str, Any]) -> "Settings":
-        """The settings among values that go by `Request`'s names."""
-        whitening = _picked(Whitening, values) if values["precondition"] else None
-        lift = _picked(Lift, values) if values.get("landmarks") else None
-        view = _picked(View, values | {"lift": lift})
-        return _picked(cls, values | {"view": view, "whitening": whitening})
-
-    def values(self) -> dict[str, Any]:
-        """The inverse of `of`."""
-        values = dict(vars(self))
-        for name in ("view", "lift", "whitening"):
-            if part := values.pop(name):
-                values |= vars(part)
-        return values
+def completed(asked: Settings, width: int, classes: int) -> Settings:
+    """The recipe for signatures of this width in so many classes, wherever ``asked`` is open."""
+    is_table, form = width <= TABLE_WIDTH, asked.form
+    settings = asked.filled(
+        standardize=False,
+        normalize=asked.precondition and not (is_table or asked.standardize),
+        loss="precision" if asked.target == "map" else "neighbour",
+        batch_size=512 if classes > _MANY_CLASSES or asked.target == "nearest" else 256,
+        # At a constant rate, the number of steps alone sets how far the matrix moves.
+        lr=0.6,
+        decay_power=0.5 if asked.lr else 0.0,
+        steps=20,
+        kernel_input="whitened",
+        gamma=2.0 if form == "kernel" else 1.0,
+        landmarks=1024 if form == "kernel" else 2048,
+        evidence=1.0,  # at which sure evidence is as long as the point that it joins
+    )
+    if form in ("cosine", "kernel") or settings.normalize or not is_table:
+        settings = settings.filled(temperature=0.04)
+    if asked.precondition:
+        shrinkage = 0.5 if settings.temperature and form != "kernel" else 0.1
+        settings = settings.filled(shrinkage=shrinkage, subspace=max(384, asked.rank or 0))
+    return settings.filled(max_trace=1.0 if settings.temperature else 16.0)
 
 
-@dataclass(frozen=True)
-class Joining:
-    """What decides the hybrid form's evidence: its weight, its Gaussians and its length."""
-
-    evidence: float
-    gamma: float
-    landmarks: int
-    outputs: int
-
-    def values(self) -> dict[str, Any]:
-        return {"evidence": self.evidence, "gamma": self.gamma, "landmarks": self.landmarks}
+def without_evidence(settings: Settings) -> Settings:
+    """Completed settings, for the form that their matrix gives alone."""
+    if settings.form == "kernel":
+        return settings
+    return settings.as_form("cosine" if settings.temperature else "linear")
 
 
-@dataclass(frozen=True)
-class Choice:
-    """What a fit settles on.
-
-    That is a run, its length, the share of plain distance to blend in, and any evidence to join.
-    """
-
-    settings: Settings
-    steps: int
-    blend: float
-    joining: Joining | None = None
-
-    def values(self) -> dict[str, Any]:
-        values = self.settings.values() | {"steps": self.steps, "blend": self.blend}
-        return values | ({"form": "hybrid", **self.joining.values()} if self.joining else {})
-
-
-def described(values: dict[str, Any]) -> dict[str, Any]:
-    """Values that JSON can hold: a loss that is a function goes by its name."""
-    if not callable(loss := values["loss"]):
-        return dict(values)
-    return values | {"loss": f"custom penalty {getattr(loss, '__name__', '')}".strip()}
-
-
-def _picked(kind: type[_Part], values: dict[str, Any]) -> _Part:
-    return kind(**{name: values[name] for name in kind.__annotations__ if name in values})
+def _foreign(form: str) -> list[str]:
+    return [name for own in _OWN.values() for name in own if name not in _OWN[form]]
 
 
 def _check(name: str, value: Any) -> None:
-    if name == "form":
-        return  # the list of forms checks it
     if name in _CHOICES:
         if value not in _CHOICES[name] and not (name == "loss" and callable(value)):
             raise ValueError(f"{name} must be one of {', '.join(_CHOICES[name])}; got {value!r}")

@@ -1,268 +1,221 @@
-"""Supervision by class labels."""
+"""Supervision by class labels or tags, to which marked pairs may add."""
 
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mxl_torch._inputs.arrays import Array
-from mxl_torch._inputs.sampling import evenly
+from mxl_torch._inputs.arrays import Array, class_codes
+from mxl_torch._inputs.labels import Labels
+from mxl_torch._inputs.sampling import evenly, shuffled
 from mxl_torch.data.sampler import ClassBalancedSampler
 from mxl_torch.metric.contrasts import Contrasts
 from mxl_torch.metric.geometry import Points
-from mxl_torch.metric.supervision.gallery.matches import Matches
-from mxl_torch.metric.supervision.gallery.two_kinds import kinds_in_classes
-from mxl_torch.metric.supervision.interface import Batch, Split, Supervision
-from mxl_torch.metric.supervision.splits import by_labels
-from mxl_torch.metric.supervision.splits.held_out import HeldOut, Ranking
-from mxl_torch.metric.supervision.splits.sizes import (
-    FEW_CLASSES,
-    FOLDS,
-    HELD_OUT,
-    can_spare_classes,
-)
-from mxl_torch.retrieval.scoring.answer_key import AnswerKey
-from mxl_torch.retrieval.scoring.relevance import Lists, Relevance, SameClass
+from mxl_torch.metric.supervision.families import families, summed_values
+from mxl_torch.metric.supervision.interface import Batch
+from mxl_torch.metric.supervision.marks import Marks, linking
+from mxl_torch.metric.supervision.two_kinds import kinds_in_classes
+from mxl_torch.retrieval.duplicates.chains import chains, ties
+from mxl_torch.retrieval.scoring.relevance import Listed, Lists, SharedTag
+
+_SAMPLED_RUN = 8  # rows of one class that a sample takes together, so that they keep a match
+_TAG_RUN = 4  # rows of one tag that a batch takes together
+_MARKED_SHARE = 0.25  # the most rows that marked pairs add to a batch, as a share of it
 
 
 @dataclass(frozen=True)
 class MatchedBatch:
-    """Rows, a square matrix that says which of them match, and perhaps each row's group."""
+    """Rows, and square matrices that say which of them are hits and misses for which."""
 
     rows: Array
-    matches: Tensor
-    groups: Tensor | None = None
+    hits: Tensor
+    misses: Tensor
 
     def contrasts(self, distances: Tensor, most: int | None) -> Contrasts:
-        matches = self.matches.to(distances.device)
-        if self.groups is None:
-            return Contrasts.from_matches(distances, matches, most)
-        counted = (self.groups[:, None] != self.groups).fill_diagonal_(True).to(matches.device)
-        compared = Contrasts.from_matches(distances, matches & counted, most)
-        return replace(compared, is_negative=~matches)
+        matches = self.hits.to(distances.device, copy=True).fill_diagonal_(True)
+        compared = Contrasts.from_matches(distances, matches, most)
+        return replace(compared, is_negative=self.misses.to(distances.device))
 
 
+@dataclass(eq=False)
 class Classes:
-    """Rows with class numbers, and perhaps group numbers. A place is a position among the rows."""
+    """Rows that search each other, and match if they share a label or are marked as similar.
 
-    complete, searching = True, False
-    names: Array | None = None  # those of the classes, as the caller gave them
+    ``codes`` has each signature's class, or -1. With ``tags``, it has a random one of the row's,
+    for where a single class is needed. See `Supervision` for the rest.
+    """
 
-    def __init__(self, rows: Array, codes: Array, groups: Array | None = None) -> None:
-        self.rows = self.scope = rows
-        self.codes, self.groups = np.unique(codes, return_inverse=True)[1], groups
-        self._sizes = by_labels.class_sizes(self.codes, groups if len(rows) else None)
-        self.size, self.sets = len(rows), int((self._sizes > 1).sum())
+    rows: Array
+    codes: Array
+    groups: Array | None = None
+    tags: Lists | None = None
+    marks: Marks | None = None
+    kinds: Array | None = None
+    kind: str = "labels"
+    scores: tuple[str, str] = ("recall@1", "map@r")
+
+    @classmethod
+    def of(cls, labels: Labels, groups: Array | None, marks: Marks | None) -> "Classes":
+        owners, names = labels.rows, class_codes(labels.names)
+        if marks:
+            owners, names = _with_marked_rows(owners, names, marks, labels.count)
+        codes = np.full(labels.count, -1)
+        if not labels.tagged:
+            codes[owners] = names
+            return cls(np.flatnonzero(codes >= 0), codes, groups, None, marks)
+        tags = Lists(labels.count, owners, names)
+        rows = np.flatnonzero(tags.sizes)
+        codes[rows] = tags.values[
+            tags.starts[rows] + np.random.default_rng(0).integers(tags.sizes[rows])
+        ]
+        return cls(rows, codes, groups, tags, marks)
+
+    def _labels(self, rows: Array) -> tuple[Array, Array]:
+        """Every label of some rows: the row that has it, and its number."""
+        if not self.tags:
+            return rows, self.codes[rows]
+        places, labels = self.tags.of(rows)
+        return rows[places], labels
 
     @cached_property
-    def relevance(self) -> Relevance:
-        """Which places match."""
-        return SameClass(self.codes)
+    def queries(self) -> Array:
+        owners, labels = self._labels(self.rows)
+        counted = labels
+        if self.groups is not None:
+            base = self.groups.max() + 1
+            counted = np.unique(labels * base + self.groups[owners]) // base
+        asking = np.zeros(len(self.codes), bool)
+        asking[owners[np.bincount(counted)[labels] > 1]] = True
+        return np.flatnonzero(asking)
+
+    @property
+    def items(self) -> Array:
+        return self.rows
+
+    @cached_property
+    def classes(self) -> Array:
+        if not self.tags:
+            return self.codes
+        roots = families(ties(self.tags.values, self.tags.rows), len(self.codes))
+        return np.zeros_like(self.codes) if roots is None else roots
 
     @property
     def usable(self) -> bool:
-        return self.sets > 0 and len(self._sizes) > 1
-
-    @property
-    def pools(self) -> tuple[Array, Array]:
-        return self.rows, self.rows
-
-    def may_match(self, left: Array, right: Array) -> Array:
-        return self.relevance.matches(self.rows.searchsorted(left), self.rows.searchsorted(right))
-
-    def labels(self, rows: Array) -> Array:
-        """Those of some of its rows, as the caller gave them."""
-        assert self.names is not None
-        return self.names[self.codes[self.rows.searchsorted(rows)]]
-
-    def facts(self, count: int) -> dict[str, int]:
-        return {
-            "classes": len(self._sizes),
-            "rows": self.size,
-            "unlabelled_rows": count - self.size,
-        }
-
-    def checksum(self) -> int:
-        # Saved checkpoints have a sum of the codes alone where every row has a label.
-        data = [self.codes, self.rows if self.rows[-1] >= self.size else None, self.groups]
-        return zlib.crc32(b"".join(array.tobytes() for array in data if array is not None))
-
-    def marks(self, sets: Array) -> Array:
-        marks = -1 - np.arange(len(sets))
-        marks[self.rows] = self.codes
-        return marks
-
-    def distinct(self, originals: Array) -> Self:
-        return self.part(np.flatnonzero(originals[self.rows] == self.rows))
-
-    def part(self, places: Array) -> Self:
-        """The supervision of some of the rows."""
-        groups = None if self.groups is None else self.groups[places]
-        return type(self)(self.rows[places], self.codes[places], groups)
-
-    def as_search(self, points: Points, seed: int) -> Matches | None:
-        """Where each small class joins rows of two kinds, one kind will search the other."""
-        if (kind := kinds_in_classes(points, self.rows, self.codes, seed)) is None:
-            return None
-        second = kind(self.rows) > 0
-        left, right = np.flatnonzero(~second), np.flatnonzero(second)
-        places, found = Lists(len(self._sizes), self.codes[right], right).of(self.codes[left])
-        pairs, count, groups = np.c_[left[places], found], int(self.rows[-1]) + 1, None
-        if self.groups is not None:
-            pairs = pairs[self.groups[pairs[:, 0]] != self.groups[pairs[:, 1]]]
-            groups = self.groups.max() + 1 + np.arange(count)
-            groups[self.rows] = self.groups
-        sides = self.rows[left], self.rows[right]
-        if 2 * len(pairs) < self.sets:
-            return None
-        classes = len(self._sizes) + np.arange(count)
-        classes[self.rows] = self.codes
-        return Matches.of_labels(classes, self.rows[pairs], sides, groups)
+        labels = self._labels(self.rows)[1]
+        return len(self.queries) > 0 and bool(np.bincount(labels).max() < len(self.rows))
 
     @cached_property
-    def _whole(self) -> Array | None:
-        """For each place, the class that it would be held out with. None if none can be."""
-        return self.codes
-
-    def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
-        if (codes := self._whole) is None:
-            if holdout == "classes":
-                raise ValueError(
-                    "shared tags chain most rows together, so no class can be held out"
-                )
-            codes, holdout = self.codes, "items"
-        kind = by_labels.kind_of_holdout(codes, self.groups, holdout, flexible)
-        rng = np.random.default_rng(seed)
-
-        def fold(rest: Array, held: Array) -> tuple[Supervision, HeldOut] | None:
-            held = rng.permutation(held)[: 2 * HELD_OUT]
-            fillers = rng.permutation(rest)[: len(held) if kind == "items" else 0]
-            if (train := self.part(rest)).usable and self.part(held).usable:
-                return train, self._held_out(
-                    [self._ranking(held, fillers, way.draws)], held, way.draws
-                )
+    def _marked_pairs(self) -> tuple[Listed, Listed] | None:
+        if not self.marks:
             return None
+        count = len(self.codes)
+        return linking(self.marks.similar, count), linking(self.marks.dissimilar, count)
 
-        for way in by_labels.foldings(codes, self.groups, kind, seed):
-            found = filter(None, (fold(*sides) for sides in way.sides))
-            if folds := list(islice(found, way.used)):
-                break
-        facts = {} if self.groups is None else {"whole_groups": way.whole_groups}
-        if kind == "classes":
-            return Split(kind, folds, True, facts, least_draws=FEW_CLASSES)
-        return Split(kind, folds, False, facts, parts_bursts=self.groups is None)
+    def marked(self, queries: Array, items: Array) -> tuple[Array, Array]:
+        if self.tags:
+            hits = SharedTag(self.tags, self.tags).matches(queries, items)
+        else:
+            hits = np.equal.outer(self.codes[queries], self.codes[items])
+        misses = ~hits
+        if self.groups is not None:
+            hits &= np.not_equal.outer(self.groups[queries], self.groups[items])
+        if self.kinds is not None:
+            across = np.not_equal.outer(self.kinds[queries], self.kinds[items])
+            hits, misses = hits & across, misses & across
+        if self._marked_pairs:
+            similar, dissimilar = (pairs.matches(queries, items) for pairs in self._marked_pairs)
+            hits, misses = (hits & ~dissimilar) | similar, (misses | dissimilar) & ~similar
+        return hits & np.not_equal.outer(queries, items), misses
 
-    def split_both(self, seed: int, asked: bool) -> Split | None:
-        if (codes := self._whole) is None:
-            return None
-        several = int((by_labels.class_sizes(codes, self.groups) > 1).sum())
-        if not can_spare_classes(several, self.size, asked):
-            return None
-        rng = np.random.default_rng(seed)
-        for classes in by_labels.foldings(codes, self.groups, "classes", seed, many=True):
-            by_class = list(islice(classes.sides, FOLDS))
-            for items in by_labels.foldings(codes, self.groups, "items", seed):
-                # An item's draw must not be taken for a class's.
-                draws = self.size + (np.arange(self.size) if items.draws is None else items.draws)
-                pairs = zip(by_class, items.sides, strict=False)
-                found = (self._fold_of_both(codes, *pair, draws, rng) for pair in pairs)
-                if folds := list(islice(filter(None, found), max(classes.used, items.used))):
-                    apart = classes.whole_groups and items.whole_groups
-                    facts = {} if self.groups is None else {"whole_groups": apart}
-                    split = Split("both", folds, False, facts, "both", FEW_CLASSES, both=True)
-                    return replace(split, parts_bursts=self.groups is None)
-        return None
+    def without(self, out: Array) -> Self:
+        return replace(self, rows=self.rows[~out[self.rows]])
 
-    def _fold_of_both(
-        self,
-        codes: Array,
-        by_class: tuple[Array, Array],
-        by_item: tuple[Array, Array],
-        draws: Array,
-        rng: np.random.Generator,
-    ) -> tuple[Supervision, HeldOut] | None:
-        """The new classes search each other, and so do the items of the known ones.
+    def sample(self, limit: int, seed: int) -> Self:
+        if (count := len(self.rows)) <= limit:
+            return self
+        runs = np.random.default_rng(seed).random(count // _SAMPLED_RUN + 1) < limit / count
+        kept = shuffled(self.codes[self.rows], seed)[runs.repeat(_SAMPLED_RUN)[:count]]
+        return replace(self, rows=self.rows[np.sort(kept)])
 
-        For the first hit, each meets the other's rows too.
-        """
-        rest, known = (np.intersect1d(by_class[0], side) for side in by_item)
-        # A class that is too small to spare items would be lost whole.
-        lost = ~np.isin(codes[known], codes[rest])
-        if self.groups is None:
-            rest = np.union1d(rest, known[lost])
-        new, known = (self._sample(side, rng) for side in (by_class[1], known[~lost]))
-        train = self.part(rest)
-        if not (train.usable and self.part(new).usable and self.part(known).usable):
-            return None
-        fillers = np.r_[new[: len(known) // 2], rng.permutation(rest)[: len(known) // 2]]
-        rankings = [
-            self._ranking(new, known[: len(new)], codes),
-            self._ranking(known, fillers, draws),
-        ]
-        return train, self._held_out(rankings, np.r_[new, known], codes)
+    def distinct(self, originals: Array) -> Self:
+        marks = self.marks and self.marks.renamed(originals)
+        return replace(self, rows=self.rows[originals[self.rows] == self.rows], marks=marks)
 
-    def _sample(self, places: Array, rng: np.random.Generator) -> Array:
-        """Enough of these places, in random order. Those left out go in runs of one class."""
-        if len(places) > HELD_OUT:
-            places = places[
-                by_labels.in_runs(self.codes[places], HELD_OUT, int(rng.integers(2**31)))
-            ]
-        return rng.permutation(places)[:HELD_OUT]
+    def treatments(self, sets: Array) -> Array:
+        found = -1 - np.arange(len(sets))
+        every = summed_values(self.tags.rows, self.tags.values, len(sets)) if self.tags else None
+        found[self.rows] = (self.codes if every is None else every)[self.rows]
+        return told_apart(found, self.marks, sets)
 
-    def _held_out(self, rankings: list[Ranking], held: Array, draws: Array | None) -> HeldOut:
-        def units(rows: Array) -> Array:
-            return rows if draws is None else draws[self.rows.searchsorted(rows)]
-
-        pool = self.rows[held]
-        return HeldOut(rankings, ("recall@1", "map@r"), units, (pool, pool))
-
-    def _ranking(self, held: Array, fillers: Array, draws: Array | None) -> Ranking:
-        """The rows at some places search each other.
-
-        A metric of low rank loses first hits as the gallery grows, and few rows are held out. So
-        for the first hit alone, the gallery is enlarged with ``fillers``.
-        """
-        kept = self.part(held)
-        asking = AnswerKey.among_themselves(kept.relevance, kept.groups).answerable()
-        places = np.r_[held[asking], np.delete(held, asking), fillers]
-        items, queries = self.part(places), np.arange(len(asking))
-        left_out = np.zeros((len(queries), len(places)), bool)
-        answer_key = AnswerKey.among_themselves(items.relevance, items.groups)
-        answer_key.leave_out(left_out, True, queries, None)
-        # A group's rows of one class resemble each other, so they take another label together.
-        cells = queries if items.groups is None else by_labels.cells(items.codes, items.groups)
-        return Ranking(
-            items.rows[queries],
-            items.rows,
-            items.relevance,
-            left_out,
-            views=[(len(places), len(held))],
-            draws=None if draws is None else draws[places[queries]],
-            classes=self.codes[places[queries]],
-            cells=cells[queries],
-        )
+    def with_kinds(self, points: Points, seed: int) -> Self:
+        if self.tags or not (kind := kinds_in_classes(points, *self._labels(self.rows), seed)):
+            return self
+        kinds = np.zeros(len(self.codes), np.int8)
+        kinds[self.rows] = kind(self.rows) > 0
+        return replace(self, kinds=kinds)
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
-        if self.size <= limit:
-            return self.rows, self.codes
-        kept = by_labels.in_runs(self.codes, limit, seed)
-        return self.rows[kept], self.codes[kept]
+        rows = self.sample(limit, seed).rows
+        return rows, self.codes[rows]
 
     def memberships(self, limit: int, seed: int) -> tuple[Array, Array]:
-        kept = evenly(self.codes, limit, seed)
-        return self.rows[kept], self.codes[kept]
+        return self._labels(self.rows[evenly(self.codes[self.rows], limit, seed)])
 
     def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
-        sampler = ClassBalancedSampler(self.codes, size, seed=seed)
-        return lambda number: self._batch(sampler.batch(number))
+        draw = self._by_tag(size, seed) if self.tags else self._by_class(size, seed)
+        pairs = np.zeros((0, 2), np.int64)
+        if self.marks:
+            pairs = np.r_[self.marks.similar, self.marks.dissimilar]
+            pairs = pairs[np.isin(pairs, self.rows).all(1)]
+        count = min(len(pairs), max(1, int(_MARKED_SHARE * size / 2)))
 
-    def _batch(self, places: Array) -> Batch:
-        matches = torch.from_numpy(self.relevance.matches(places, places))
-        groups = None if self.groups is None else torch.from_numpy(self.groups[places])
-        return MatchedBatch(self.rows[places], matches, groups)
+        def batch(number: int) -> Batch:
+            # The rows of a pair stay neighbours, since an anchor takes the matches that follow it.
+            marked = np.random.default_rng([seed, number]).choice(pairs, count, replace=False)
+            rows = np.r_[marked.ravel(), draw(number)]
+            rows = rows[np.sort(np.unique(rows, return_index=True)[1])]
+            return MatchedBatch(rows, *map(torch.from_numpy, self.marked(rows, rows)))
+
+        return batch
+
+    def _by_class(self, size: int, seed: int) -> Callable[[int], Array]:
+        sampler = ClassBalancedSampler(self.codes[self.rows], size, seed=seed)
+        return lambda number: self.rows[sampler.batch(number)]
+
+    def _by_tag(self, size: int, seed: int) -> Callable[[int], Array]:
+        """Short runs of rows that share a tag, which is drawn as often as queries have it."""
+        owners, tags = self._labels(self.rows)
+        members = Lists(tags.max() + 1, tags, owners)
+        weights = np.bincount(tags, 1 / np.bincount(owners)[owners]) * (members.sizes > 1)
+
+        def draw(number: int) -> Array:
+            rng = np.random.default_rng([seed, number])
+            chosen = rng.choice(len(weights), (size // _TAG_RUN, 1), p=weights / weights.sum())
+            offsets = rng.integers(members.sizes[chosen], size=(len(chosen), _TAG_RUN))
+            return rng.permutation(members.values[members.starts[chosen] + offsets].ravel())
+
+        return draw
+
+
+def told_apart(treatments: Array, marks: Marks | None, sets: Array) -> Array:
+    """Rows that are marked as dissimilar are no copies, however near they are."""
+    if marks:
+        far = marks.dissimilar
+        apart = far[sets[far[:, 0]] == sets[far[:, 1]]].ravel()
+        treatments[apart] = -1 - apart
+    return treatments
+
+
+def _with_marked_rows(
+    owners: Array, labels: Array, marks: Marks, count: int
+) -> tuple[Array, Array]:
+    """A marked row without a label takes one from those that it is chained to, or gets a new one."""
+    roots = chains(marks.similar, count)
+    by_chain = labels.max() + 1 + np.arange(count)
+    by_chain[roots[owners]] = labels
+    added = np.setdiff1d(np.r_[marks.similar, marks.dissimilar], owners)
+    return np.r_[owners, added], np.r_[labels, by_chain[roots[added]]]

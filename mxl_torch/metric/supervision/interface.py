@@ -1,15 +1,18 @@
-"""What `fit` needs from any kind of supervision."""
+"""What `fit` needs from any kind of supervision.
+
+`Classes` has labels or tags, and `Pairs` a list of matches. Rows go by their numbers among all the
+signatures, in which a gallery's items follow the queries.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol, Self
 
+import numpy as np
 from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch.metric.contrasts import Contrasts
 from mxl_torch.metric.geometry import Points
-from mxl_torch.metric.supervision.splits.held_out import HeldOut
 
 
 class Batch(Protocol):
@@ -22,96 +25,77 @@ class Batch(Protocol):
         """Pick from the rows' square matrix of distances, ``most`` positives for each anchor."""
 
 
-@dataclass(frozen=True)
-class Split:
-    """The folds of one supervision, and how their scores are to be read.
+class Supervision(Protocol):
+    """Queries, the items that they search, and which of those they should find.
 
     Attributes:
-        kind: What was held out, such as ``"items"``. It is for users, and decides nothing.
-        folds: Each fold's training side and held-out side.
-        new_classes: Whether no held-out row is similar to any row of its training side.
-        facts: More keys for ``info["held_out"]``.
-        name: What a checkpoint calls a fold. Another way of splitting needs another name, or a
-            saved run would be scored on rows that it was trained on.
-        least_draws: With fewer held-out draws than this, the test for a gain counts queries.
-        gallery: If the queries search one, its size among the new items and among all.
-        first_side_only: Whether users are shown just the first direction of search.
-        both: Whether each fold's first ranking is of new classes, and its second of known ones.
-        parts_bursts: Whether a class's rows are dealt to both sides with no groups to go by.
+        kind: ``"labels"``, or what else the caller gave: ``"queries"`` with a gallery, ``"pairs"``
+            or ``"triplets"``.
+        scores: The names of the first hit's score and of the ranking's.
+        rows: Those that it learns from, in order.
+        groups: For every signature, the number of its group, if the caller gave any.
+        kinds: For every signature, 0 or 1, if rows of each kind search only the other.
     """
 
     kind: str
-    folds: list[tuple["Supervision", HeldOut]]
-    new_classes: bool
-    facts: dict[str, Any] = field(default_factory=dict)
-    name: str = "fold"
-    least_draws: int = 0
-    gallery: tuple[int, int] | None = None
-    first_side_only: bool = False
-    both: bool = False
-    parts_bursts: bool = False
+    scores: tuple[str, str]
+    rows: Array
+    groups: Array | None
+    kinds: Array | None
 
+    @property
+    def queries(self) -> Array:
+        """The rows that have something to find."""
 
-class Supervision(Protocol):
-    """Which rows are similar and which are not."""
+    @property
+    def items(self) -> Array:
+        """The rows that they search."""
 
-    rows: Array  # those that it says something about
-    scope: Array  # those, and any others that it compares them with
-    size: int  # in rows, pairs or triplets
-    sets: int  # of mutually similar rows
-    complete: bool  # whether it says of any two rows if they match
-    searching: bool  # whether queries search other rows than themselves
+    @property
+    def classes(self) -> Array:
+        """For every signature, a number that it shares with all that it could be held out with."""
 
     @property
     def usable(self) -> bool:
         """Whether there is a match, and something to tell it from."""
 
-    @property
-    def pools(self) -> tuple[Array, Array]:
-        """The rows that search, and those that they search. One array, if these are the same."""
+    def marked(self, queries: Array, items: Array) -> tuple[Array, Array]:
+        """Two ``(q, k)`` arrays: the grades of the hits, and which items are misses.
 
-    def may_match(self, left: Array, right: Array) -> Array:
-        """``(len(left), len(right))``: the pairs of these rows that match, or are likely to."""
-
-    def facts(self, count: int) -> dict[str, int]:
-        """What to tell the user of it, who gave ``count`` rows, as keys of ``info``."""
-
-    def checksum(self) -> int:
-        """A number that changes when the supervision does."""
-
-    def marks(self, sets: Array) -> Array:
-        """For each row of the signatures, a number that it shares with rows that are treated alike.
-
-        ``sets`` has, for each row, the first of those that may be copies of it.
+        An item can be neither, as the query itself is.
         """
 
-    def distinct(self, originals: Array) -> "Supervision":
-        """The same without copies. ``originals`` has each row's stand-in, or -1 to drop it."""
+    def without(self, out: Array) -> Self:
+        """What it says of the rows where a mask over all signatures is false."""
 
-    def as_search(self, points: Points, seed: int) -> "Supervision | None":
-        """The same as `Matches`, if it turns out to be of queries that search other rows."""
+    def sample(self, limit: int, seed: int) -> Self:
+        """A smaller search of the same kind, with about ``limit`` queries at most."""
 
-    def split(self, holdout: str, seed: int, flexible: bool = False) -> Split:
-        """The folds, of which there are none if there is too little to spare.
+    def distinct(self, originals: Array) -> Self:
+        """The same without copies. ``originals`` has the row that stands for each, or -1."""
 
-        ``flexible`` says that they may judge a nonlinear form, which can learn rows by heart.
+    def treatments(self, sets: Array) -> Array:
+        """For every signature, a number that it shares with those that are treated alike.
+
+        ``sets`` has, for each, the first of the rows that may be copies of it.
         """
 
-    def split_both(self, seed: int, asked: bool) -> Split | None:
-        """Folds that hold out whole classes and items of the others.
-
-        It is None if the classes are too small to spare items, or too few. Fewer will do if this
-        was ``asked`` for.
-        """
-
-    def memberships(self, limit: int, seed: int) -> tuple[Array, Array]:
-        """Up to ``limit`` rows from as many classes as can be, and each one's class.
-
-        A row comes once for each of its tags. Rows that pairs chain together are a class.
-        """
+    def with_kinds(self, points: Points, seed: int) -> Self:
+        """The same with its ``kinds``, if the matches turn out to join two kinds of rows."""
 
     def similar_rows(self, limit: int, seed: int) -> tuple[Array, Array]:
         """About ``limit`` rows at most, and the set of mutually similar rows that each is in."""
 
+    def memberships(self, limit: int, seed: int) -> tuple[Array, Array]:
+        """Up to ``limit`` rows from as many classes as can be, and each one's class.
+
+        A row comes once for each of its tags.
+        """
+
     def batches(self, size: int, seed: int, points: Points) -> Callable[[int], Batch]:
         """The minibatch for each number. ``points`` are those of the untrained metric."""
+
+
+def class_count(supervision: Supervision) -> int:
+    """How many classes have a query."""
+    return int(np.count_nonzero(np.bincount(supervision.classes[supervision.queries])))

@@ -1,8 +1,8 @@
 """What an index has to go by, to tell how near a query of an unknown class comes to its items.
 
-A *stand-in* is a point that plays such a query: it searches the index without its own class. It
-must be of a class that the metric did not learn from, since a metric sets those that it knows too
-far apart. So there are two kinds: the classes that `fit` held out, and the index's own new classes.
+A *stand-in* is a point that plays such a query: it searches the index without its own class. The
+index's items of new classes can do that as they are. Those of the classes that the metric learned
+from lie too far apart, and `Strangers` says by how much.
 """
 
 from dataclasses import dataclass, replace
@@ -19,8 +19,41 @@ MOST_STAND_INS = 1000  # of each kind
 _RELABELLED = 0.1
 
 
+class Strangers(NamedTuple):
+    """How near the classes that a fit held out came to its training rows. It holds no row.
+
+    Attributes:
+        distances: Rising quantiles of their distance to the nearest.
+        trained: The same quantiles of a training row's distance to the nearest of another class.
+        classes: ``(1,)``, how many classes were held out.
+    """
+
+    distances: Array
+    trained: Array
+    classes: Array
+
+    def in_place_of(self, trained: Array) -> Array:
+        """How near strangers come in an index whose trained items come so near to each other."""
+        ratios = self.distances / self.trained.clip(1e-30)
+        between = np.interp(trained, self.trained, self.distances)
+        beyond = trained * np.where(trained < self.trained[0], ratios[0], ratios[-1])
+        return np.where((trained < self.trained[0]) | (trained > self.trained[-1]), beyond, between)
+
+    def arrays(self) -> dict[str, Array]:
+        """What a file keeps of them."""
+        return {f"strangers.{name}": array for name, array in self._asdict().items()}
+
+    @classmethod
+    def restored(cls, arrays: dict[str, Array]) -> "Strangers | None":
+        if "strangers.distances" not in arrays:
+            return None
+        return cls(*(arrays[f"strangers.{name}"] for name in cls._fields))
+
+
 class StandIns(NamedTuple):
-    """Rows of the classes that a fit held out, placed as if the metric had never seen those.
+    """What a stored metric of version 3 or less has in place of `Strangers`.
+
+    These are rows of the held-out classes, placed as if the metric had never seen those.
 
     Attributes:
         points: ``(m, rank)``.
@@ -50,17 +83,19 @@ class StandIns(NamedTuple):
 
 @dataclass(frozen=True)
 class Calibration:
-    """A metric's stand-ins, and what tells which of an index's items can be more of them.
+    """What a metric tells an index.
 
     Attributes:
-        stand_ins: Those, if the fit held out any classes.
-        learned: Hashes of the labels that the metric learned from. With None, no item can stand in.
-        sketch: That of the metric's training rows.
+        stand_ins: Those of a stored metric.
+        learned: Hashes of the labels that it learned from. With None, no item is taken for new.
+        sketch: That of its training rows.
+        strangers: Those, if its fit held out any classes.
     """
 
     stand_ins: StandIns | None
     learned: Array | None
     sketch: Array
+    strangers: Strangers | None = None
 
     @classmethod
     def without_record(cls, is_learned: bool) -> "Calibration":
@@ -93,10 +128,16 @@ class Calibration:
     def arrays(self) -> dict[str, Array]:
         """What a file keeps of it."""
         arrays = {"sketch": self.sketch} | (self.stand_ins.arrays() if self.stand_ins else {})
+        arrays |= self.strangers.arrays() if self.strangers else {}
         return arrays | ({} if self.learned is None else {"classes": self.learned})
 
     @classmethod
     def restored(cls, arrays: dict[str, Any], is_learned: bool) -> "Calibration":
         if "sketch" not in arrays:
             return cls.without_record(is_learned)
-        return cls(StandIns.restored(arrays), arrays.get("classes"), arrays["sketch"])
+        return cls(
+            StandIns.restored(arrays),
+            arrays.get("classes"),
+            arrays["sketch"],
+            Strangers.restored(arrays),
+        )

@@ -50,7 +50,7 @@ class Confidence:
             classes += trial.weight * len(sizes)
         # A new query can be farther than all of them, so the shares stop short of 1.
         count = len(every) - 1
-        return cls(knots, within / (classes or 1) * count / (count + 1), int(classes), count)
+        return cls(knots, within / (classes or 1) * count / (count + 1), int(classes + 1e-9), count)
 
     @property
     def lowest_rate(self) -> float:

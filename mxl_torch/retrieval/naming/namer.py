@@ -11,7 +11,7 @@ from mxl_torch._inputs.arrays import Array
 from mxl_torch._inputs.sampling import evenly
 from mxl_torch._runtime.arguments import argument
 from mxl_torch.retrieval import overlap
-from mxl_torch.retrieval.naming.calibration import MOST_STAND_INS, Calibration
+from mxl_torch.retrieval.naming.calibration import MOST_STAND_INS, Calibration, Strangers
 from mxl_torch.retrieval.naming.confidence import LEAST_CLASSES, Confidence, Trial
 from mxl_torch.retrieval.search.building import Store
 from mxl_torch.retrieval.search.expanded import Expanded
@@ -108,7 +108,7 @@ class Namer:
         learned = self._calibration.learned
         if isinstance(self._store, Approximate) and self._sizes.max() > _DEEPEST:
             return f"classes of over {_DEEPEST:,} items count only in a Flat index"
-        if learned is not None and not self._whole and not self._calibration.stand_ins:
+        if learned is not None and not self._whole and not self._held_out():
             return "compressed items do not count, so end the factory with ,RFlat"
         if learned is not None and not len(learned):
             return "add items of more classes"
@@ -126,12 +126,17 @@ class Namer:
                 new &= self._sizes > 1
             own = self._own(new[self._codes] & (self._codes >= 0))
             if len(np.unique(own.classes)) >= LEAST_CLASSES:
-                # Held-out rows are placed by the training classes, and come too seldom near others.
-                trials = [trial._replace(weight=1 - new.mean()) for trial in trials]
+                # The held-out classes speak only for the known ones among the index's.
+                trials = [
+                    trial._replace(weight=trial.weight * (1 - new.mean())) for trial in trials
+                ]
             trials.append(own)
         return Confidence.of(trials)
 
     def _held_out(self) -> list[Trial]:
+        """What the classes that the fit held out would do in this index."""
+        if strangers := self._calibration.strangers:
+            return [self._as_strangers(strangers)]
         if not (given := self._calibration.stand_ins):
             return []
         places = self._names.searchsorted(given.classes).clip(max=len(self._names) - 1)
@@ -139,6 +144,17 @@ class Namer:
         kept = self._within_reach(codes)
         squares = self._unlike(given.points[kept], codes[kept])[0] + given.offsets[kept]
         return [Trial(np.sqrt(squares.clip(0)), given.classes[kept], float(given.met.mean()))]
+
+    def _as_strangers(self, strangers: Strangers) -> Trial:
+        """The items of known classes, brought as near as strangers come; or else the fit's own."""
+        learned, able = self._calibration.learned, self._codes >= 0
+        if learned is not None:
+            able &= np.isin(self._names, learned)[self._codes]
+        own = self._own(able & self._whole)
+        distances, classes = strangers.distances, np.arange(len(strangers.distances))
+        if len(np.unique(own.classes)) >= LEAST_CLASSES:
+            distances, classes = strangers.in_place_of(own.distances), own.classes
+        return Trial(distances, classes, weight=strangers.classes[0] / len(np.unique(classes)))
 
     def _own(self, able: Array) -> Trial:
         """Some of the items where a mask is true."""

@@ -12,16 +12,18 @@ from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array, pieces
 from mxl_torch.metric.geometry import Points, principal_axes
-from mxl_torch.metric.supervision.splits.by_labels import kind_of_holdout
 
 # For any rows, numbers that are above 0 for one kind and below it for the other.
 Kind = Callable[[Array], Array]
-_ROWS, _AXES = 4000, 192
+_ROWS, _AXES = 4000, 192  # the most rows to look at, and principal axes to look along
+_LEAST_CLASSES = 12  # in fewer, chance could part the rows as kinds would
+_LARGE_CLASS = 20  # rows; such a class has modes of its own
 
 
 def kinds_in_classes(points: Points, rows: Array, codes: Array, seed: int) -> Kind | None:
-    """`two_kinds`, if the classes are many and small. Large ones have modes of their own."""
-    if kind_of_holdout(codes, None, "auto", False) != "classes":
+    """`two_kinds`, if the classes are small."""
+    sizes = np.bincount(codes)[codes]
+    if sizes.max(initial=0) < 2 or np.median(sizes[sizes > 1]) >= _LARGE_CLASS:
         return None
     return two_kinds(points, rows, codes, seed)
 
@@ -31,7 +33,7 @@ def two_kinds(points: Points, rows: Array, codes: Array, seed: int) -> Kind | No
     rng, sizes = np.random.default_rng(seed), np.bincount(codes)
     order = rng.permutation(np.flatnonzero(sizes > 1))
     order = order[sizes[order].cumsum() <= _ROWS]
-    if len(order) < 12:
+    if len(order) < _LEAST_CLASSES:
         return None
     halves = [np.flatnonzero(np.isin(codes, half)) for half in np.array_split(order, 2)]
     seen, fresh = (points(rows[half]) for half in halves)
@@ -53,20 +55,6 @@ def two_kinds(points: Points, rows: Array, codes: Array, seed: int) -> Kind | No
         if _parts(((fresh - centre) @ direction).numpy() - border, codes[halves[1]], alone):
             return _kind(points, centre, direction, border)
     return None
-
-
-def likeness(points: Points, left: Array, right: Array) -> Kind:
-    """A linear rule that tells two sets of rows apart as far as it can; ``right`` is above 0."""
-    rng = np.random.default_rng(0)
-    sides = [points(np.sort(rng.permutation(rows)[: _ROWS // 2])) for rows in (left, right)]
-    means = [side.mean(0) for side in sides]
-    centre = (means[0] + means[1]) / 2
-    axes = _axes(torch.cat(sides) - centre, rng)
-    spread = torch.cat([side - mean for side, mean in zip(sides, means, strict=True)]) @ axes
-    covariance = (spread.T @ spread).double()
-    covariance.diagonal().add_(0.1 * covariance.diagonal().mean() + 1e-30)
-    direction = torch.linalg.solve(covariance, ((means[1] - means[0]) @ axes).double())
-    return _kind(points, centre, axes @ (direction / direction.norm().clamp_min(1e-300)).float(), 0)
 
 
 def _kind(points: Points, centre: Tensor, direction: Tensor, border: float) -> Kind:

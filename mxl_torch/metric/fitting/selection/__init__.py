@@ -1,1 +1,0 @@
-"""Choosing a form and its settings on held-out data, and testing for a gain."""

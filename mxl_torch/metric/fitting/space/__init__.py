@@ -1,1 +1,0 @@
-"""The coordinates that a metric is learned in."""

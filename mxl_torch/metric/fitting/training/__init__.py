@@ -1,1 +1,0 @@
-"""Runs of MXL on minibatches, and the checkpoint that saves them."""

@@ -1,1 +1,0 @@
-"""Dealing supervision into folds, and scoring what each fold holds out."""
