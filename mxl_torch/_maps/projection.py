@@ -104,11 +104,12 @@ class Projection:
         return self._through(self.module(dtype, exact=True), signatures, dtype)
 
     def roughly(self, signatures: Rows) -> Array:
-        """Those in double precision, but with any waves, the costly part, in single."""
-        exact, single = self.module(torch.float64), self.module(torch.float32)
-        pairs = zip(exact, single, strict=True)
-        module = Stages(*(b if isinstance(b, Waves) else a for a, b in pairs))
-        return self._through(module, signatures, torch.float64)
+        """Those in double precision, but with the products in single if their range allows."""
+        sizes = [
+            stage.components.abs().max() for stage in self.affine if stage.components is not None
+        ]
+        dtype = torch.float32 if all(1e-15 < size < 1e15 for size in sizes) else torch.float64
+        return self._through(self.module(dtype, exact=True), signatures, torch.float64)
 
     def _through(self, module: Stages, signatures: Rows, dtype: torch.dtype) -> Array:
         result = torch.empty(len(signatures), self.rank, dtype=dtype, device="cpu")

@@ -36,7 +36,7 @@ class Unit(nn.Module):
 
 
 class Waves(nn.Module):
-    """``cos(rows @ frequencies + phases)``, for ``(k, m)`` frequencies."""
+    """``cos(x @ frequencies + phases)``, where ``x`` has as many of a row's first numbers as fit."""
 
     frequencies: Tensor
     phases: Tensor
@@ -50,24 +50,27 @@ class Waves(nn.Module):
         return self.heights(rows)
 
     def heights(self, rows: Tensor) -> Tensor:
-        return (rows.to(self.phases.dtype) @ self.frequencies).add_(self.phases).cos()
+        first = rows[..., : self.frequencies.shape[0]].to(self.phases.dtype)
+        return (first @ self.frequencies).add_(self.phases).cos()
 
 
 class WaveEvidence(Waves):
-    """Each row, followed by ``max(f, 0)^2``, where ``f`` is its waves times ``(m, c)`` weights.
+    """Each row, followed by ``max(f, 0)^power``, where ``f`` is its waves times ``(m, c)`` weights.
 
-    ``f`` says which of the training classes the row is of, and is short if it is of none. Squared,
-    it fades faster.
+    ``f`` says which of the training classes the row is of, and is short if it is of none. The
+    power makes it fade faster.
     """
 
     weights: Tensor
+    power: Tensor
 
-    def __init__(self, frequencies: Tensor, phases: Tensor, weights: Tensor) -> None:
+    def __init__(self, frequencies: Tensor, phases: Tensor, weights: Tensor, power: Tensor) -> None:
         super().__init__(frequencies, phases)
+        self.register_buffer("power", power)
         self.register_buffer("weights", weights)
 
     def forward(self, rows: Tensor) -> Tensor:
-        found = (self.heights(rows) @ self.weights).clamp_min(0).square()
+        found = (self.heights(rows) @ self.weights).clamp_min(0).pow(self.power)
         return torch.cat([rows.to(found.dtype), found], -1)
 
 

@@ -52,7 +52,7 @@ def demo(console: Console, output: Path, seed: int, backend: str) -> None:
         f"testing on {len(test):,} others."
     )
     with portion(0.9):
-        metric = fit(train, form="best", seed=seed, progress=console.progress)
+        metric = fit(train, holdout="items", seed=seed, progress=console.progress)
     metric.save(output / "metric.safetensors")
     result, report = compare(test, metric=metric, rates=(), backend=backend), output / "report.html"
     images = sample["test_images"]

@@ -1,6 +1,7 @@
 """``mxl fit``."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,27 +33,29 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
 @options.output("metric.safetensors", "The metric's file.")
 @click.option(
     "--form",
-    default="linear",
-    metavar="[linear|cosine|hybrid|kernel|best]",
-    help="The kind of metric. Use best unless you need one matrix, which is the default.",
+    default="best",
+    metavar="[best|linear|cosine|hybrid|kernel]",
+    help="The kind of metric. The default is best; linear is one matrix.",
 )
 @click.option(
     "--target",
     type=click.Choice(["map", "nearest"]),
     default="map",
-    help="Serve the whole ranking (default), or the first hit.",
+    help="Serve the first hit and the ranking alike (default), or mainly the first hit.",
 )
 @click.option("--rank", type=click.IntRange(1), help="The length of a transformed signature.")
 @click.option(
     "--holdout",
     type=click.Choice(["auto", "items", "classes", "both", "none"]),
     default="auto",
-    help="What to hold out: items for queries of known classes, classes for new ones, or both.",
+    help="Give items if no new classes will come, or classes if all queries will be of new ones.",
 )
-@click.option("--similar", type=options.PATH, help="Instead of labels: a CSV of similar id pairs.")
-@click.option("--dissimilar", type=options.PATH, help="With --similar: a CSV of dissimilar pairs.")
 @click.option(
-    "--triplets", type=options.PATH, help="Instead of labels: anchor,positive,negative ids."
+    "--similar", type=options.PATH, help="A CSV of similar id pairs, added to any labels."
+)
+@click.option("--dissimilar", type=options.PATH, help="A CSV of dissimilar id pairs, likewise.")
+@click.option(
+    "--triplets", type=options.PATH, help="Instead of pairs: anchor,positive,negative ids."
 )
 @click.option(
     "--gallery",
@@ -83,7 +86,7 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
 @click.option(
     "--report",
     type=options.PATH,
-    help="Write an HTML page that scores the metric on DATA's test split, or on rows kept back.",
+    help="Write an HTML page that scores the metric on DATA's test split, or on held-out rows.",
 )
 @options.seed
 @options.backend()
@@ -113,13 +116,13 @@ def fit(
 ) -> None:
     """Learn a metric from images or signatures, with labels or known matches."""
     from mxl_torch import compare
-    from mxl_torch import metric as learning
     from mxl_torch._inputs.arrays import as_device
-    from mxl_torch._runtime.processes import Team
     from mxl_torch.cli.inputs import Inputs
     from mxl_torch.comparison.kept_back import kept_back
     from mxl_torch.data.sidecars.pairs import read_id_rows
-    from mxl_torch.metric.fitting.forms import checked_request
+    from mxl_torch.metric.fitting.api import fitted
+    from mxl_torch.metric.fitting.given import Given
+    from mxl_torch.metric.fitting.settings import Settings
     from mxl_torch.metric.summary import summary
 
     settings: dict[str, Any] = {
@@ -130,20 +133,19 @@ def fit(
         "seed": seed,
     } | overrides
     try:
-        request = checked_request(**settings)
+        asked = Settings.checked(**settings)
     except TypeError as error:
         raise ValueError(error) from error
-    if (similar and triplets) or (dissimilar and not similar):
-        raise ValueError("give --similar, with or without --dissimilar, or else --triplets")
+    files = {"similar": (similar, 2), "dissimilar": (dissimilar, 2), "triplets": (triplets, 3)}
+    is_marked = bool(similar or dissimilar or triplets)
+    if triplets and (similar or dissimilar):
+        raise ValueError("give --similar and --dissimilar, or else --triplets")
     if (relevant or gallery_labels) and not gallery:
         raise ValueError(f"{'--relevant' if relevant else '--gallery-labels'} needs --gallery")
-    if gallery and (similar or triplets):
+    if gallery and is_marked:
         raise ValueError("--gallery does not go with pairs or triplets")
-    labelled = not (similar or triplets or relevant)
-    if unlabelled is not None and not labelled:
-        raise ValueError("--unlabelled is for labels, which pairs and triplets take the place of")
-    if report and (similar or triplets):
-        raise ValueError("--report needs labels, or --gallery and --relevant, to score searches by")
+    if relevant and unlabelled is not None:
+        raise ValueError("--unlabelled is for labels, which --relevant takes the place of")
     inputs = Inputs(console, data, reading, gallery, gallery_labels, relevant)
     if console.leads:
         read = *inputs.files, similar, dissimilar, triplets, checkpoint
@@ -152,32 +154,37 @@ def fit(
             check_output(page, *read, output)
     device = as_device(reading["device"])
 
-    train, test = inputs.to_learn_from(labelled), None
-    files = {"similar": (similar, 2), "dissimilar": (dissimilar, 2), "triplets": (triplets, 3)}
-    for name, (path, width) in files.items():
-        if path:
-            settings[name] = read_id_rows(path, width, train.rows.names(), reading["encoding"])
-    if report and (test := inputs.test_split(train)):
-        assert test.rows.splits is not None
-        remark = f"Scored on the {test.rows.splits[0]} split, which the metric was not trained on."
-    elif report:
-        with naming(data):
-            train, test, remark = kept_back(
-                train, request, unlabelled, Team.of(console.distributed)
-            )
-    with naming(data), portion(0.8 if report else 1):
-        metric = learning.fit(
+    train = inputs.to_learn_from(labelled=not (is_marked or relevant))
+    marks = {
+        name: read_id_rows(path, width, train.rows.names(), reading["encoding"])
+        for name, (path, width) in files.items()
+        if path
+    }
+    with naming(data):
+        given = Given.of(
             train.rows,
             gallery=train.gallery,
             relevant=train.relevant,
             unlabelled=unlabelled,
-            progress=console.progress,
-            checkpoint=checkpoint,
-            checkpoint_every=checkpoint_every,
-            device=device,
-            distributed=console.distributed,
-            **settings,
+            **marks,
         )
+    if report and given.supervision.kind in ("pairs", "triplets"):
+        raise ValueError("--report needs labels, or --gallery and --relevant, to score searches by")
+    test = inputs.test_split(train) if report else None
+    with naming(data), portion(0.8 if report else 1):
+        progress, distributed = console.progress, console.distributed
+        learned = fitted(given, asked, progress, checkpoint, checkpoint_every, device, distributed)
+        metric = shown = learned.metric
+        if test:
+            assert test.rows.splits is not None
+            remark = (
+                f"Scored on the {test.rows.splits[0]} split, which the metric was not trained on."
+            )
+        elif report:
+            if asked.holdout == "none":
+                again = replace(learned.settings, holdout="auto")
+                learned = fitted(given, again, False, None, 0, device, distributed)
+            shown, test, remark = kept_back(train, given, learned)
     if console.leads:
         metric.save(output)
     # With progress on, fit has already printed its summary.
@@ -189,11 +196,11 @@ def fit(
     with naming(data):
         result = compare(
             test.rows,
-            metric=metric,
+            metric=shown,
             gallery=test.gallery,
             relevant=test.relevant,
             unlabelled=unlabelled,
-            training=train.rows,
+            training=train.rows if shown is metric else None,
             sample=_MOST_QUERIES,
             seed=seed,
             backend=backend,

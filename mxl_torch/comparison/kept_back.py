@@ -1,43 +1,48 @@
-"""Keeping rows back from a fit, so that a report can score it on rows that it never saw."""
+"""The search that a fit checked, for its report to show where there is no test split."""
 
 from dataclasses import replace
 
-from mxl_torch._runtime.processes import Team
+import numpy as np
+
+from mxl_torch._inputs.labels import as_labels
 from mxl_torch.data.dataset import Queries
 from mxl_torch.metric.fitting.given import Given
-from mxl_torch.metric.fitting.holdout import Holdout
-from mxl_torch.metric.fitting.part import Part
-from mxl_torch.metric.fitting.settings import Request
+from mxl_torch.metric.fitting.pipeline import Learned, of_first_fold
+from mxl_torch.metric.learned import Metric
+from mxl_torch.retrieval import overlap
 
 
-def kept_back(
-    queries: Queries, request: Request, unlabelled: str | None, team: Team
-) -> tuple[Queries, Queries, str]:
-    """The rows to learn from, those to score, and a sentence on that.
+def kept_back(data: Queries, given: Given, learned: Learned) -> tuple[Metric, Queries, str]:
+    """The metric of the fit's first fold, that fold's held-out search, and a sentence on those.
 
-    They are the first fold of the hold-out that `fit` would make, so copies are in neither.
+    The metric that is saved has learned from the held-out rows too, so it cannot be scored on them.
     """
-    given = Given.of(
-        queries.rows, gallery=queries.gallery, relevant=queries.relevant, unlabelled=unlabelled
-    )
-    if request.holdout == "none":
-        request = replace(request, holdout="auto")
-    holdout = Holdout.of(
-        Part("all", given.signatures, given.supervision, request.seed, team), request
-    )
-    if not holdout.folds:
+    if not learned.check:
         raise ValueError(
             "there is too little data to keep any back for a report; "
             "fit without one, and evaluate on other data"
         )
-    learned, scored = holdout.first_fold(len(queries.rows))
-    what = "rows" if queries.gallery is None else "queries"
-    if holdout.split.new_classes and queries.relevant is None:
-        what += " of other classes"
-    elif holdout.split.both:
-        what += " of known and new classes"
+    split, rows, every = learned.check.split, given.rows, np.arange(len(given.rows))
+    fold, metric = split.folds[0], of_first_fold(learned)
+    rankings = fold.rankings.values()
+    asking = np.isin(every, np.concatenate([fold.rows[one.queries] for one in rankings]))
+    trained = np.isin(every, fold.train.rows)
+    if given.classes is not None:
+        labels = as_labels(rows.labels, len(rows), unlabelled="")
+        metric._classes = overlap.class_hashes(np.unique(labels.of_rows(trained).names))
+
+    if data.gallery is not None:
+        search, searched = data.take(asking), "the gallery"
+    else:
+        found = np.isin(every, np.concatenate([fold.rows[one.items] for one in rankings]))
+        searched = "the other rows"
+        if (kinds := split.search.kinds) is not None:
+            asking, found, searched = asking & (kinds == 0), found & (kinds == 1), "the other kind"
+        # As groups, the bursts keep a query of a new class from finding itself or its own burst.
+        rows = replace(rows, groups=split.bursts.astype(str), roles=None)
+        search = Queries(rows.take(asking), rows.take(found))
     remark = (
-        f"Scored on {scored.sum():,} {what} that were kept back. The metric was learned from "
-        f"{learned.sum():,} of the {len(queries.rows):,}; a fit without a report uses them all."
+        f"Scored on {asking.sum():,} held-out queries, which search {searched}. For this the metric "
+        f"was learned from {trained.sum():,} of the {len(rows):,} rows; the saved one uses them all."
     )
-    return queries.take(learned), queries.take(scored), remark
+    return metric, search, remark

@@ -108,7 +108,8 @@ class Scored:
         if self.metric is None or self.fixed_baseline:
             return self.fixed_baseline or "euclidean"
         info = self.metric.info
-        forms = (info.get("held_out") or {}).get("forms") or [self.metric.form]
+        held = info.get("held_out") or {}
+        forms = [*held.get("forms", [self.metric.form]), *{held.get("baseline")} & {"cosine"}]
         key = "recall@1" if info.get("settings", {}).get("target") == "nearest" else self.headline
         means = {name: scores.columns[key].mean() for name, scores in self.by_query.items()}
         return baseline(forms, means)

@@ -27,7 +27,6 @@ _LEFT_OUT = {
     "near_copies": "Near copies of other rows, left out",
     "dead_features": "Features that vary by no more than the others' rounding, given no weight",
 }
-_CLEAR_GAIN, _FIRST_HIT_SLACK = 0.01, 0.01
 _SHOWN = (
     *("form", "loss", "normalize", "standardize", "kernel_input", "shrinkage"),
     *("max_trace", "temperature", "lr", "steps", "blend", "gamma", "evidence"),
@@ -46,7 +45,8 @@ def summary(metric: Metric) -> str:
         # A metric from a release with one form was compared with Euclidean distance alone.
         baseline = held.get("baseline", "euclidean")
         against = ", against cosine distance" if baseline == "cosine" else ""
-        among = f" among {held['gallery']:,} items" if "gallery" in held else ""
+        items = held.get("gallery") or held.get("items")
+        among = f" among {items:,} items" if items else ""
         for kind, figures in _parts(held).items():
             changes = ", ".join(
                 f"{score_name(key)} {100 * before:.1f} -> {100 * figures['learned'][key]:.1f}"
@@ -57,9 +57,12 @@ def summary(metric: Metric) -> str:
             lines += _sureness(figures, bool(info["gain"]))
         if held.get("bursts"):
             lines.append(
-                "The rows seem to come in bursts, like several photos of one shelf. If so, "
-                "held-out items found their own burst, and their scores are probably too high for "
-                "later queries. Name the bursts as groups (--group-column)."
+                "The rows seem to come in bursts, like several photos of one shelf, "
+                + (
+                    "so those were held out whole."
+                    if "items" in held or "gallery" in held
+                    else "which raised those scores."
+                )
             )
         if held.get("uneven") and info["gain"]:
             lines.append(
@@ -79,7 +82,7 @@ def summary(metric: Metric) -> str:
         if any(low > 0 for part in _parts(held).values() for low, _ in _intervals(part).values()):
             lines.append(
                 "An interval above 0 is not enough. The gain must also be far beyond what shuffled "
-                "supervision gives, hold for new items, and cost no kind of query much."
+                "supervision gives, hold when each class counts alike, and cost no kind of query much."
             )
     else:
         chosen = {name: info["settings"].get(name) for name in _SHOWN}
@@ -91,9 +94,7 @@ def summary(metric: Metric) -> str:
         lines.append(
             f"Rank {metric.rank:,}, from {metric.dim:,} dimensions and {info['rows']:,} rows."
         )
-    return "\n".join(
-        lines + (_remarks(metric) if held and "forms" in held else []) + _expansion(info)
-    )
+    return "\n".join(lines + (_remarks(metric) if held and "forms" in held else []))
 
 
 def joins_two_kinds(info: dict[str, Any]) -> bool:
@@ -144,23 +145,6 @@ def _hidden_by_rank(metric: Metric) -> list[str]:
     return lines
 
 
-def _expansion(info: dict[str, Any]) -> list[str]:
-    """Advice to expand, where that clearly improves the ranking and spares the first hit."""
-    if not (tried := (info["held_out"] or {}).get("expansion")):
-        return []
-    before, after, k = tried["without"], tried["with"], tried["expand"]
-    slack = 0 if info["settings"]["target"] == "nearest" else _FIRST_HIT_SLACK
-    if (
-        tried["intervals"]["map@r"][0] < _CLEAR_GAIN
-        or after["recall@1"] < before["recall@1"] - slack
-    ):
-        return []
-    changes = ", ".join(
-        f"{score_name(key)} {100 * (after[key] - before[key]):+.1f}" for key in before
-    )
-    return [f"On the held-out rows, an index gains from expand={k} (--expand {k}): {changes}."]
-
-
 def _data(info: dict[str, Any]) -> list[str]:
     """What the supervision was taken for, and what was left out of it."""
     held, lines = info["held_out"] or {}, []
@@ -168,6 +152,8 @@ def _data(info: dict[str, Any]) -> list[str]:
         if all(key in info for key in keys):
             lines.append(text.format(**info))
             break
+    if info.get("marks"):
+        lines.append(f"Marked pairs, added to the labels: {info['marks']:,}.")
     for key, text in _LEFT_OUT.items():
         if info.get(key) and not ("copies" in key and info.get("only_copies")):
             lines.append(f"{text}: {info[key]:,}.")
@@ -183,28 +169,21 @@ def _data(info: dict[str, Any]) -> list[str]:
 
 
 def _remarks(metric: Metric) -> list[str]:
-    """How the forms compared, and where another call would serve better."""
-    info, held, lines = metric.info, metric.info["held_out"], []
+    """Where another call would serve better."""
+    held, lines = metric.info["held_out"], []
     first_hit, ranking = held["learned"]
-    key = ranking if info["settings"]["target"] == "map" else first_hit
-
-    def figure(scores: dict[str, float] | None) -> str:
-        return "dropped early" if scores is None else f"{100 * scores[key]:.1f}"
-
-    if len(held["forms"]) > 1:
-        rivals = {"Euclidean": held["euclidean"], "plain cosine": held["cosine"]} | held["forms"]
-        listed = ", ".join(f"{name} {figure(scores)}" for name, scores in rivals.items())
-        lines.append(f"Held-out {score_name(key)} by form: {listed}.")
-    elif metric.form == "linear":
-        ours = held["learned" if info["gain"] else "euclidean"]
-        if float(figure(held["cosine"])) > float(figure(ours)):
-            lines.append(
-                f"Plain cosine distance beats this metric on the held-out data: {score_name(key)} "
-                f'{figure(held["cosine"])} against {figure(ours)}. Try form="best" (--form best).'
-            )
-    unchecked = held["kind"] not in ("classes", "both") and "gallery" not in held
-    if metric.form in ("hybrid", "kernel") and unchecked:
-        lines.append(f"This {metric.form} metric serves the classes that it was trained on.")
-        if held["kind"] == "items":
-            lines[-1] += ' For new ones too, fit with holdout="both" (--holdout both).'
+    key = ranking if metric.info["settings"]["target"] == "map" else first_hit
+    ours = held["learned" if metric.info["gain"] else "euclidean"]
+    is_linear = metric.form == "linear" and held["baseline"] == "euclidean"
+    if is_linear and round(held["cosine"][key], 3) > round(ours[key], 3):
+        lines.append(
+            f"Plain cosine distance beats this metric on the held-out data: {score_name(key)} "
+            f'{100 * held["cosine"][key]:.1f} against {100 * ours[key]:.1f}. Try form="best" '
+            "(--form best)."
+        )
+    if metric.form in ("hybrid", "kernel") and held["kind"] == "items":
+        lines.append(
+            f"No class was held out, so this {metric.form} metric is for the classes that it was "
+            "trained on, and may harm a search for new ones."
+        )
     return lines

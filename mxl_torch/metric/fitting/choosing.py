@@ -1,26 +1,25 @@
 """Choosing the recipe's few open settings on the folds, one after another.
 
-1. The scaling, by the distance that it gives by itself.
-2. The whitening, by a closed-form likeness of the metric that it would lead to.
-3. The number of steps, by doubling it while that pays.
-4. The weight of the evidence.
+1. The scaling and the whitening, each by the distance that it gives untrained.
+2. The number of steps, by doubling it while that pays.
+3. The weight of the evidence.
 
-The first three serve the new classes, if any are held out. Known classes gain from ever more
-training, long after new ones have begun to lose, and it is the evidence that serves them.
+The first two serve the new classes, if any are held out. Known classes gain from ever more training,
+long after new ones have begun to lose, and it is the evidence that serves them.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from mxl_torch._maps.projection import Projection
-from mxl_torch._maps.stages import Unit, WaveEvidence
+from mxl_torch._maps.stages import Unit
 from mxl_torch._runtime.progress import Task
 from mxl_torch._runtime.threads import together
-from mxl_torch.metric.fitting.evidence import ending, evidence_outputs, joined, regressed
+from mxl_torch.metric.fitting.evidence import evidence_outputs, regressed, weighed
 from mxl_torch.metric.fitting.frame import Frame
 from mxl_torch.metric.fitting.job import Job
 from mxl_torch.metric.fitting.model import for_evidence, projected
@@ -29,88 +28,64 @@ from mxl_torch.metric.fitting.settings import TABLE_WIDTH, Settings, without_evi
 from mxl_torch.metric.fitting.splitting import Split
 from mxl_torch.metric.fitting.training import Run, Training
 from mxl_torch.metric.fitting.verdict import harms
-from mxl_torch.metric.fitting.whitening import Space, whitened
+from mxl_torch.metric.fitting.whitening import Scatter
 
 _Result = TypeVar("_Result")
-_Option = dict[str, Any]
-# As embeddings whose length means nothing, as they come, and as a table with mixed units
-_SCALINGS: list[_Option] = [
-    {"normalize": True, "standardize": False},
-    {"normalize": False, "standardize": False},
-    {"normalize": False, "standardize": True},
-]
-_SHRINKAGES, _KERNEL_GAMMAS = (0.1, 0.01), (0.7, 5.0)  # tried in turn after the recipe's own
+_FULL_WHITENING = 0.01  # the other shrinkage to try, for noise far louder than the classes
 _STEPS = (5, 10, 20, 40, 80, 160, 320)
-# The evidence's weights for a closed set. Beside new classes, more than the first costs them.
-_WEIGHTS = (1.0, 3.0, 10.0)
-_TABLE_GAMMA = 3.0  # tried too on a table, whose few dimensions leave room for narrower waves
-# The lead in worth that an option needs over the recipe's own. Before training it is larger, since
-# more whitening then looks better than it is.
-_LEAD, _UNTRAINED_LEAD = 0.003, 0.03
-# The worth that a step has to earn. With evidence to follow, the matrix need not do all the work.
-_STEP_PRICE, _STEP_PRICE_ALONE = 5e-4, 2e-5
+_WEIGHTS = (1.0, 2.0, 8.0)  # of the evidence
+_TABLE_GAMMA = 5.0  # tried too on a table, whose few dimensions leave room for narrower waves
+# The lead in worth that an option needs over the one before it. It is larger before training, which
+# can make up that much.
+_LEAD, _UNTRAINED_LEAD = 0.003, 0.05
+# The worth that a step has to earn. The forms without evidence have only the matrix to work with.
+_STEP_PRICES = {"best": 5e-4, "hybrid": 5e-4, "linear": 2e-5, "cosine": 2e-5, "kernel": 2e-5}
+_FREE_STEPS = 12  # which cost less than scoring them does
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """Settings, with each fold's projection and its rows' points, and their scores."""
+    """Settings, the points that they give each fold's rows, and the scores of those."""
 
     settings: Settings
-    projections: list[Projection]
     points: list[Tensor]
     scores: BySide
 
 
 @dataclass(frozen=True)
-class Chooser:
-    """The steps of the choice. ``complete`` fills in the recipe, and ``tried`` lists each option."""
+class Trials:
+    """Scores options on the folds, and lists each in ``tried``, as ``info["candidates"]`` does."""
 
     job: Job
     split: Split
-    complete: Callable[[Settings], Settings]
-    tried: list[dict[str, Any]]
+    target: str
+    tried: list[dict[str, Any]] = field(default_factory=list)
 
-    def choose(self, asked: Settings, joins: bool, plain: BySide) -> tuple[Candidate, Candidate]:
-        """The chosen candidate, and the same without evidence.
-
-        ``joins`` says whether to try evidence, and ``plain`` has the scores to beat.
-        """
-        settings, spaces = self._whitening(self._scaling(asked))
-        alone = without_evidence(settings)
-        runs = self._each(lambda n: self._start(n, spaces[n], alone))
-        steps = asked.steps
-        if joins and "new" not in self.split.sides:
-            steps = settings.steps  # more would only take from what the evidence has to go by
-        steps, mappings = self._length(runs, steps, asked.form in ("best", "hybrid"))
-        settings, alone = replace(settings, steps=steps), replace(alone, steps=steps)
-        Task("checking", 1, share=0.2).advance()
-        projections = self._each(lambda n: projected(runs[n].run, mappings[n], alone))
-        points = self._each(lambda n: self.job.points(projections[n], self.split.folds[n].rows))
-        base = Candidate(alone, projections, points, self._scores(points.__getitem__, alone))
-        if not joins:
-            return base, base
-        bases = self._each(lambda n: for_evidence(runs[n].run, mappings[n], settings))
-        return self._evidence(asked, settings, bases, base, plain), base
-
-    def _each(self, work: Callable[[int], _Result]) -> list[_Result]:
+    def each(self, work: Callable[[int], _Result]) -> list[_Result]:
+        """The work's result for each fold's number."""
         return together(work, range(len(self.split.folds)))
 
-    def _scores(self, points: Callable[[int], Tensor], settings: Settings) -> BySide:
-        return scored(self.split, points, settings.target, self.job.team)
+    @property
+    def matrix_sides(self) -> list[str]:
+        """The sides that the matrix is chosen for."""
+        return [side for side in self.split.sides if side != "known"] or self.split.sides
 
-    def _worth(self, points: Callable[[int], Tensor], settings: Settings) -> BySide:
-        """The scores of the sides that the matrix serves."""
-        sides = [side for side in self.split.sides if side != "known"] or None
-        return scored(self.split, points, settings.target, self.job.team, sides)
+    def for_matrix(self, points: Callable[[int], Tensor]) -> BySide:
+        return scored(self.split, points, self.target, self.job.team, self.matrix_sides)
 
-    def _note(self, stage: str, found: dict[Settings, BySide], kept: Settings) -> None:
+    def candidate(self, settings: Settings, points: Callable[[int], Tensor]) -> Candidate:
+        placed = self.each(points)
+        scores = scored(self.split, placed.__getitem__, self.target, self.job.team)
+        return Candidate(settings, placed, scores)
+
+    def note(self, stage: str, found: dict[Settings, BySide], kept: Settings) -> None:
         named = [settings.described() for settings in found]
         varied = [key for key in named[0] if any(one[key] != named[0][key] for one in named)]
         for (settings, scores), values in zip(found.items(), named, strict=True):
+            entry = {"form": settings.form, "stage": stage}
             self.tried.append(
-                {
-                    "form": settings.form,
-                    "stage": stage,
+                entry
+                | {
                     "settings": {key: values[key] for key in varied},
                     "queries": sum(len(side.worth) for side in scores.values()),
                     "score": mean_worth(scores),
@@ -118,145 +93,160 @@ class Chooser:
                 }
             )
 
-    def _scaling(self, asked: Settings) -> Settings:
-        """``asked``, with the scaling filled in."""
-        usual = self.complete(asked)
-        first = asked.filled(normalize=usual.normalize, standardize=usual.standardize)
-        options = dict.fromkeys([first, *(asked.filled(**scaling) for scaling in _SCALINGS)])
-        if len(options) == 1 or not asked.precondition:
-            return first
-        Task("scaling", 1, share=0.05, slow=True).advance()
-        found = {option: self._scaled(self.complete(option)) for option in options}
+    def best_untrained(self, stage: str, found: dict[Settings, BySide]) -> Settings:
+        """The first option, unless another is far ahead of it."""
+        first = next(iter(found))
         kept = max(found, key=lambda one: mean_worth(found[one]) + _UNTRAINED_LEAD * (one == first))
-        self._note("scaling", found, kept)
+        self.note(stage, found, kept)
         return kept
 
-    def _scaled(self, settings: Settings) -> BySide:
-        def points(number: int) -> Tensor:
-            fold = self.split.folds[number]
-            frame = Frame.of(self.job.signatures, fold.train.rows, settings)
-            return frame.points(self.job.signatures, fold.rows)
 
-        return self._worth(points, settings)
+def with_scaling(
+    trials: Trials, asked: Settings, usual: Settings, plain: dict[str, BySide]
+) -> Settings:
+    """``asked``, with the signatures of length 1, as they come, or standardised as a table needs.
 
-    def _whitening(self, asked: Settings) -> tuple[Settings, list[Space]]:
-        """Completed settings, and each fold's space."""
-        Task("whitening", 1, share=0.1, slow=True).advance()
-        kept = self.complete(asked)
-        spaces, found = self._spaces(kept), {}
-        rounds = [[{"shrinkage": value} for value in _SHRINKAGES]] if asked.precondition else []
-        rounds[:0] = [[{"gamma": value}] for value in _KERNEL_GAMMAS if asked.form == "kernel"]
-        for options in rounds:
-            for option in options:
-                [(name, value)] = option.items()
-                if getattr(asked, name) is not None or getattr(kept, name) == value:
-                    continue
-                found[kept] = found.get(kept) or self._untrained(spaces, kept)
-                other = replace(kept, **{name: value})  # type: ignore[arg-type]
-                found[other] = self._untrained(theirs := self._spaces(other), other)
-                if mean_worth(found[other]) < mean_worth(found[kept]) + _UNTRAINED_LEAD:
-                    break
-                kept, spaces = other, theirs
-        if found:
-            self._note("whitening", found, kept)
-        return kept, spaces
+    ``usual`` has the recipe's own scaling, and ``plain`` the scores of the first two.
+    """
+    signatures, folds = trials.job.signatures, trials.split.folds
+    scalings = [(usual.normalize, usual.standardize), (True, False), (False, False), (False, True)]
+    options = dict.fromkeys(asked.filled(normalize=n, standardize=s) for n, s in scalings)
+    if len(options) == 1 or not asked.precondition:
+        return next(iter(options))
 
-    def _spaces(self, settings: Settings) -> list[Space]:
-        signatures, folds = self.job.signatures, self.split.folds
-        return self.job.team.lead(
-            lambda: self._each(lambda n: whitened(signatures, folds[n].train, settings))
+    def scores(option: Settings) -> BySide:
+        if not option.standardize:
+            known = plain["cosine" if option.normalize else "euclidean"]
+            return {side: known[side] for side in trials.matrix_sides}
+        frames = trials.each(lambda n: Frame.of(signatures, folds[n].train.rows, option))
+        return trials.for_matrix(lambda n: frames[n].points(signatures, folds[n].rows))
+
+    return trials.best_untrained("scaling", {option: scores(option) for option in options})
+
+
+def learned(
+    trials: Trials, asked: Settings, settings: Settings, plain: BySide
+) -> tuple[Candidate, Candidate]:
+    """The chosen candidate, and the same without evidence.
+
+    ``settings`` are ``asked`` with the recipe filled in, and ``plain`` has the scores to beat.
+    """
+    job, folds = trials.job, trials.split.folds
+    Task("whitening", 1, share=0.15, slow=True).advance()
+    scatters = job.team.lead(
+        lambda: trials.each(lambda n: Scatter.of(job.signatures, folds[n].train, settings))
+    )
+    held = trials.each(lambda n: scatters[n].frame.points(job.signatures, folds[n].rows))
+    if asked.shrinkage is None and asked.precondition and asked.form != "kernel":
+        settings = _with_shrinkage(trials, settings, scatters, held)
+    spaces = job.team.lead(
+        lambda: trials.each(lambda n: scatters[n].space(settings.shrinkage, settings.subspace))
+    )
+
+    def start(number: int) -> Training:
+        run = Run(spaces[number], without_evidence(settings), job.device)
+        return Training(job, folds[number].train, run, f"fold {number}")
+
+    runs, is_closed = trials.each(start), "new" not in trials.split.sides
+    # In a closed set the evidence decides, and more steps would take from what it has to go by.
+    fixed = asked.steps or (_STEPS[0] if settings.evidence and is_closed else None)
+    settings, mappings = _with_steps(trials, settings, fixed, runs, held)
+
+    Task("checking", 1, share=0.3, slow=True).advance()
+    bare = without_evidence(settings)
+    alone = trials.candidate(
+        bare, lambda n: job.points(projected(runs[n].run, mappings[n], bare), folds[n].rows)
+    )
+    if not settings.evidence:
+        return alone, alone
+    found = [alone] if asked.form == "best" else []
+    found += _with_evidence(trials, asked, settings, [training.run for training in runs], mappings)
+    kept = found[0]
+    for other in found[1:]:
+        ours, theirs = (not harms(trials.split, one.scores, plain) for one in (kept, other))
+        if (theirs, mean_worth(other.scores)) > (ours, mean_worth(kept.scores) + _LEAD):
+            kept = other
+    trials.note("evidence", {one.settings: one.scores for one in found}, kept.settings)
+    return kept, alone
+
+
+def _ended(points: Tensor, settings: Settings) -> Tensor:
+    ended: Tensor = Unit()(points) if settings.temperature else points
+    return ended
+
+
+def _with_shrinkage(
+    trials: Trials, settings: Settings, scatters: list[Scatter], held: list[Tensor]
+) -> Settings:
+    def scores(shrinkage: Any) -> BySide:
+        return trials.for_matrix(
+            lambda n: _ended(scatters[n].whitened(held[n], shrinkage), settings)
         )
 
-    def _mapped(self, spaces: list[Space], mappings: list[Tensor], settings: Settings) -> BySide:
-        def points(number: int) -> Tensor:
-            placed = spaces[number].frame.points(self.job.signatures, self.split.folds[number].rows)
-            mapped: Tensor = placed @ mappings[number]
-            return Unit()(mapped) if settings.temperature else mapped
+    options = settings, replace(settings, shrinkage=_FULL_WHITENING)
+    return trials.best_untrained("whitening", {one: scores(one.shrinkage) for one in options})
 
-        return self._worth(points, settings)
 
-    def _untrained(self, spaces: list[Space], settings: Settings) -> BySide:
-        return self._mapped(spaces, [space.favouring() for space in spaces], settings)
+def _with_steps(
+    trials: Trials, settings: Settings, fixed: int | None, runs: list[Training], held: list[Tensor]
+) -> tuple[Settings, list[Tensor]]:
+    """The settings with their number of steps, and each fold's map after those."""
 
-    def _start(self, number: int, space: Space, settings: Settings) -> Training:
-        run = Run(space, settings, self.job.device)
-        return Training(self.job, self.split.folds[number].train, run, f"fold {number}")
+    def until(steps: int, done: int) -> list[Tensor]:
+        count = len(runs) * (steps - done)
+        task = Task("learning", count, "steps", 0.5 * count / (count + 200), slow=True)
+        return trials.each(lambda n: runs[n].until(steps, task))
 
-    def _length(
-        self, runs: list[Training], fixed: int | None, thrifty: bool
-    ) -> tuple[int, list[Tensor]]:
-        """The number of steps, and each fold's map after those."""
+    def scores(maps: list[Tensor]) -> BySide:
+        return trials.for_matrix(lambda n: _ended(held[n] @ maps[n], settings))
 
-        def until(steps: int, done: int) -> list[Tensor]:
-            count = len(runs) * (steps - done)
-            task = Task("learning", count, "steps", 0.6 * count / (count + 200), slow=True)
-            return self._each(lambda n: runs[n].until(steps, task))
+    if fixed:
+        return replace(settings, steps=fixed), until(fixed, 0)
+    found, mappings, worths = {}, {}, [-1.0]
+    for done, steps in zip((0, *_STEPS), _STEPS, strict=False):
+        option = replace(settings, steps=steps)
+        mappings[option] = until(steps, done)
+        found[option] = scores(mappings[option])
+        worths.append(mean_worth(found[option]))
+        # The next doubling takes this many steps again, and will gain less than the last did.
+        if worths[-1] - worths[-2] < _STEP_PRICES[settings.form] * (steps - _FREE_STEPS):
+            break
+    # Of equals, the longer suits the run on all rows.
+    *_, kept = (option for option in found if mean_worth(found[option]) > max(worths) - _LEAD)
+    trials.note("steps", found, kept)
+    return kept, mappings[kept]
 
-        if fixed:
-            return fixed, until(fixed, 0)
-        settings, spaces = runs[0].run.settings, [training.run.space for training in runs]
-        price = _STEP_PRICE if thrifty else _STEP_PRICE_ALONE
-        found: dict[int, BySide] = {}
-        mappings, worths = {}, [-1.0]
-        for done, steps in zip((0, *_STEPS), _STEPS, strict=False):
-            mappings[steps] = until(steps, done)
-            found[steps] = self._mapped(spaces, mappings[steps], settings)
-            worths.append(mean_worth(found[steps]))
-            # The next doubling takes this many steps again, and will gain less than the last did.
-            if worths[-1] - worths[-2] < price * steps:
+
+def _with_evidence(
+    trials: Trials, asked: Settings, settings: Settings, runs: list[Run], mappings: list[Tensor]
+) -> list[Candidate]:
+    """The hybrid candidates, from the lightest."""
+    job, folds = trials.job, trials.split.folds
+    bases = trials.each(lambda n: for_evidence(runs[n], mappings[n], settings))
+    outputs = [evidence_outputs(fold.train, settings) for fold in folds]
+
+    def for_matrix(one: Candidate) -> float:
+        return float(np.mean([one.scores[side].ranking.mean() for side in trials.matrix_sides]))
+
+    def of_gamma(option: Settings) -> list[Candidate]:
+        def joined(n: int) -> Tensor:
+            stage = regressed(job, folds[n].train, bases[n], outputs[n], option)
+            rows: Tensor = stage.float()(job.points(bases[n], folds[n].rows).to(torch.float32))
+            return rows
+
+        def of_weight(one: Settings) -> Candidate:
+            return trials.candidate(one, lambda n: weighed(rows[n], outputs[n], one))
+
+        rows, found = trials.each(joined), list[Candidate]()
+        for weight in [asked.evidence] if asked.evidence else _WEIGHTS:
+            heavier = of_weight(replace(option, evidence=weight))
+            # Known classes gain from any weight, but new ones must not pay for more than the least.
+            if found and for_matrix(heavier) < for_matrix(found[-1]):
                 break
-        # Of equals, the longer suits the run on all rows.
-        kept = max(steps for steps in found if mean_worth(found[steps]) > max(worths) - _LEAD)
-        options = {replace(settings, steps=steps): scores for steps, scores in found.items()}
-        self._note("steps", options, replace(settings, steps=kept))
-        return kept, mappings[kept]
+            found.append(heavier)
+        return found
 
-    def _evidence(
-        self,
-        asked: Settings,
-        settings: Settings,
-        bases: list[Projection],
-        alone: Candidate,
-        plain: BySide,
-    ) -> Candidate:
-        """The best that harms no side. Unless the hybrid form was asked for, it may have none."""
-        job, folds, is_closed = self.job, self.split.folds, "new" not in self.split.sides
-        outputs = [evidence_outputs(fold.train, settings) for fold in folds]
-        points = self._each(lambda n: job.points(bases[n], folds[n].rows).float())
-        weights = [asked.evidence] if asked.evidence else _WEIGHTS[: None if is_closed else 1]
-        gammas = [settings.gamma, *[_TABLE_GAMMA] * (job.width <= TABLE_WIDTH and not asked.gamma)]
-        found = [alone] if asked.form == "best" else []
-        for gamma in gammas:
-            option = replace(settings, form="hybrid", gamma=gamma)
-
-            def regress(n: int, option: Settings = option) -> tuple[WaveEvidence, Tensor]:
-                stage = regressed(job, folds[n].train, bases[n], outputs[n], option)
-                return stage, Projection((stage,)).module(torch.float32)(points[n])
-
-            stages, unweighed = zip(*self._each(regress), strict=True)
-            for weight in weights:
-                option = replace(option, evidence=weight)
-                placed = [
-                    _weighed(rows, count, option)
-                    for rows, count in zip(unweighed, outputs, strict=True)
-                ]
-                projections = [joined(*pair, option) for pair in zip(bases, stages, strict=True)]
-                scores = self._scores(placed.__getitem__, option)
-                found.append(Candidate(option, projections, placed, scores))
-
-        def merit(one: Candidate) -> tuple[bool, float]:
-            lead = _LEAD * (one is found[0])
-            return not harms(self.split, one.scores, plain), mean_worth(one.scores) + lead
-
-        kept = max(found, key=merit)
-        self._note("evidence", {one.settings: one.scores for one in found}, kept.settings)
-        return kept
-
-
-def _weighed(unweighed: Tensor, outputs: int, settings: Settings) -> Tensor:
-    """What the hybrid projection gives for rows that have these points at a weight of 1."""
-    assert settings.evidence
-    points, width = unweighed.clone(), unweighed.shape[1] - outputs
-    points[:, width:] *= settings.evidence
-    ended: Tensor = nn.Sequential(*ending(width, outputs, settings.rank)).float()(points)
-    return ended
+    found = of_gamma(settings.as_form("hybrid"))
+    if job.width <= TABLE_WIDTH and not asked.gamma:
+        found += of_gamma(replace(settings.as_form("hybrid"), gamma=_TABLE_GAMMA))
+    return found

@@ -14,19 +14,20 @@ from mxl_torch._inputs.arrays import Array, pieces
 from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.stages import Affine, Unit, WaveEvidence, Waves
 from mxl_torch.metric.fitting.job import Job
-from mxl_torch.metric.fitting.settings import Settings
+from mxl_torch.metric.fitting.settings import MANY_CLASSES, Settings
 from mxl_torch.metric.fitting.waves import random_waves
 from mxl_torch.metric.geometry import gram
 from mxl_torch.metric.supervision.interface import Supervision
 
-_ROWS = 16_000  # the most to regress on; with several for each wave, more add little
+_ROWS_PER_WAVE = 8  # the most to regress on, since more add little
+_INPUTS = 128  # the point's numbers that vary most; over more, the waves are spread too thin
 _RIDGE = 0.1  # beside a kernel of 1, so that a training row is not much surer than a later one
 _MOST_OUTPUTS = 256  # more classes than this share outputs, and the point tells them apart
 
 
 def evidence_outputs(supervision: Supervision, settings: Settings) -> int:
     """One for each class, as far as they go. The evidence takes up to half of a rank."""
-    classes = len(np.unique(supervision.memberships(_ROWS, settings.seed)[1]))
+    classes = len(np.unique(supervision.memberships(_MOST_OUTPUTS, settings.seed)[1]))
     return min(classes, _MOST_OUTPUTS, max(1, settings.rank // 2) if settings.rank else classes)
 
 
@@ -34,23 +35,36 @@ def regressed(
     job: Job, supervision: Supervision, base: Projection, outputs: int, settings: Settings
 ) -> WaveEvidence:
     """The evidence for the supervision's classes at a weight of 1, for the points of ``base``."""
-    members, classes = supervision.memberships(_ROWS, settings.seed)
+    assert settings.landmarks
+    members, classes = supervision.memberships(_ROWS_PER_WAVE * settings.landmarks, settings.seed)
     rows, places = np.unique(members, return_inverse=True)
-    points = job.points(base, rows).float()
+    points = job.points(base, rows)[:, :_INPUTS].float()
     waves, targets = random_waves(points, settings), _targets(places, classes, outputs)
     weights = _ridge(Waves(waves.frequencies.float(), waves.phases.float()), points, targets)
-    return WaveEvidence(waves.frequencies, waves.phases, weights.double().contiguous())
+    # Among few classes a stranger resembles one of them, so faint evidence has to fade. Among many
+    # it is spread thin already, and says where between them the stranger lies.
+    power = waves.phases.new_tensor(1 if outputs > MANY_CLASSES else 2)
+    return WaveEvidence(waves.frequencies, waves.phases, weights.double().contiguous(), power)
 
 
 def joined(base: Projection, evidence: WaveEvidence, settings: Settings) -> Projection:
     """The hybrid projection, with the evidence at the settings' weight."""
     assert settings.evidence
-    weights = evidence.weights * settings.evidence**0.5
-    weighed = WaveEvidence(evidence.frequencies, evidence.phases, weights)
-    return Projection((*base.stages, weighed, *ending(base.rank, weights.shape[1], settings.rank)))
+    weights = evidence.weights * settings.evidence ** (1 / evidence.power)
+    weighed = WaveEvidence(evidence.frequencies, evidence.phases, weights, evidence.power)
+    return Projection((*base.stages, weighed, *_ending(base.rank, weights.shape[1], settings.rank)))
 
 
-def ending(width: int, outputs: int, rank: int | None) -> tuple[nn.Module, ...]:
+def weighed(rows: Tensor, outputs: int, settings: Settings) -> Tensor:
+    """What that projection makes of rows that have left the evidence at a weight of 1."""
+    assert settings.evidence
+    points, width = rows.clone(), rows.shape[1] - outputs
+    points[:, width:] *= settings.evidence
+    ended: Tensor = nn.Sequential(*_ending(width, outputs, settings.rank)).float()(points)
+    return ended
+
+
+def _ending(width: int, outputs: int, rank: int | None) -> tuple[nn.Module, ...]:
     """To fit a rank, the point's numbers give way from the last, which varies least."""
     if not rank:
         return (Unit(),)

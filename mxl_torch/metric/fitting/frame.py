@@ -18,7 +18,7 @@ from mxl_torch.metric.precision import dead_features, is_single
 
 # Wider signatures are first reduced, since whitening takes time cubic in the width: to so many
 # principal components of the rows, and so many of the means of similar rows.
-_MAX_WIDTH, _REDUCED, _BETWEEN = 2048, 1024, 256
+MAX_WIDTH, _REDUCED, _BETWEEN = 2048, 1024, 256
 _FOR_MEANS = 2000  # rows, which fix each feature's mean and spread to a few per cent
 
 
@@ -68,7 +68,7 @@ class Frame:
 
         Principal components alone would lose the faint directions in which the ``sets`` differ.
         """
-        if self.width <= min(_MAX_WIDTH, max(len(rows), _BETWEEN)):
+        if self.width <= min(MAX_WIDTH, max(len(rows), _BETWEEN)):
             return self
         rng, chosen = np.random.default_rng(seed), sampled(rows, sample_limit(self.width), seed)
         axes = principal_axes(tamed(self.points(signatures, chosen)), _REDUCED, rng)

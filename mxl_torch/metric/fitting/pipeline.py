@@ -1,20 +1,19 @@
 """The stages of a fit: clean, split, check, train and calibrate."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._maps.projection import Projection
 from mxl_torch._runtime.progress import Task
-from mxl_torch._runtime.threads import in_turn, together
+from mxl_torch._runtime.threads import in_turn
 from mxl_torch.metric.baseline import baseline
 from mxl_torch.metric.compact import Extent
-from mxl_torch.metric.fitting import findings
+from mxl_torch.metric.fitting import choosing, findings
 from mxl_torch.metric.fitting.calibration import calibrated
-from mxl_torch.metric.fitting.choosing import Candidate, Chooser
+from mxl_torch.metric.fitting.choosing import Candidate
 from mxl_torch.metric.fitting.cleaning import cleaned
 from mxl_torch.metric.fitting.evidence import evidence_outputs
 from mxl_torch.metric.fitting.frame import sampled
@@ -22,14 +21,14 @@ from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.fitting.job import Job
 from mxl_torch.metric.fitting.model import trained
 from mxl_torch.metric.fitting.plain import PLAIN, plain
-from mxl_torch.metric.fitting.scoring import mean_worth, scored
+from mxl_torch.metric.fitting.scoring import mean_worth
 from mxl_torch.metric.fitting.settings import TABLE_WIDTH, Settings, completed, without_evidence
 from mxl_torch.metric.fitting.splitting import Split, split
 from mxl_torch.metric.fitting.training import Run, Training, training_mode
 from mxl_torch.metric.fitting.verdict import is_ahead, is_gain
-from mxl_torch.metric.fitting.whitening import whitened
+from mxl_torch.metric.fitting.whitening import Scatter
 from mxl_torch.metric.learned import Metric
-from mxl_torch.metric.supervision.interface import Supervision, class_count
+from mxl_torch.metric.supervision.interface import Supervision
 from mxl_torch.retrieval import overlap
 
 
@@ -56,6 +55,7 @@ class Learned:
     settings: Settings
     run: Run | None
     check: Check | None
+    job: Job
 
 
 @training_mode()
@@ -69,11 +69,7 @@ def learn(job: Job, given: Given, hashes: Array, asked: Settings) -> Learned:
         folds = split(job.signatures, whole, asked.holdout, asked.seed)
         check = folds and checked(job, whole, folds, asked)
         settings = check.settings if check else _unchecked(job, whole, asked)
-        if check and check.fallback:
-            fallback = partial(plain, check.fallback, job.signatures, whole.rows, asked.rank)
-            run, projection = None, job.team.lead(lambda: fallback(asked.seed))
-        else:
-            run, projection = _on_all_rows(job, whole, settings)
+        run, projection = _trained(job, whole, settings, check and check.fallback)
         metric = Metric._of(projection, source=given.rows.source)
         if check:
             metric._thresholds, strangers = job.team.lead(
@@ -90,20 +86,24 @@ def learn(job: Job, given: Given, hashes: Array, asked: Settings) -> Learned:
         overlap.class_hashes(given.classes),
     )
     metric._extent = extent(job, whole, projection, asked.seed)
-    return Learned(metric, settings, run, check)
+    return Learned(metric, settings, run, check, job)
 
 
 def checked(job: Job, whole: Supervision, folds: Split, asked: Settings) -> Check:
     """Choose the open settings on the folds, and see whether they beat a plain distance there."""
-    plains = {name: _plain_candidate(name, job, folds, asked) for name in PLAIN}
-    scores = {name: candidate.scores for name, candidate in plains.items()}
+    trials = choosing.Trials(job, folds, asked.target)
+    plains = {name: _plain(trials, name, asked) for name in PLAIN}
+    scores = unreduced = {name: candidate.scores for name, candidate in plains.items()}
+    if asked.rank:
+        unreduced = {name: _plain(trials, name, replace(asked, rank=None)).scores for name in PLAIN}
     rival = baseline([asked.form], {name: mean_worth(scores[name]) for name in PLAIN})
 
-    complete = partial(completed, width=job.width, classes=class_count(whole))
-    chooser = Chooser(job, folds, complete, [])
-    has_classes = "known" in folds.sides and evidence_outputs(whole, asked) > 1
-    joins = asked.form == "hybrid" or (asked.form == "best" and has_classes)
-    learned, alone = chooser.choose(asked, joins, scores[rival])
+    facts = job.width, whole, "new" not in folds.sides
+    scaled = choosing.with_scaling(trials, asked, completed(asked, *facts), unreduced)
+    settings = completed(scaled, *facts)
+    if asked.form == "best" and ("known" not in folds.sides or evidence_outputs(whole, asked) < 2):
+        settings = replace(settings, evidence=None)
+    learned, alone = choosing.learned(trials, asked, settings, scores[rival])
     gain = job.team.agree(is_gain(folds, learned.points, learned.scores, scores[rival]))
 
     held = findings.held_out(folds, scores | {"learned": learned.scores}, rival)
@@ -111,12 +111,8 @@ def checked(job: Job, whole: Supervision, folds: Split, asked: Settings) -> Chec
         one.settings.form: findings.means(folds, one.scores) for one in (alone, learned)
     }
     if asked.rank and asked.rank < job.width:
-        unreduced = (_plain_candidate(n, job, folds, replace(asked, rank=None)) for n in PLAIN)
-        held["unreduced"] = {
-            name: findings.means(folds, one.scores)
-            for name, one in zip(PLAIN, unreduced, strict=True)
-        }
-    info = {"gain": gain, "held_out": held, "candidates": chooser.tried}
+        held["unreduced"] = {name: findings.means(folds, unreduced[name]) for name in PLAIN}
+    info = {"gain": gain, "held_out": held, "candidates": trials.tried}
     if gain:
         return Check(folds, learned.settings, learned, None, info)
     # Without a gain, the caller gets the distance that they expect, unless the other clearly leads.
@@ -125,33 +121,52 @@ def checked(job: Job, whole: Supervision, folds: Split, asked: Settings) -> Chec
     return Check(folds, learned.settings, plains[fallback], fallback, info)
 
 
-def _plain_candidate(name: str, job: Job, folds: Split, asked: Settings) -> Candidate:
-    def of_fold(number: int) -> tuple[Projection, torch.Tensor]:
-        fold = folds.folds[number]
+def _plain(trials: choosing.Trials, name: str, asked: Settings) -> Candidate:
+    def points(number: int) -> Tensor:
+        job, fold = trials.job, trials.split.folds[number]
         projection = plain(name, job.signatures, fold.train.rows, asked.rank, asked.seed)
-        return projection, job.points(projection, fold.rows)
+        return job.points(projection, fold.rows)
 
-    projections, points = zip(*together(of_fold, range(len(folds.folds))), strict=True)
-    scores = scored(folds, points.__getitem__, asked.target, job.team)
-    return Candidate(asked, [*projections], [*points], scores)
+    return trials.candidate(asked, points)
 
 
 def _unchecked(job: Job, whole: Supervision, asked: Settings) -> Settings:
     """The recipe as it stands. A table gets no evidence, whose weight only a check could tell."""
-    settings = completed(asked, job.width, class_count(whole))
+    settings = completed(asked, job.width, whole, is_closed=False)
     suits = whole.kind == "labels" and job.width > TABLE_WIDTH and not asked.rank
     if asked.form == "hybrid" or (asked.form == "best" and suits):
         return settings.as_form("hybrid")
     return without_evidence(settings)
 
 
-def _on_all_rows(job: Job, whole: Supervision, settings: Settings) -> tuple[Run, Projection]:
+def _trained(
+    job: Job, whole: Supervision, settings: Settings, fallback: str | None
+) -> tuple[Run | None, Projection]:
+    """The run on all of a supervision and its projection, or else the named plain distance."""
+    if fallback:
+        arguments = fallback, job.signatures, whole.rows, settings.rank, settings.seed
+        return None, job.team.lead(lambda: plain(*arguments))
     assert settings.steps
     task = Task("learning from all rows", settings.steps, "steps", 0.9, slow=True)
-    space = job.team.lead(lambda: whitened(job.signatures, whole, settings))
+    space = job.team.lead(
+        lambda: Scatter.of(job.signatures, whole, settings).space(
+            settings.shrinkage, settings.subspace
+        )
+    )
     run = Run(space, without_evidence(settings), job.device)
     outputs = evidence_outputs(whole, settings) if settings.evidence else 0
     return run, trained(Training(job, whole, run, "all"), settings, outputs, task)
+
+
+@training_mode()
+def of_first_fold(learned: Learned) -> Metric:
+    """The metric that the check's first fold had, which has not seen that fold's held-out rows."""
+    assert learned.check
+    job, train = replace(learned.job, checkpoint=None), learned.check.split.folds[0].train
+    projection = _trained(job, train, learned.settings, learned.check.fallback)[1]
+    metric = Metric._of(projection, learned.metric.info, learned.metric.source)
+    metric._extent = extent(job, train, projection, learned.settings.seed)
+    return metric
 
 
 def extent(job: Job, supervision: Supervision, projection: Projection, seed: int) -> Extent:

@@ -8,6 +8,7 @@ from typing import Any
 from mxl_torch._inputs.arrays import check_count
 from mxl_torch._runtime.arguments import argument
 from mxl_torch.metric.contrasts import PENALTIES, Penalty
+from mxl_torch.metric.supervision.interface import Supervision, class_count
 from mxl_torch.optim.options import plain
 from mxl_torch.psd.blocks import check_positive
 
@@ -15,7 +16,7 @@ from mxl_torch.psd.blocks import check_positive
 TABLE_WIDTH = 32
 _MAX_PLAIN_WIDTH = 16_384  # without preconditioning, the matrix has the signatures' full width
 _MAX_LANDMARKS = 8192  # their time grows with the cube
-_MANY_CLASSES = 100  # among more, a class's nearest rivals are rare in a small batch
+MANY_CLASSES = 100  # among more, a class's nearest rivals are rare in a small batch
 # For each form, the settings that not all forms have.
 _OWN = {
     "linear": (),
@@ -115,27 +116,33 @@ class Settings:
         return vars(self) | {"loss": f"custom penalty {getattr(self.loss, '__name__', '')}".strip()}
 
 
-def completed(asked: Settings, width: int, classes: int) -> Settings:
-    """The recipe for signatures of this width in so many classes, wherever ``asked`` is open."""
-    is_table, form = width <= TABLE_WIDTH, asked.form
+def completed(asked: Settings, width: int, supervision: Supervision, is_closed: bool) -> Settings:
+    """The recipe wherever ``asked`` is open, for signatures of this width.
+
+    In a set that ``is_closed`` no new classes are expected.
+    """
+    is_table, form, classes = width <= TABLE_WIDTH, asked.form, class_count(supervision)
     settings = asked.filled(
         standardize=False,
         normalize=asked.precondition and not (is_table or asked.standardize),
         loss="precision" if asked.target == "map" else "neighbour",
-        batch_size=512 if classes > _MANY_CLASSES or asked.target == "nearest" else 256,
+        batch_size=512 if classes > MANY_CLASSES or asked.target == "nearest" else 256,
         # At a constant rate, the number of steps alone sets how far the matrix moves.
         lr=0.6,
         decay_power=0.5 if asked.lr else 0.0,
         steps=20,
         kernel_input="whitened",
         gamma=2.0 if form == "kernel" else 1.0,
-        landmarks=1024 if form == "kernel" else 2048,
+        # Where the evidence decides alone, or among many classes, it is worth twice the waves.
+        landmarks=2048 if (is_closed or classes > MANY_CLASSES) and form != "kernel" else 1024,
         evidence=1.0,  # at which sure evidence is as long as the point that it joins
     )
+    # A pair shows one way in which matches differ, and a class many, so pairs get a lighter touch.
+    temperature, shrinkage = (0.05, 0.4) if supervision.kind == "labels" else (0.03, 0.7)
     if form in ("cosine", "kernel") or settings.normalize or not is_table:
-        settings = settings.filled(temperature=0.04)
+        settings = settings.filled(temperature=temperature)
     if asked.precondition:
-        shrinkage = 0.5 if settings.temperature and form != "kernel" else 0.1
+        shrinkage = 0.1 if form in ("linear", "kernel") else shrinkage
         settings = settings.filled(shrinkage=shrinkage, subspace=max(384, asked.rank or 0))
     return settings.filled(max_trace=1.0 if settings.temperature else 16.0)
 

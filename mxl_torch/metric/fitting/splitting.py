@@ -19,11 +19,11 @@ _PARTS = 4  # a fold holds out one in so many bursts, and as a rule one in so ma
 _LEAST_CLASSES = 2 * _PARTS  # fewer are taken for a closed set, as too few to speak for new ones
 _WANTED_CLASSES = 40  # so many should have a turn at being new, to calibrate `identify`
 _FIXTURES = 3 * _PARTS  # fewer groups than this are like cameras, which later rows will share
-_LITTLE_DATA = 2000  # with fewer queries, all the parts take a turn, and otherwise two
+_LITTLE_DATA = 2000  # with fewer queries, all the parts take a turn, and otherwise one or two
 _MOST_TRAINED = 100_000  # queries that the folds learn from
-# The queries that make the search, and those of one kind that a fold scores. Two folds then show a
-# gain of about a point and a half.
-_SEARCHED, _ASKED = 3000, 600
+# The queries that make the search, and those of one side that the folds of much data score, which
+# show a gain of about a point and a half.
+_SEARCHED, _ASKED = 3000, 1200
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,8 @@ def split(signatures: Rows, whole: Supervision, holdout: str, seed: int) -> Spli
     if holdout != "classes" or facts.get("whole_groups"):
         turns = _turns(whole, units, _PARTS if expects_new else 1, seed)
 
-    count = _PARTS if len(queries) < _LITTLE_DATA else 2
+    count = 1 if expects_new and len(names) >= _PARTS * _WANTED_CLASSES else 2
+    count = _PARTS if len(queries) < _LITTLE_DATA else count
     parts = int(np.clip(count * len(names) // _WANTED_CLASSES, count, _PARTS))
     search, folds = whole.sample(_SEARCHED, seed), []
     for number in range(count):
@@ -105,7 +106,7 @@ def split(signatures: Rows, whole: Supervision, holdout: str, seed: int) -> Spli
             fresh = out & ~np.isin(units, units[np.intersect1d(train.rows, queries)])
             known = ~new & (np.isin(classes, classes[train.rows]) | (not expects_new))
             sides = {"known": fresh & known & (holdout != "classes"), "new": fresh & ~known}
-            folds.append(_fold(train, search, sides, units, classes, rng))
+            folds.append(_fold(train, search, sides, units, classes, _ASKED // min(count, 2), rng))
     folds = [fold for fold in folds if fold.rankings]
     found = Split(folds, search, units, facts)
     asked = sum(len(found.joined(side, "draws")) for side in found.sides if side != "alone")
@@ -156,13 +157,14 @@ def _fold(
     sides: dict[str, Array],
     units: Array,
     classes: Array,
+    most: int,
     rng: np.random.Generator,
 ) -> Fold:
-    """``sides`` has a mask of the rows that can be each side's queries."""
+    """``sides`` has a mask of the rows that can be each side's queries, of which it takes ``most``."""
     # In random order, so that the first of several items at one distance is a fair pick.
     items = rng.permutation(search.items[~sides["known"][search.items]])
     asking = {
-        side: rng.permutation(search.queries[mask[search.queries]])[:_ASKED]
+        side: rng.permutation(search.queries[mask[search.queries]])[:most]
         for side, mask in sides.items()
     }
     rows, rankings = np.unique(np.concatenate([items, *asking.values()])), {}

@@ -47,7 +47,7 @@ class Model:
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "Model":
         settings, directions = _settings(state["settings"]), state["run"]["directions"]
-        space = Space(Frame.restored(state["frame"]), state["total"], directions, directions[0])
+        space = Space(Frame.restored(state["frame"]), state["total"], directions)
         run = Run(space, without_evidence(settings), "cpu")
         run.restore(state["run"])
         return cls(run, settings, state["outputs"])
