@@ -18,8 +18,7 @@ from scipy.spatial.distance import pdist
 from mxl_torch import MXL, Index, compare, evaluate, fit, load
 from mxl_torch._runtime import storage
 from mxl_torch.data import read
-from mxl_torch.metric.fitting.space import frame as space
-from mxl_torch.metric.fitting.training.run import Run
+from mxl_torch.metric.fitting.training import Run
 
 SAVED = Path(__file__).parent / "saved" / "1"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
@@ -63,20 +62,21 @@ def test_index(kind):
     assert [found.ids[0].tolist(), found.labels[0].tolist()] == EXPECTED["neighbours"]
 
 
-def test_checkpoint(tmp_path, monkeypatch):
-    """It was stopped after five of its eight steps."""
-    steps, loss = [], Run._loss
-    monkeypatch.setattr(Run, "_loss", lambda *args: steps.append(args[-1]) or loss(*args))
-    checkpoint = shutil.copy(SAVED / "checkpoint.safetensors", tmp_path)
-    resumed = fit(DATA.signatures, DATA.labels, checkpoint=checkpoint, **FIT)
-    assert steps == [5, 6, 7]
-    assert_allclose(resumed.matrix, load(SAVED / "metric.safetensors").matrix, rtol=1e-3, atol=1e-4)
-
-
-def test_a_first_version_checkpoint_is_of_the_linear_form(tmp_path):
-    checkpoint = shutil.copy(SAVED / "checkpoint.safetensors", tmp_path)
-    with pytest.raises(ValueError, match="differs in its form"):
-        fit(DATA.signatures, DATA.labels, form="cosine", checkpoint=checkpoint, **FIT)
+@pytest.mark.parametrize(
+    ("file", "form"),
+    [("1/", "linear"), ("1/", "best"), ("2/kernel-", "kernel"), ("4/hybrid-", "hybrid")],
+)
+def test_a_checkpoint_before_version_4_is_trained_again_on_its_own_data_alone(tmp_path, file, form):
+    checkpoint = shutil.copy(f"{SAVED.parent}/{file}checkpoint.safetensors", tmp_path)
+    with pytest.raises(ValueError, match="differs in its signatures"):
+        fit(DATA.signatures + 1, DATA.labels, form=form, checkpoint=checkpoint, **FIT)
+    resumed, unbroken = (
+        fit(DATA.signatures, DATA.labels, form=form, checkpoint=path, **FIT).transform(
+            DATA.signatures
+        )
+        for path in (checkpoint, None)
+    )
+    assert_allclose(resumed, unbroken)
 
 
 @pytest.mark.parametrize("form", ["plain-cosine", "cosine", "kernel"])
@@ -88,30 +88,18 @@ def test_second_version_metric_and_index(form):
     assert_allclose(found.distances[0], np.sort([0, *pdist(SECOND_EXPECTED[form])[:11]]), atol=1e-3)
 
 
-def test_second_version_checkpoint(tmp_path, monkeypatch):
-    """It was stopped after five of its eight steps."""
-    steps, loss = [], Run._loss
-    monkeypatch.setattr(Run, "_loss", lambda *args: steps.append(args[-1]) or loss(*args))
-    checkpoint = shutil.copy(SECOND / "kernel-checkpoint.safetensors", tmp_path)
-    resumed = fit(DATA.signatures, DATA.labels, form="kernel", checkpoint=checkpoint, **FIT)
-    assert steps == [5, 6, 7]
-    found = resumed.transform(DATA.signatures)
-    assert_allclose(pdist(found), pdist(SECOND_EXPECTED["kernel"]), atol=1e-2)
-
-
 @pytest.mark.parametrize("version", ["1", "3"])
-def test_a_checkpoint_of_wide_signatures_keeps_its_reduction(tmp_path, monkeypatch, version):
-    """It has all eight of its steps. The second fit reads the file as the first one left it."""
-    for name, value in {"MAX_WIDTH": 20, "_REDUCED": 6, "_BETWEEN": 2}.items():
-        monkeypatch.setattr(space, name, value)
-    monkeypatch.delattr(Run, "_loss")
+def test_the_files_of_a_fit_of_wide_signatures(tmp_path, version):
     labels, folder = np.arange(90) % 3, SAVED.with_name(version)
     rows = np.sin(np.arange(90 * 30).reshape(90, 30) ** 2.0) * np.linspace(2, 1, 30)
     rows[:, -3:] += np.eye(3)[labels]
     checkpoint = shutil.copy(folder / "wide-checkpoint.safetensors", tmp_path)
-    for _ in range(2):
-        resumed = fit(rows, labels, checkpoint=checkpoint, **FIT)
-        assert_allclose(resumed.matrix, load(folder / "wide-metric.safetensors").matrix, atol=1e-3)
+    plain = evaluate(rows, labels)["map@r"]
+    for metric in (
+        fit(rows, labels, checkpoint=checkpoint, **FIT),
+        load(folder / "wide-metric.safetensors"),
+    ):
+        assert evaluate(metric.transform(rows), labels)["map@r"] > plain
 
 
 def test_chunk_of_version_1(tmp_path):
@@ -155,8 +143,8 @@ def test_third_version_index():
     assert index._catalogue.files[-1] == "twin.png"
 
 
-def test_the_files_of_a_hybrid_metric(tmp_path, monkeypatch):
-    """The metric has version 3, and the index 4. The checkpoint has all eight of its steps."""
+def test_the_files_of_a_hybrid_metric():
+    """The metric has version 3, and the index 4."""
     folder = SAVED.with_name("4")
     expected = json.loads((folder / "expected.json").read_text())["hybrid"]
     metric = load(folder / "hybrid-metric.safetensors")
@@ -168,11 +156,6 @@ def test_the_files_of_a_hybrid_metric(tmp_path, monkeypatch):
     labels = ["other", "other", *DATA.labels[2:]]
     parts = compare(DATA.signatures + 1, labels, metric=metric).known_and_new
     assert [parts[name].scores["learned"]["queries"] for name in ("known", "new")] == [10, 2]
-
-    monkeypatch.delattr(Run, "_loss")
-    checkpoint = shutil.copy(folder / "hybrid-checkpoint.safetensors", tmp_path)
-    resumed = fit(DATA.signatures, DATA.labels, form="hybrid", checkpoint=checkpoint, **FIT)
-    assert_allclose(pdist(resumed.transform(DATA.signatures)), pdist(expected), atol=1e-2)
 
 
 def test_a_metric_with_thresholds():
@@ -214,3 +197,28 @@ def test_a_metric_gives_the_small_vectors_that_it_gave():
     expected = json.loads((SAVED.with_name("5") / "small-vectors.json").read_text())
     assert_allclose(metric.transform(DATA.signatures, dtype="int8"), expected["int8"], atol=1)
     assert metric.transform(DATA.signatures, dtype="bits").tolist() == expected["bits"]
+
+
+def test_the_files_of_a_metric_that_keeps_no_rows():
+    """The metric has version 4, and the index 6."""
+    folder = SAVED.with_name("7")
+    expected = json.loads((folder / "expected.json").read_text())
+    for form in ("hybrid", "kernel"):
+        points = load(folder / f"{form}-metric.safetensors").transform(expected["queries"])
+        assert_allclose(points, expected[form], atol=1e-5)
+    pickled = pickle.loads((SAVED.with_name("pickles-6") / "hybrid.pickle").read_bytes())
+    for index in (Index.load(folder / "hybrid-index.safetensors"), pickled[1]):
+        answers = index.identify(expected["queries"], 0.2)
+        assert answers.labels.tolist() == expected["labels"]
+        assert_allclose(answers.confidence, expected["confidence"], atol=1e-3)
+
+
+def test_fourth_version_checkpoint(tmp_path, monkeypatch):
+    """It was stopped after five of its eight steps."""
+    folder, steps, step = SAVED.with_name("7"), [], Run.step
+    monkeypatch.setattr(Run, "step", lambda run, *rest: steps.append(run.steps) or step(run, *rest))
+    checkpoint = shutil.copy(folder / "checkpoint.safetensors", tmp_path)
+    resumed = fit(DATA.signatures, DATA.labels, form="linear", checkpoint=checkpoint, **FIT)
+    assert steps == [5, 6, 7]
+    expected = json.loads((folder / "expected.json").read_text())["matrix"]
+    assert_allclose(resumed.matrix, expected, rtol=1e-3, atol=1e-4)

@@ -13,7 +13,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
 
-from mxl_torch import Index, load
+from mxl_torch import Index, evaluate, load
 
 SAVED = Path(__file__).parent / "saved" / "pickles-1"
 EXPECTED = dict(np.load(SAVED / "expected.npz"))
@@ -44,12 +44,17 @@ def test_a_learner_transforms_and_goes_on_as_its_release_did(name):
     lift = EXPECTED["widening"] if wide else np.eye(4)
     if name != "learner-unfitted":
         assert_allclose(learner.transform(X[:6] @ lift), EXPECTED[name], atol=1e-10)
-    for chunk, after, stride in [("few", "a few", 3 if wide else 1), ("many", "many", 1)]:
-        learner.partial_fit(EXPECTED[chunk][::stride] @ lift, EXPECTED[f"{chunk}_labels"][::stride])
+    step = 3 if wide else 1
+    learner.partial_fit(EXPECTED["few"][::step] @ lift, EXPECTED["few_labels"][::step])
+    if name not in ("learner-unfitted", "learner-of-one-class"):
         # The sign of an output varies by machine, so distances are compared.
-        found, expected = learner.transform(X[:6] @ lift), EXPECTED[f"{name} after {after}"]
+        found, expected = learner.transform(X[:6] @ lift), EXPECTED[f"{name} after a few"]
         assert_allclose(pdist(found), pdist(expected), rtol=0.01)
-        learner = pickle.loads(pickle.dumps(learner))
+    learner = pickle.loads(pickle.dumps(learner))
+    many = EXPECTED["many"] @ lift, EXPECTED["many_labels"]
+    assert learner.partial_fit(*many).metric_.form == "linear"
+    assert learner.metric_.info["rows"] > len(many[0])
+    assert learner.score(*many) >= evaluate(*many)["map@r"] - 1e-6
 
 
 @pytest.mark.parametrize(
@@ -63,7 +68,9 @@ def test_versioned_pickles(version, form):
     assert_allclose(learner.transform(X[:6]), expected[form], atol=1e-6)
     assert index.search(X[3], 1).rows.item() == 3
     learner.partial_fit(EXPECTED["few"][::3], EXPECTED["few_labels"][::3])
-    assert_allclose(pdist(learner.transform(X[:6])), expected[f"{form} after a few"], atol=0.01)
+    # A hybrid learner goes on with evidence that keeps no rows, and is only like the one before.
+    found, tolerance = pdist(learner.transform(X[:6])), 0.1 if form == "hybrid" else 0.01
+    assert_allclose(found, expected[f"{form} after a few"], atol=tolerance)
 
 
 @pytest.mark.parametrize("name", ["metric", "index", "learner", "learner-of-wide-rows"])

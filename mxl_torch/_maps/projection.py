@@ -70,7 +70,7 @@ class Projection:
 
     @property
     def evidence_outputs(self) -> int:
-        """How many of a point's last numbers are evidence for the training classes."""
+        """How many numbers its evidence for the training classes has, before any cut to a rank."""
         stages = (stage for stage in self.stages if isinstance(stage, WaveEvidence | Evidence))
         return sum(stage.weights.shape[1] for stage in stages)
 

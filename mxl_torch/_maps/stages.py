@@ -36,7 +36,7 @@ class Unit(nn.Module):
 
 
 class Waves(nn.Module):
-    """``cos(x @ frequencies + phases)``, where ``x`` has as many of a row's first numbers as fit."""
+    """``cos(x @ frequencies + phases)``, where ``x`` is as many of a row's first ones as fit."""
 
     frequencies: Tensor
     phases: Tensor

@@ -6,7 +6,7 @@ matrices, and on a busy machine each meeting can take milliseconds. Independent 
 
 import threading
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, Executor, Future, ThreadPoolExecutor
 from concurrent.futures import wait as wait_for
 from contextlib import contextmanager
@@ -63,7 +63,7 @@ def together(
 ) -> list[_Result]:
     """The work's result for each item, from `workers` that have up to ``most`` cores each."""
     items, cores = list(items), torch.get_num_threads()
-    count = min(len(items), _at_once())
+    count = min(len(items), cores, _MOST_TASKS)
     if _IN_TURN.get() or not count or (count == 1 and cores <= (most or cores)):
         return list(map(work, items))
     stop = threading.Event()
@@ -81,23 +81,9 @@ def together(
             stop.set()
 
 
-def _at_once() -> int:
-    return 1 if _IN_TURN.get() else min(torch.get_num_threads(), _MOST_TASKS)
-
-
-def idle_beside(tasks: int) -> int:
-    """How many more tasks `together` could do while it does so many of equal length."""
-    return -tasks % _at_once()
-
-
 def on_cores(most: int, work: Callable[[], _Result]) -> _Result:
     """The work's result, from up to so many cores."""
     return together(lambda task: task(), [work], most)[0]
-
-
-def side_by_side(*works: Callable[[], Any]) -> list[Any]:
-    """`together`, for unlike tasks. The longest should come first."""
-    return together(lambda work: work(), works)
 
 
 def check_wanted() -> None:
@@ -133,20 +119,3 @@ def in_order(
             yield begun.popleft().result()
     while begun:
         yield begun.popleft().result()
-
-
-class Once:
-    """Values that are made when first asked for. A thread that asks meanwhile waits."""
-
-    def __init__(self) -> None:
-        self._guard = threading.Lock()
-        self._entries: dict[Hashable, tuple[threading.Lock, list[Any]]] = {}
-
-    def __call__(self, key: Hashable, make: Callable[[], _Result]) -> _Result:
-        with self._guard:
-            lock, made = self._entries.setdefault(key, (threading.Lock(), []))
-        with lock:
-            if not made:
-                made.append(make())
-        value: _Result = made[0]
-        return value

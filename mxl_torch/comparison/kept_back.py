@@ -42,7 +42,8 @@ def kept_back(data: Queries, given: Given, learned: Learned) -> tuple[Metric, Qu
         rows = replace(rows, groups=split.bursts.astype(str), roles=None)
         search = Queries(rows.take(asking), rows.take(found))
     remark = (
-        f"Scored on {asking.sum():,} held-out queries, which search {searched}. For this the metric "
-        f"was learned from {trained.sum():,} of the {len(rows):,} rows; the saved one uses them all."
+        f"Scored on {asking.sum():,} held-out queries, which search {searched}. For this, the "
+        f"metric was learned from {trained.sum():,} of the {len(rows):,} rows; the saved one uses "
+        "them all."
     )
     return metric, search, remark

@@ -109,7 +109,9 @@ class Scored:
             return self.fixed_baseline or "euclidean"
         info = self.metric.info
         held = info.get("held_out") or {}
-        forms = [*held.get("forms", [self.metric.form]), *{held.get("baseline")} & {"cosine"}]
+        forms = held.get("forms", [self.metric.form])
+        if held.get("baseline") == "cosine":
+            forms = [*forms, "cosine"]
         key = "recall@1" if info.get("settings", {}).get("target") == "nearest" else self.headline
         means = {name: scores.columns[key].mean() for name, scores in self.by_query.items()}
         return baseline(forms, means)

@@ -61,6 +61,8 @@ def _lower_ranks(points: Array, metric: Metric) -> Iterator[tuple[Array, Extent]
     """
     yield points, metric._known_extent()
     classes, rng = metric._projection.evidence_outputs, np.random.default_rng(0)
+    if metric.info.get("settings", {}).get("rank"):
+        classes = min(classes, max(1, metric.rank // 2))
     if metric.info.get("gain") is False:  # whose outputs are in no order
         return
     for rank in (rank for rank in _RANKS if rank < metric.rank):

@@ -12,7 +12,7 @@ from mxl_torch.data import Dataset
 from mxl_torch.metric import Metric
 from mxl_torch.metric.geometry import centred
 from mxl_torch.metric.summary import joins_two_kinds
-from mxl_torch.metric.supervision.gallery.two_kinds import kinds_in_classes
+from mxl_torch.metric.supervision.two_kinds import kinds_in_classes
 from mxl_torch.retrieval.scoring.answer_key import AnswerKey
 from mxl_torch.retrieval.scoring.relevance import SameClass
 from mxl_torch.retrieval.scoring.search import Search

@@ -4,6 +4,7 @@ import io
 import logging
 import warnings
 from contextlib import redirect_stdout
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._maps.projection import Projection
-from mxl_torch._maps.stages import Affine, Gaussians
+from mxl_torch._maps.stages import Affine, Gaussians, Waves
 from mxl_torch._runtime.extras import optional
 from mxl_torch.metric.precision import below_precision
 
@@ -109,9 +110,10 @@ def _exported(projection: Projection, exact: bool, rows: Array) -> bytes:
 def _probes(projection: Projection, count: int = 64) -> Array:
     """Signatures like the training rows, which are found by going back through the stages."""
     generator = torch.Generator("cpu").manual_seed(0)
-    rows = torch.randn(count, projection.rank, generator=generator, device="cpu").double()
-    rows /= projection.rank**0.5
-    for stage in reversed(projection.stages):
+    before_waves = tuple(takewhile(lambda stage: not isinstance(stage, Waves), projection.stages))
+    width = Projection(before_waves).rank
+    rows = torch.randn(count, width, generator=generator, device="cpu").double() / width**0.5
+    for stage in reversed(before_waves):
         if isinstance(stage, Gaussians):
             places = torch.arange(count, device="cpu")[:, None] * 7 + torch.arange(2, device="cpu")
             ends = stage.landmarks[places % len(stage.landmarks)]

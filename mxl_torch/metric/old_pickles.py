@@ -1,8 +1,8 @@
 """What it takes to load a `MetricLearner` that an earlier release pickled.
 
-One without a version names internal classes by paths that no longer exist. It names `MetricLearner` first,
-so importing this with the estimator puts stand-ins at those paths in time. A stand-in only collects
-the pickled attributes, which `stream_state` then rearranges.
+One without a version names internal classes by paths that no longer exist. It names `MetricLearner`
+first, so importing this with the estimator puts placeholders at those paths in time. A placeholder
+only collects the pickled attributes, which `stream_state` then rearranges.
 """
 
 import sys
@@ -21,7 +21,7 @@ vars(fitting)["Learned"] = SimpleNamespace
 
 
 def stream_state(old: Any) -> dict[str, Any]:
-    """`Stream.state` for the stand-in of a pickled stream."""
+    """`Stream.state` for the placeholder of a pickled stream."""
     learned, model = old._learned, None
     if run := learned.run:
         model = {

@@ -56,13 +56,10 @@ def summary(metric: Metric) -> str:
             lines.append(f"Held-out {kind} ({size}){against}: {changes}")
             lines += _sureness(figures, bool(info["gain"]))
         if held.get("bursts"):
+            were_held = "items" in held or "gallery" in held  # a stored metric may only have told
             lines.append(
                 "The rows seem to come in bursts, like several photos of one shelf, "
-                + (
-                    "so those were held out whole."
-                    if "items" in held or "gallery" in held
-                    else "which raised those scores."
-                )
+                + ("so those were held out whole." if were_held else "which raised these scores.")
             )
         if held.get("uneven") and info["gain"]:
             lines.append(
@@ -82,7 +79,8 @@ def summary(metric: Metric) -> str:
         if any(low > 0 for part in _parts(held).values() for low, _ in _intervals(part).values()):
             lines.append(
                 "An interval above 0 is not enough. The gain must also be far beyond what shuffled "
-                "supervision gives, hold when each class counts alike, and cost no kind of query much."
+                "supervision gives, hold when each class counts alike, and cost no kind of query "
+                "much."
             )
     else:
         chosen = {name: info["settings"].get(name) for name in _SHOWN}

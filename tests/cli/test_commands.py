@@ -201,7 +201,8 @@ assert "faiss" not in sys.modules
 def test_every_command_takes_a_nonlinear_metric(mxl, form, draw):
     for seed, name in enumerate(["train", "test"]):
         np.savez(name, **dict(zip(["signatures", "labels"], draw(seed=seed), strict=True)))
-    assert json.loads(mxl("fit train.npz --form best -o m --json").stdout)["form"] == form
+    assert json.loads(mxl("fit train.npz -o m --json").stdout)["form"] == "hybrid"
+    assert json.loads(mxl(f"fit train.npz --form {form} -o m --json").stdout)["form"] == form
     scores = json.loads(mxl("eval test.npz -m m --json --report page.html").stdout)
     plain = max(("euclidean", "cosine"), key=lambda name: scores[name]["map@r"])
     gain = f"{100 * (scores['learned']['map@r'] - scores[plain]['map@r']):+.1f}"

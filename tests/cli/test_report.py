@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from pages import HOSTILE, Page
-from references import blobs, two_kinds
+from references import blobs, products, two_kinds
 from scipy.spatial.distance import cdist
 
-from mxl_torch import load, metric
+from mxl_torch import compare, load
 from mxl_torch.comparison.examples import chosen_queries
 from mxl_torch.comparison.scored import Scored
 
@@ -62,54 +62,64 @@ def test_the_sample_queries_are_typical_gains_and_losses():
 
 
 def proved(mxl, monkeypatch, line):
-    """What `fit --report` printed, the rows that it learned from, and those that it scored."""
-    seen, fit, of = [], metric.fit, Scored.of
-    monkeypatch.setattr(
-        metric, "fit", lambda x, *a, **k: seen.append(x.signatures) or fit(x, *a, **k)
-    )
-    monkeypatch.setattr(
-        Scored, "of", lambda q, *a, **k: seen.append(q.queries.signatures) or of(q, *a, **k)
-    )
+    """What `fit --report` printed, the search that it scored, and the metric that it scored."""
+    seen, of = [], Scored.of
+    monkeypatch.setattr(Scored, "of", lambda *a, **k: seen.append(a[:2]) or of(*a, **k))
     result = json.loads(mxl(f"fit {line} --set steps=20 --report r.html --json").stdout)
     assert f"{100 * result['scores']['learned']['recall@1']:.1f}" in Page("r.html").text
-    assert cdist(*seen[:2]).min() > 0
-    return result, *seen[:2]
+    return result, *seen[0]
 
 
-def test_fit_keeps_rows_back_for_its_report_and_copies_do_not_leak(mxl, monkeypatch):
-    rows, labels = blobs()
+@pytest.mark.parametrize("holdout", ["auto", "none"])
+def test_a_report_changes_nothing_in_the_saved_metric(mxl, holdout):
+    np.savez("x", **dict(zip(["signatures", "labels"], products(), strict=True)))
+    for name, more in (("with", "--report r.html"), ("without", "")):
+        mxl(f"fit x.npz --holdout {holdout} --set steps=6 -o {name} {more}")
+    ours, expected = load("with"), load("without")
+    assert ours.info == expected.info
+    np.testing.assert_array_equal(ours.transform(products()[0]), expected.transform(products()[0]))
+
+
+def test_the_report_scores_the_deployed_search_with_a_metric_that_has_not_seen_it(mxl, monkeypatch):
+    """Rows that a hybrid metric has learned find their own class every time."""
+    rows, labels = products(range(40))
     np.savez("x", signatures=np.r_[rows, rows], labels=np.r_[labels, labels])
-    _, learned, scored = proved(mxl, monkeypatch, "x.npz")
-    assert len(learned) + len(scored) == len(rows)
-    assert len(scored) == pytest.approx(len(rows) / 4, rel=0.2)
+    result, search, metric = proved(mxl, monkeypatch, "x.npz")
+    assert len(np.unique(search.gallery.signatures, axis=0)) == len(search.gallery) < len(rows)
+    assert len(np.unique(search.gallery.labels)) == 40
+    held = result["held_out"]["learned"]["map@r"]
+    assert result["scores"]["learned"]["map@r"] == pytest.approx(held, abs=0.08)
+    seen = compare(search.queries, gallery=search.gallery, metric=metric).known_and_new
+    assert seen["new"].scores["learned"]["queries"] == 160
 
 
 def test_fit_reports_on_a_test_split_and_then_learns_from_all_the_rest(mxl, monkeypatch):
     rows, labels = blobs()
     np.savez("x", signatures=rows, labels=labels, splits=["train", "train", "dev"] * 40)
-    result, learned, scored = proved(mxl, monkeypatch, "x.npz")
-    assert (len(learned), len(scored)) == (80, 40)
+    result, search, _ = proved(mxl, monkeypatch, "x.npz")
+    assert (result["rows"], len(search.queries)) == (80, 40)
     assert result["scores"]["learned"]["queries"] == 40
 
 
-def test_fit_reports_on_queries_that_it_kept_back(mxl, monkeypatch):
+def test_fit_reports_on_queries_that_it_held_out(mxl, monkeypatch):
     queries, items = two_kinds(200)
     np.savez("q", signatures=np.r_[queries, -queries], splits=["train"] * 200 + ["test"] * 200)
     np.save("g", items[::-1])
     Path("qrels").write_text("".join(f"{row} 0 {199 - row} 1\n" for row in range(200)))
-    result, _, scored = proved(mxl, monkeypatch, "q.npz --gallery g.npy --relevant qrels")
-    points = map(load("metric.safetensors").transform, (scored, items))
-    hits = cdist(*points).argmin(1) == cdist(scored, queries).argmin(1)
+    result, search, metric = proved(mxl, monkeypatch, "q.npz --gallery g.npy --relevant qrels")
+    scored = search.queries.signatures
+    hits = cdist(*map(metric.transform, (scored, items))).argmin(1) == cdist(
+        scored, queries
+    ).argmin(1)
     assert result["scores"]["learned"]["recall@1"] == hits.mean() > 0.2
 
 
-@pytest.mark.parametrize("classes", [60, 300])  # too few to tell the kinds in a quarter, and enough
+@pytest.mark.parametrize("classes", [60, 300])
 def test_fit_reports_one_kinds_search_of_the_other(mxl, classes):
     np.savez("x", signatures=np.vstack(two_kinds(classes)), labels=np.r_[:classes, :classes])
     said = mxl("fit x.npz --set steps=6 --report r.html -q").stdout
-    assert f"Scored on {classes // 2} rows of other classes" in said
-    assert "each kind searched only the other" in said
-    assert "each kind searched only the other" in "".join(Page("r.html").text)
+    assert f"Scored on {classes // 4} held-out queries, which search the other kind" in said
+    assert f"a gallery of {classes} items" in "".join(Page("r.html").text)
 
 
 @pytest.mark.parametrize("line", ["fit x.npz --set steps=6", "eval x.npz"])
@@ -148,5 +158,5 @@ def test_fit_reports_on_a_labelled_gallery(mxl):
     np.save("names", np.arange(200)[::-1])
     line = "fit q.npz --gallery g.npy --gallery-labels names.npy --set steps=20 --report r.html"
     result = json.loads(mxl(f"{line} --json").stdout)
-    assert (result["queries"], result["scores"]["learned"]["queries"]) == (150, 50)
+    assert (result["queries"], result["scores"]["learned"]["queries"]) == (200, 50)
     assert result["scores"]["learned"]["recall@1"] > result["scores"]["euclidean"]["recall@1"] + 0.1

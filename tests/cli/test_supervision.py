@@ -34,7 +34,7 @@ def test_queries_against_a_gallery(mxl):
     assert "50 of 200 lines name an unknown query" in mxl(f"fit {given} --set steps=6").stderr
     metric, pairs = load("metric.safetensors"), np.c_[:200, 199:-1:-1]
     expected = fit(queries[:150], gallery=items[::-1], relevant=pairs[:150], steps=6)
-    np.testing.assert_allclose(metric.matrix, expected.matrix, atol=1e-6)
+    np.testing.assert_allclose(metric.transform(items), expected.transform(items), atol=1e-5)
 
     found = json.loads(mxl(f"eval {given} -m metric.safetensors --json --report r.html").stdout)
     points = metric.transform(queries[150:]), metric.transform(items)
@@ -107,7 +107,10 @@ def test_tags_in_files(mxl, name):
     [
         ("fit train.npz --relevant qrels", "--relevant needs --gallery"),
         ("eval train.npz --relevant qrels", "--relevant needs --gallery"),
-        ("fit train.npz --similar qrels --unlabelled 0", "--unlabelled is for labels"),
+        (
+            "fit train.npz --gallery test.npz --relevant qrels --unlabelled 0",
+            "--unlabelled is for labels",
+        ),
         ("fit train.npz --gallery test.npz --relevant qrels -o qrels", "is also an input"),
         ("fit train.npz --gallery test.npz --relevant qrels", "qrels: the file is empty"),
     ],

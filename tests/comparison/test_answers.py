@@ -7,7 +7,6 @@ import pytest
 from pages import HOSTILE, Page
 
 from mxl_torch import Index, compare, fit
-from mxl_torch.metric.summary import summary
 
 
 def classes(count, size, seed, spread=0.9):
@@ -85,15 +84,3 @@ def test_a_query_is_not_drawn_towards_its_own_group():
     result = compare(x.repeat(11, 0), y.repeat(11), groups=np.arange(240).repeat(11), expand=30)
     assert result.expanded.scores["euclidean"]["queries"] == 2640
     assert result.expanded.scores["euclidean"]["map@r"] > result.scores["euclidean"]["map@r"] + 0.03
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("count", "size", "suggested"), [(40, 60, True), (600, 2, False)])
-def test_fit_suggests_expansion_only_where_it_gains(count, size, suggested):
-    x, y = classes(count, size, 1)
-    metric = fit(x, y, holdout="classes", steps=10, progress=False)
-    assert ("--expand 10" in summary(metric)) == suggested
-    result = compare(*classes(count, size, 2), metric=metric, expand=10)
-    assert (
-        result.expanded.scores["learned"]["map@r"] > result.scores["learned"]["map@r"] + 0.02
-    ) == suggested

@@ -1,6 +1,5 @@
 import json
 import re
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -72,7 +71,8 @@ def test_the_distance_to_beat_is_the_one_that_fit_had_to_beat(form):
     """Cosine distance is the better here. A linear winner of ``"best"`` had to beat it too."""
     metric = fit(*rays(), form=form, steps=6)
     if form == "best":
-        metric = replace(fit(*rays(), steps=6), info=metric.info)
+        linear = fit(*rays(), form="linear", steps=6)
+        metric = Metric(linear.mean, linear.components, metric.info)
     result = compare(*rays(seed=1), metric=metric)
     assert result.baseline == metric.info["held_out"]["baseline"]
     assert result.baseline == ("euclidean" if form == "linear" else "cosine")

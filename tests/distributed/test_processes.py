@@ -1,5 +1,6 @@
 """Real processes on loopback."""
 
+import copy
 import json
 import os
 import signal
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,7 +22,8 @@ from mxl_torch import evaluate, fit, load
 from mxl_torch._runtime.storage import read_container
 from mxl_torch.data import read
 from mxl_torch.data.images import embedding
-from mxl_torch.metric.fitting.training import run as training
+from mxl_torch.metric.fitting.training import Run
+from mxl_torch.metric.supervision.classes import Classes
 
 pytestmark = pytest.mark.slow
 
@@ -79,16 +82,26 @@ def test_fsdp_works_around_an_unsharded_matrix_and_refuses_a_sharded_one(ranks):
 
 
 def test_fit_averages_the_gradients_of_different_batches(ranks, monkeypatch):
-    loss = training.Run._loss
+    """One process takes both batches of a step, and moves once along their mean gradient."""
+    batches, step, gradients = Classes.batches, Run.step, []
 
-    def both(self, part, batches, number):
-        return sum(loss(self, part, batches, 2 * number + rank) for rank in range(2)) / 2
+    def both(self, *arguments):
+        draw = batches(self, *arguments)
+        return lambda number: SimpleNamespace(
+            rows=self.rows, two=[*map(draw, [2 * number, 2 * number + 1])]
+        )
+
+    def twice(run, batch, points, _):
+        first, second = batch.two
+        step(copy.deepcopy(run), first, points[first.rows], gradients.append)
+        step(run, second, points[second.rows], lambda own: own.add_(gradients.pop()).div_(2))
 
     assert torch.equal(ranks[0]["fit"], ranks[1]["fit"])
     assert not torch.allclose(
         ranks[0]["fit"], fit(*blobs(), **worker.FIXED, progress=False).matrix, atol=1e-2
     )
-    monkeypatch.setattr(training.Run, "_loss", both)
+    monkeypatch.setattr(Classes, "batches", both)
+    monkeypatch.setattr(Run, "step", twice)
     assert_close(
         ranks[0]["fit"], fit(*blobs(), **worker.FIXED, progress=False).matrix, atol=1e-3, rtol=1e-3
     )
@@ -96,7 +109,7 @@ def test_fit_averages_the_gradients_of_different_batches(ranks, monkeypatch):
 
 def test_the_processes_choose_one_form_and_get_one_metric(ranks):
     """Each was given another seed."""
-    assert ranks[0]["best"][0] == "kernel"
+    assert ranks[0]["best"][0] == "hybrid"
     assert ranks[0]["best"][2] == ranks[1]["best"][2]
     assert torch.equal(ranks[0]["best"][1], ranks[1]["best"][1])
     assert evaluate(ranks[0]["best"][1], rings()[1])["map@r"] > 0.9
@@ -122,8 +135,8 @@ def test_evaluate_shares_out_the_queries(ranks):
 
 
 def test_the_commands_speak_and_write_once_under_torchrun(mxl, photos):
-    for copy in range(embedding._CHUNK // 12):
-        (photos / f"cat/{copy}").symlink_to(photos / "dog")
+    for link in range(embedding._CHUNK // 12):
+        (photos / f"cat/{link}").symlink_to(photos / "dog")
     torchrun("-m", "mxl_torch", "embed", "photos", "-o", "x.npz", "--image-size", "4")
     np.testing.assert_array_equal(read("x.npz").signatures, read(photos, image_size=4).signatures)
     fitted = torchrun("-m", "mxl_torch", "fit", "x.npz", "--json", "--set", "steps=5")
@@ -173,7 +186,7 @@ def test_a_rank_that_dies_ends_the_run_with_an_error(mxl, arrays):
 
 
 def test_a_fit_resumes_after_ctrl_c_and_after_a_kill(mxl, arrays):
-    line = "fit train.npz --holdout none --set steps=600 --set batch_size=16 --quiet"
+    line = "fit train.npz --form linear --holdout none --set steps=600 --set batch_size=16 --quiet"
     taken = [0]
     for ending, code in [(signal.SIGINT, 130), (signal.SIGKILL, -9)]:
         process = start(f"{line} --checkpoint state --checkpoint-every 0")
@@ -181,7 +194,7 @@ def test_a_fit_resumes_after_ctrl_c_and_after_a_kill(mxl, arrays):
         process.send_signal(ending)
         assert "Traceback" not in process.communicate(timeout=60)[1]
         assert process.returncode == code
-        taken.append(read_container("state", "checkpoint", 3)[0]["0/optimizer.step"])
+        taken.append(read_container("state", "checkpoint", 4)[0]["0/optimizer.step"])
     assert taken[0] < taken[1] < taken[2] < 600
     mxl(f"{line} --checkpoint state -o resumed")
     mxl(f"{line} -o unbroken")

@@ -12,7 +12,7 @@ from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 
 from mxl_torch import MXL, Mahalanobis, evaluate, fit, param_groups, triplet_loss
 
-FIXED = {"holdout": "none", "steps": 12, "batch_size": 16}
+FIXED = {"form": "linear", "holdout": "none", "steps": 12, "batch_size": 16}
 
 
 def build(dtype):
@@ -71,7 +71,7 @@ def main():
     found["hybrid"] = hybrid.transform(torch.tensor(products(seed=1)[0])), hybrid.info
     x, pairs = np.concatenate(two_kinds(60, loud=3)), np.c_[:60, 60:120]
     search = fit(np.r_[x, x[:5]], similar=pairs, steps=6, progress=False, distributed=True)
-    found["search"] = search.matrix, search.info
+    found["search"] = search.transform(torch.tensor(x)), search.info
     found["scores"] = evaluate(*blobs(), distributed=True)
     torch.save(found, f"{sys.argv[1]}/{rank}.pt")
     # FSDP's caches keep the group's threads alive, and those can abort an ordinary exit.

@@ -4,7 +4,7 @@ from fits import DATA, X, Y, fit
 
 @pytest.fixture(scope="session")
 def metric():
-    return fit(X, Y)
+    return fit(X, Y, form="linear")
 
 
 @pytest.fixture(scope="session", params=DATA)

@@ -1,6 +1,5 @@
 import json
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import onnxruntime
@@ -11,8 +10,7 @@ from safetensors import safe_open
 from scipy.spatial.distance import cdist
 from torch.testing import assert_close
 
-from mxl_torch import Index, load
-from mxl_torch._runtime.storage import read_container
+from mxl_torch import Index, Metric, load
 
 
 def test_euclidean_distance_after_transform_is_the_matrixs(metric):
@@ -47,10 +45,9 @@ def test_a_failed_save_leaves_the_old_file(metric, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
-def test_a_metric_is_a_dataclass_of_its_arrays(metric):
-    cut = replace(metric, components=metric.components[:2], source={"columns": ["a"]})
+def test_a_metric_can_be_made_of_a_linear_ones_arrays(metric):
+    cut = Metric(metric.mean, metric.components[:2])
     assert_close(cut.transform(X), metric.transform(X)[:, :2])
-    assert cut.training_overlap(X) == 1
 
 
 def test_a_nonlinear_metric_is_the_same_after_a_file_and_a_pickle(case, tmp_path):
@@ -61,37 +58,42 @@ def test_a_nonlinear_metric_is_the_same_after_a_file_and_a_pickle(case, tmp_path
         assert np.array_equal(copy.transform(draw()[0]), metric.transform(draw()[0]))
 
 
-def test_a_reader_of_version_1_opens_linear_files_alone(metric, case, tmp_path):
-    for kind in ("metric", "index"):
-        for name, own, x in [("linear", metric, X), ("other", case[1], case[2]()[0])]:
-            (own if kind == "metric" else Index.build(x, own)).save(tmp_path / name)
-        arrays, _ = read_container(tmp_path / "linear", kind, 1)
-        assert_close((X - arrays["mean"]) @ arrays["components"].T, metric.transform(X))
-        with pytest.raises(ValueError, match="format version 2"):
-            read_container(tmp_path / "other", kind, 1)
-
-
-def test_the_documented_stages_apply_a_file_without_this_package(case, tmp_path):
-    _, metric, draw = case
+def test_a_linear_metrics_file_has_its_two_arrays(metric, tmp_path):
     metric.save(tmp_path / "m")
     with safe_open(tmp_path / "m", "numpy") as file:
-        points = x = draw(seed=1)[0]
+        mean, components = map(file.get_tensor, ("mean", "components"))
+    assert_close((X - mean) @ components.T, metric.transform(X))
+
+
+@pytest.mark.parametrize("form", ["cosine", "hybrid", "kernel"])
+def test_the_documented_stages_apply_a_file_without_this_package(form, tmp_path):
+    rng, labels = np.random.default_rng(0), np.arange(300) % 5
+    x = rng.normal(size=(5, 140))[labels] + rng.normal(size=(300, 140))
+    metric = fit(x, labels, form=form, holdout="none", steps=3)
+    metric.save(tmp_path / "m")
+    with safe_open(tmp_path / "m", "numpy") as file:
+        points = x
         for number, stage in enumerate(json.loads(file.metadata()["header"])["stages"]):
+            own = {k[2:]: file.get_tensor(k) for k in file.keys() if k.startswith(f"{number}.")}  # noqa: SIM118
             if stage == "unit":
                 points = points / np.linalg.norm(points, axis=1, keepdims=True)
             elif stage == "affine":
-                mean, weight = (file.get_tensor(f"{number}.{k}") for k in ("mean", "components"))
-                points = (points - mean) @ weight.T
+                points = (points - own["mean"]) @ own["components"].T
             else:
-                squares = cdist(points, file.get_tensor(f"{number}.landmarks"), "sqeuclidean")
-                points = np.exp(-file.get_tensor(f"{number}.sharpness") * squares)
+                first = points[:, : len(own["frequencies"])]
+                waves = np.cos(first @ own["frequencies"] + own["phases"])
+                if stage == "wave_evidence":
+                    waves = np.c_[points, (waves @ own["weights"]).clip(0) ** own["power"]]
+                points = waves
     assert_close(points, metric.transform(x))
 
 
 @pytest.mark.parametrize("name", ["mean", "components", "matrix", "to_linear", "to_faiss"])
 def test_a_nonlinear_metric_refuses_to_be_one_matrix(case, name):
     form, metric, _ = case
-    with pytest.raises(ValueError, match=rf"a {form} metric .* no {name}.* to_module\(\)"):
+    with pytest.raises(
+        ValueError, match=rf'a {form} metric .* no {name}.*form="linear".*to_module\(\)'
+    ):
         getattr(metric, name)()
 
 

@@ -11,11 +11,8 @@ from references import products
 from scipy.spatial.distance import pdist
 
 from mxl_torch._runtime.threads import (
-    Once,
     check_wanted,
-    idle_beside,
     in_turn,
-    side_by_side,
     together,
     workers,
 )
@@ -73,20 +70,8 @@ def test_a_failure_stops_the_other_tasks_and_is_the_error_raised(threads):
         raise KeyError("the cause")
 
     with pytest.raises(KeyError, match="the cause"):
-        side_by_side(long, failing)
+        together(lambda task: task(), [long, failing])
     assert stopped
-
-
-def test_a_value_is_made_once_however_many_ask(threads):
-    threads(4)
-    once, made = Once(), []
-
-    def make():
-        threading.Event().wait(0.02)
-        made.append(object())
-        return made[-1]
-
-    assert together(lambda _: once("key", make), range(4)) == made * 4
 
 
 @pytest.mark.slow
@@ -104,14 +89,6 @@ def test_a_fit_in_threads_is_the_plain_one_and_leaves_the_settings(form, threads
     ]
     np.testing.assert_allclose(pdist(ours.transform(x)), pdist(plain.transform(x)), rtol=5e-3)
     np.testing.assert_array_equal(ours.transform(x), again.transform(x))
-
-
-@pytest.mark.parametrize(("cores", "idle"), [(1, [0, 0, 0]), (2, [0, 1, 1]), (8, [0, 3, 1])])
-def test_the_idle_workers_are_those_that_the_last_tasks_leave(cores, idle, threads):
-    threads(cores)
-    assert [idle_beside(tasks) for tasks in (0, 1, 3)] == idle
-    with in_turn(True):
-        assert not idle_beside(1)
 
 
 @pytest.mark.slow

@@ -1,8 +1,8 @@
 """Finding rows that come in bursts, such as several photos of one shelf.
 
-A held-out row would find the rest of its burst, which a later query cannot. Rows of one burst differ
-from their class's mean in the same way. So do the modes of any class, and what tells bursts from
-those is that nearly every row has such a companion.
+A held-out row would find the rest of its burst, which a later query cannot. Rows of one burst
+differ from their class's mean in the same way. So do the modes of any class, and what tells bursts
+from those is that nearly every row has such a companion.
 """
 
 import numpy as np
@@ -39,7 +39,7 @@ def bursts(signatures: Rows, rows: Array, classes: Array, seed: int) -> Array | 
 
     # The first rows of a large class, since a random few would part its bursts.
     sample = [large[number][:_AT_ONCE] for number in rng.permutation(len(large))]
-    count = max(2, np.cumsum(list(map(len, sample))).searchsorted(_SAMPLE))
+    count = max(2, int(np.cumsum(list(map(len, sample))).searchsorted(_SAMPLE)))
     if _lead([offsets(places) for places in sample[:count]], rng) < _LEAD:
         return None
     found = rows.copy()

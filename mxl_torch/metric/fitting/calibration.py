@@ -56,8 +56,8 @@ def calibrated(
 
 def _gaps(left: Tensor, right: Tensor) -> Array:
     centre, size = usual_place(left)
-    scaled = (((side - centre) / (size or 1)).float() for side in (left, right))
-    return (size or 1) * torch.cdist(*scaled).numpy().astype(np.float64)
+    left, right = (((side - centre) / (size or 1)).float() for side in (left, right))
+    return (size or 1) * torch.cdist(left, right).numpy().astype(np.float64)
 
 
 def _non_matches(

@@ -2,10 +2,10 @@
 
 1. The scaling and the whitening, each by the distance that it gives untrained.
 2. The number of steps, by doubling it while that pays.
-3. The weight of the evidence.
+3. The weight of the evidence, and any plain distance that it takes to spare every side.
 
-The first two serve the new classes, if any are held out. Known classes gain from ever more training,
-long after new ones have begun to lose, and it is the evidence that serves them.
+The first two serve the new classes, if any are held out. Known classes gain from ever more
+training, long after new ones have begun to lose, and it is the evidence that serves them.
 """
 
 from collections.abc import Callable
@@ -27,13 +27,14 @@ from mxl_torch.metric.fitting.scoring import BySide, mean_worth, scored
 from mxl_torch.metric.fitting.settings import TABLE_WIDTH, Settings, without_evidence
 from mxl_torch.metric.fitting.splitting import Split
 from mxl_torch.metric.fitting.training import Run, Training
-from mxl_torch.metric.fitting.verdict import harms
+from mxl_torch.metric.fitting.verdict import seems_to_harm
 from mxl_torch.metric.fitting.whitening import Scatter
 
 _Result = TypeVar("_Result")
 _FULL_WHITENING = 0.01  # the other shrinkage to try, for noise far louder than the classes
 _STEPS = (5, 10, 20, 40, 80, 160, 320)
 _WEIGHTS = (1.0, 2.0, 8.0)  # of the evidence
+_BLENDS = (0.0, 0.3, 0.7)  # shares of plain distance, each tried if the last harmed some side
 _TABLE_GAMMA = 5.0  # tried too on a table, whose few dimensions leave room for narrower waves
 # The lead in worth that an option needs over the one before it. It is larger before training, which
 # can make up that much.
@@ -153,21 +154,31 @@ def learned(
     settings, mappings = _with_steps(trials, settings, fixed, runs, held)
 
     Task("checking", 1, share=0.3, slow=True).advance()
-    bare = without_evidence(settings)
+    found: list[Candidate] = []
+    for blend in _BLENDS if asked.blend is None and asked.precondition else [settings.blend]:
+        found += _finished(trials, asked, replace(settings, blend=blend), runs, mappings)
+        allowed = [one for one in found if one.settings.evidence or asked.form != "hybrid"]
+        if harmless := [one for one in allowed if not seems_to_harm(one.scores, plain)]:
+            break
+    kept, *others = harmless or allowed[-1:]
+    for other in others:
+        if mean_worth(other.scores) > mean_worth(kept.scores) + _LEAD:
+            kept = other
+    trials.note("evidence and blend", {one.settings: one.scores for one in found}, kept.settings)
+    return kept, next(one for one in found if one.settings == without_evidence(kept.settings))
+
+
+def _finished(
+    trials: Trials, asked: Settings, settings: Settings, runs: list[Training], maps: list[Tensor]
+) -> list[Candidate]:
+    """The candidate without evidence, and then any with it."""
+    job, folds, bare = trials.job, trials.split.folds, without_evidence(settings)
     alone = trials.candidate(
-        bare, lambda n: job.points(projected(runs[n].run, mappings[n], bare), folds[n].rows)
+        bare, lambda n: job.points(projected(runs[n].run, maps[n], bare), folds[n].rows)
     )
     if not settings.evidence:
-        return alone, alone
-    found = [alone] if asked.form == "best" else []
-    found += _with_evidence(trials, asked, settings, [training.run for training in runs], mappings)
-    kept = found[0]
-    for other in found[1:]:
-        ours, theirs = (not harms(trials.split, one.scores, plain) for one in (kept, other))
-        if (theirs, mean_worth(other.scores)) > (ours, mean_worth(kept.scores) + _LEAD):
-            kept = other
-    trials.note("evidence", {one.settings: one.scores for one in found}, kept.settings)
-    return kept, alone
+        return [alone]
+    return [alone, *_with_evidence(trials, asked, settings, [one.run for one in runs], maps)]
 
 
 def _ended(points: Tensor, settings: Settings) -> Tensor:
@@ -223,7 +234,7 @@ def _with_evidence(
     """The hybrid candidates, from the lightest."""
     job, folds = trials.job, trials.split.folds
     bases = trials.each(lambda n: for_evidence(runs[n], mappings[n], settings))
-    outputs = [evidence_outputs(fold.train, settings) for fold in folds]
+    outputs = [evidence_outputs(fold.train) for fold in folds]
 
     def for_matrix(one: Candidate) -> float:
         return float(np.mean([one.scores[side].ranking.mean() for side in trials.matrix_sides]))

@@ -46,10 +46,9 @@ def cleaned(
             supervision = distinct
         elif any(counts.values()):
             found["only_copies"] = True
-    sample = signatures[sampled(supervision.rows, 1000, asked.seed)]
+    found["dead_features"] = _dead_features(signatures[sampled(supervision.rows, 1000, asked.seed)])
     points = centred(signatures, supervision.rows, balanced=False)
-    supervision = supervision.with_kinds(points, asked.seed)
-    return supervision, found | {"dead_features": _dead_features(sample)}
+    return team.lead(lambda: supervision.with_kinds(points, asked.seed)), found
 
 
 def _scope(supervision: Supervision) -> Array:

@@ -25,10 +25,10 @@ _RIDGE = 0.1  # beside a kernel of 1, so that a training row is not much surer t
 _MOST_OUTPUTS = 256  # more classes than this share outputs, and the point tells them apart
 
 
-def evidence_outputs(supervision: Supervision, settings: Settings) -> int:
-    """One for each class, as far as they go. The evidence takes up to half of a rank."""
-    classes = len(np.unique(supervision.memberships(_MOST_OUTPUTS, settings.seed)[1]))
-    return min(classes, _MOST_OUTPUTS, max(1, settings.rank // 2) if settings.rank else classes)
+def evidence_outputs(supervision: Supervision) -> int:
+    """One for each class, as far as they go."""
+    classes = len(np.unique(supervision.memberships(_MOST_OUTPUTS, 0)[1]))
+    return min(classes, _MOST_OUTPUTS)
 
 
 def regressed(
@@ -65,12 +65,16 @@ def weighed(rows: Tensor, outputs: int, settings: Settings) -> Tensor:
 
 
 def _ending(width: int, outputs: int, rank: int | None) -> tuple[nn.Module, ...]:
-    """To fit a rank, the point's numbers give way from the last, which varies least."""
+    """To fit a rank, the point's numbers give way from the last, which varies least.
+
+    The evidence takes up to half, in which its classes get codes that are nearly at right angles.
+    """
     if not rank:
         return (Unit(),)
-    kept = torch.block_diag(
-        *map(torch.from_numpy, (np.eye(rank - outputs, width), np.eye(outputs)))
-    )
+    codes = torch.from_numpy(np.eye(outputs))
+    if outputs > (room := max(1, rank // 2)):
+        codes = normalize(torch.from_numpy(np.random.default_rng(0).normal(size=(outputs, room)))).T
+    kept = torch.block_diag(torch.from_numpy(np.eye(rank - len(codes), width)), codes)
     return Affine(kept.new_zeros(width + outputs), kept), Unit()
 
 

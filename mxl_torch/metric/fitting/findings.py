@@ -17,7 +17,7 @@ _UNEVEN = 3  # two queries are of one class so many times more often than if the
 def held_out(split: Split, named: Mapping[str, BySide], baseline: str) -> dict[str, Any]:
     """For the scores of the plain distances and the ``"learned"`` one, as plain numbers."""
     search, sides = split.search, [side for side in _DEPLOYED if side in split.sides]
-    by_class = {("known",): "items", ("new",): "classes"}.get(tuple(sides), "both")
+    by_class = "both" if len(sides) > 1 else {"known": "items", "new": "classes"}[sides[0]]
     has_classes = search.scores[1] == "map@r"
     found: dict[str, Any] = {"kind": by_class if has_classes else search.kind, **split.facts}
     found |= _figures(split, named, baseline, sides) | {"baseline": baseline}

@@ -16,7 +16,7 @@ from mxl_torch.metric.fitting.training import Run, Training
 
 def projected(run: Run, mapping: Tensor, settings: Settings) -> Projection:
     """The projection that a map of the run's frame gives, with its blend and rank."""
-    mapping = blended(run.space.total, mapping, settings.blend, settings.rank)
+    mapping = blended(run.space.total, mapping, settings.blend or 0, settings.rank)
     stages = run.space.frame.stages(mapping, settings.rank)
     return Projection((*stages, Unit()) if settings.temperature else stages)
 

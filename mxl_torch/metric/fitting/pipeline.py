@@ -37,7 +37,7 @@ class Check:
     """What the folds showed.
 
     ``kept`` is the learned candidate, or the plain distance that the ``fallback`` names if that had
-    no gain. ``settings`` are the learned one's in either case, and ``info`` has keys of the metric's.
+    no gain. ``settings`` are the learned one's in either case. ``info`` is for ``metric.info``.
     """
 
     split: Split
@@ -66,10 +66,10 @@ def learn(job: Job, given: Given, hashes: Array, asked: Settings) -> Learned:
     with in_turn(job.team.size > 1 or str(job.device) != "cpu" or callable(asked.loss)):
         Task("checking the data", 1, share=0.03, slow=True).advance()
         whole, left_out = cleaned(given, hashes, asked, job.team)
-        folds = split(job.signatures, whole, asked.holdout, asked.seed)
-        check = folds and checked(job, whole, folds, asked)
+        folds = job.team.lead(lambda: split(job.signatures, whole, asked.holdout, asked.seed))
+        check = checked(job, whole, folds, asked) if folds else None
         settings = check.settings if check else _unchecked(job, whole, asked)
-        run, projection = _trained(job, whole, settings, check and check.fallback)
+        run, projection = _trained(job, whole, settings, check.fallback if check else None)
         metric = Metric._of(projection, source=given.rows.source)
         if check:
             metric._thresholds, strangers = job.team.lead(
@@ -101,7 +101,7 @@ def checked(job: Job, whole: Supervision, folds: Split, asked: Settings) -> Chec
     facts = job.width, whole, "new" not in folds.sides
     scaled = choosing.with_scaling(trials, asked, completed(asked, *facts), unreduced)
     settings = completed(scaled, *facts)
-    if asked.form == "best" and ("known" not in folds.sides or evidence_outputs(whole, asked) < 2):
+    if asked.form == "best" and ("known" not in folds.sides or evidence_outputs(whole) < 2):
         settings = replace(settings, evidence=None)
     learned, alone = choosing.learned(trials, asked, settings, scores[rival])
     gain = job.team.agree(is_gain(folds, learned.points, learned.scores, scores[rival]))
@@ -154,7 +154,7 @@ def _trained(
         )
     )
     run = Run(space, without_evidence(settings), job.device)
-    outputs = evidence_outputs(whole, settings) if settings.evidence else 0
+    outputs = evidence_outputs(whole) if settings.evidence else 0
     return run, trained(Training(job, whole, run, "all"), settings, outputs, task)
 
 

@@ -16,7 +16,7 @@ _SPARE_AXES = 16  # beyond the rank, which let a few rounds of subspace iteratio
 
 
 def plain(name: str, signatures: Rows, rows: Array, rank: int | None, seed: int) -> Projection:
-    """That distance in the signatures' own units; given a rank, on the axes that keep most of it."""
+    """That distance in the signatures' own units; given a rank, on its principal axes."""
     width = signatures.shape[1]
     mean, ending = np.zeros(width), (Unit(),) if name == "cosine" else ()
     if name == "euclidean":

@@ -39,7 +39,7 @@ def scored(
     team: Team,
     sides: Sequence[str] | None = None,
 ) -> BySide:
-    """The scores of some sides, or of all. ``points`` places the rows of the fold of that number."""
+    """The scores of some sides, or of all. ``points`` places the numbered fold's rows."""
     wanted = split.sides if sides is None else sides
 
     def of_fold(number: int) -> dict[str, Array]:
@@ -78,7 +78,7 @@ def distances(points: Tensor, ranking: Ranking) -> Array:
 
 
 def _columns(squares: Array, ranking: Ranking, name: str) -> Array:
-    """For each query: Recall@1, Recall@10, the ranking's score of that name, and one to steer by."""
+    """For each query: Recall@1, Recall@10, the named ranking score, and one to steer by."""
     hits = ranking.grades > 0
     keys = pack(squares, hits)
     if name == "map@r":

@@ -12,7 +12,8 @@ from mxl_torch.metric.supervision.interface import Supervision, class_count
 from mxl_torch.optim.options import plain
 from mxl_torch.psd.blocks import check_positive
 
-# So few features are taken for a table, in which a row's length says as much as its direction.
+# So few features are taken for a table, whose columns have units of their own, and in which a row's
+# length says as much as its direction.
 TABLE_WIDTH = 32
 _MAX_PLAIN_WIDTH = 16_384  # without preconditioning, the matrix has the signatures' full width
 _MAX_LANDMARKS = 8192  # their time grows with the cube
@@ -61,7 +62,7 @@ class Settings:
     adaptive: bool = True
     steps: int | None = None
     average: bool = True
-    blend: float = 0.0
+    blend: float | None = None
     normalize: bool | None = None
     temperature: float | None = None
     kernel_input: str | None = None
@@ -107,7 +108,8 @@ class Settings:
 
     def as_form(self, form: str) -> "Settings":
         """The same for one form, without the settings of the others."""
-        return replace(self, form=form, **dict.fromkeys(_foreign(form)))
+        foreign: dict[str, Any] = dict.fromkeys(_foreign(form))
+        return replace(self, form=form, **foreign)
 
     def described(self) -> dict[str, Any]:
         """Values that JSON can hold: a loss that is a function goes by its name."""
@@ -123,7 +125,7 @@ def completed(asked: Settings, width: int, supervision: Supervision, is_closed: 
     """
     is_table, form, classes = width <= TABLE_WIDTH, asked.form, class_count(supervision)
     settings = asked.filled(
-        standardize=False,
+        standardize=asked.precondition and is_table and not asked.normalize,
         normalize=asked.precondition and not (is_table or asked.standardize),
         loss="precision" if asked.target == "map" else "neighbour",
         batch_size=512 if classes > MANY_CLASSES or asked.target == "nearest" else 256,
@@ -131,6 +133,7 @@ def completed(asked: Settings, width: int, supervision: Supervision, is_closed: 
         lr=0.6,
         decay_power=0.5 if asked.lr else 0.0,
         steps=20,
+        blend=0.0,
         kernel_input="whitened",
         gamma=2.0 if form == "kernel" else 1.0,
         # Where the evidence decides alone, or among many classes, it is worth twice the waves.

@@ -57,7 +57,7 @@ class Fold:
 
 @dataclass(frozen=True)
 class Split:
-    """The folds, the ``search`` that they are cut from, every signature's burst, and what to tell."""
+    """The folds, the ``search`` that they are cut from, every signature's burst, and ``facts``."""
 
     folds: list[Fold]
     search: Supervision
@@ -104,7 +104,7 @@ def split(signatures: Rows, whole: Supervision, holdout: str, seed: int) -> Spli
         out = new | (turns == number)
         if (train := whole.without(out)).usable:
             fresh = out & ~np.isin(units, units[np.intersect1d(train.rows, queries)])
-            known = ~new & (np.isin(classes, classes[train.rows]) | (not expects_new))
+            known = ~new & np.isin(classes, classes[train.rows])
             sides = {"known": fresh & known & (holdout != "classes"), "new": fresh & ~known}
             folds.append(_fold(train, search, sides, units, classes, _ASKED // min(count, 2), rng))
     folds = [fold for fold in folds if fold.rankings]
@@ -160,7 +160,7 @@ def _fold(
     most: int,
     rng: np.random.Generator,
 ) -> Fold:
-    """``sides`` has a mask of the rows that can be each side's queries, of which it takes ``most``."""
+    """``sides`` marks the rows that can be each side's queries, of which it takes ``most``."""
     # In random order, so that the first of several items at one distance is a fair pick.
     items = rng.permutation(search.items[~sides["known"][search.items]])
     asking = {

@@ -109,7 +109,7 @@ class Stream:
         if self.seen >= 2 * self.tuned_at:
             learned = learn(job, given, hashes, self.request)
             outputs = learned.metric._projection.evidence_outputs
-            self.model = learned.run and Model(learned.run, learned.settings, outputs)
+            self.model = Model(learned.run, learned.settings, outputs) if learned.run else None
             self.tuned_at = self.seen
             return learned.metric
         if not self.model:

@@ -42,7 +42,7 @@ def training_mode() -> Iterator[None]:
 
 
 class Run:
-    """A matrix under training in a space. ``results`` has it after each length that was asked for."""
+    """A matrix under training in a space. ``results`` has it after each wanted length."""
 
     def __init__(self, space: Space, settings: Settings, device: torch.device | str) -> None:
         assert settings.max_trace

@@ -1,9 +1,10 @@
 """Whether a metric's held-out scores are a gain.
 
-They are if they lead the plain distance's beyond chance, if no side clearly loses, and if the metric
-finds far more than it would for shuffled supervision.
+They are if they lead the plain distance's beyond chance, if no side clearly loses, and if the
+metric finds far more than it would for shuffled supervision.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,7 +25,7 @@ _ROUNDING = 1e-4  # a gain of less is none, however steady
 def is_gain(split: Split, points: Sequence[Tensor], learned: BySide, plain: BySide) -> bool:
     """For a metric that gives each fold's rows these points, and has these scores."""
     errors = _errors_ahead(split, learned, plain)
-    if errors < _GAIN or harms(split, learned, plain):
+    if errors < _GAIN or _harms(split, learned, plain):
         return False
     return errors > _PLAIN_GAIN or _beyond_chance(split, points) > _BEYOND_CHANCE
 
@@ -34,17 +35,27 @@ def is_ahead(split: Split, scores: BySide, others: BySide) -> bool:
     return _errors_ahead(split, scores, others) > _CLEAR
 
 
-def harms(split: Split, learned: BySide, plain: BySide) -> bool:
-    """Whether some side clearly loses first hits or ranking."""
-    for side, scores in learned.items():
-        draws = split.joined(side, "draws")
-        for lost in (
-            plain[side].first_hit - scores.first_hit,
-            plain[side].ranking - scores.ranking,
-        ):
-            if lost.mean() > _TOLERATED + _CLEAR * standard_error(lost, draws):
-                return True
-    return False
+def seems_to_harm(learned: BySide, plain: BySide) -> bool:
+    """Whether some side's queries lose first hits or ranking, which is reason to try less."""
+    return any(_is_loss(lost, None) for side in learned for lost in _losses(learned, plain, side))
+
+
+def _harms(split: Split, learned: BySide, plain: BySide) -> bool:
+    """Whether that would hold for other classes and bursts too, which is reason to refuse."""
+    return any(
+        _is_loss(lost, split.joined(side, "draws"))
+        for side in learned
+        for lost in _losses(learned, plain, side)
+    )
+
+
+def _losses(learned: BySide, plain: BySide, side: str) -> tuple[Array, Array]:
+    before, after = plain[side], learned[side]
+    return before.first_hit - after.first_hit, before.ranking - after.ranking
+
+
+def _is_loss(lost: Array, draws: Array | None) -> bool:
+    return bool(lost.mean() > _TOLERATED + _CLEAR * standard_error(lost, draws))
 
 
 def _errors_ahead(split: Split, scores: BySide, others: BySide) -> float:
@@ -65,7 +76,7 @@ def _errors_ahead(split: Split, scores: BySide, others: BySide) -> float:
         error = standard_error(weights * (gains - mean), split.joined(side, "draws"))
         lead += share * mean
         errors["known" if side == "known" else "new"] += share * error
-    return (lead - _ROUNDING) / (float(np.hypot(*errors.values())) + 1e-12)
+    return (lead - _ROUNDING) / (math.hypot(*errors.values()) + 1e-12)
 
 
 def _beyond_chance(split: Split, points: Sequence[Tensor]) -> float:

@@ -1,7 +1,8 @@
 """Random waves, whose products follow a Gaussian kernel without keeping any of the rows.
 
 These are the random Fourier features of Rahimi and Recht, "Random Features for Large-Scale Kernel
-Machines" (2007), at right angles to each other as in Yu et al., "Orthogonal Random Features" (2016).
+Machines" (2007), at right angles to each other as in Yu et al., "Orthogonal Random Features"
+(2016).
 """
 
 import numpy as np
@@ -26,4 +27,4 @@ def random_waves(points: Tensor, settings: Settings) -> Waves:
     mean_square = max(2 * float(tamed(points).var(0, correction=0).sum()), _LEAST_SQUARE)
     lengths = np.sqrt(rng.chisquare(width, count) * 2 * settings.gamma / mean_square)
     phases = rng.uniform(0, 2 * np.pi, count)
-    return Waves(axes * torch.from_numpy(lengths), torch.from_numpy(phases))
+    return Waves((axes * torch.from_numpy(lengths)).contiguous(), torch.from_numpy(phases))

@@ -213,7 +213,7 @@ def told_apart(treatments: Array, marks: Marks | None, sets: Array) -> Array:
 def _with_marked_rows(
     owners: Array, labels: Array, marks: Marks, count: int
 ) -> tuple[Array, Array]:
-    """A marked row without a label takes one from those that it is chained to, or gets a new one."""
+    """A marked row without a label takes one from those that it is chained to, or a new one."""
     roots = chains(marks.similar, count)
     by_chain = labels.max() + 1 + np.arange(count)
     by_chain[roots[owners]] = labels

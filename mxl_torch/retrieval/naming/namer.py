@@ -150,11 +150,11 @@ class Namer:
         learned, able = self._calibration.learned, self._codes >= 0
         if learned is not None:
             able &= np.isin(self._names, learned)[self._codes]
-        own = self._own(able & self._whole)
-        distances, classes = strangers.distances, np.arange(len(strangers.distances))
-        if len(np.unique(own.classes)) >= LEAST_CLASSES:
-            distances, classes = strangers.in_place_of(own.distances), own.classes
-        return Trial(distances, classes, weight=strangers.classes[0] / len(np.unique(classes)))
+        own, held = self._own(able), int(strangers.classes[0])
+        if (count := len(np.unique(own.classes))) >= LEAST_CLASSES:
+            return Trial(strangers.in_place_of(own.distances), own.classes, weight=held / count)
+        count = len(strangers.distances)  # they met half of the training classes or more
+        return Trial(strangers.distances, np.arange(count), met=0.5, weight=held / count)
 
     def _own(self, able: Array) -> Trial:
         """Some of the items where a mask is true."""

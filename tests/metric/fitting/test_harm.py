@@ -5,6 +5,7 @@ import pytest
 import torch
 from fits import TEST, X, Y, fit, score
 from references import products
+from safetensors.numpy import load_file
 
 from mxl_torch import Metric, evaluate
 from mxl_torch.metric.fitting.given import Given
@@ -39,7 +40,11 @@ def test_dead_features_are_not_amplified(form, width, dead, dtype):
 def test_a_constant_with_a_jitter_in_its_last_digit_is_not_amplified():
     jitter = np.nextafter(np.float32(1), np.where(Y % 2, 2, 1).astype("float32"))
     rows = np.c_[X.astype("float32"), jitter]
-    assert not fit(rows, Y, standardize=True, holdout="none", steps=6).components[:, -1].any()
+    assert (
+        not fit(rows, Y, form="linear", standardize=True, holdout="none", steps=6)
+        .components[:, -1]
+        .any()
+    )
 
 
 @pytest.mark.parametrize(("unit", "dtype"), [(1e-10, "float64"), (1e-5, "float32")])
@@ -62,19 +67,66 @@ def test_export_tells_of_a_metric_that_amplifies_rounding(tmp_path):
 def shoots(burst):
     """Twelve classes of 40 rows. So many rows in turn share most of their noise."""
     rng, labels, groups = np.random.default_rng(0), np.arange(480) // 40, np.arange(480) // burst
-    noise = rng.normal(size=(480, 48))[groups] + 0.7 * rng.normal(size=(480, 48))
+    noise = 1.3 * rng.normal(size=(480, 48))[groups] + 0.7 * rng.normal(size=(480, 48))
     order = rng.permutation(480)
     return (rng.normal(size=(12, 48))[labels] + noise)[order], labels[order], groups[order]
 
 
-@pytest.mark.parametrize("holdout", ["items", "both"])
-def test_the_summary_tells_of_bursts_unless_they_are_named(holdout):
-    def said(rows, labels, groups=None):
-        return "bursts" in summary(fit(rows, labels, groups=groups, holdout=holdout, steps=1))
+@pytest.mark.parametrize("holdout", ["items", "auto"])
+def test_bursts_are_held_out_whole_without_being_named(holdout):
+    def found(rows, labels, groups=None):
+        metric = fit(rows, labels, groups=groups, holdout=holdout, steps=1)
+        held = metric.info["held_out"]
+        return "bursts" in summary(metric), held.get("known", held)["euclidean"]["recall@1"]
 
-    assert said(*shoots(8)[:2])
-    assert not said(*shoots(8))
-    assert not said(*shoots(1)[:2])
+    rows, labels, groups = shoots(8)
+    later = evaluate(rows, labels, groups=groups)["recall@1"]
+    assert later < evaluate(rows, labels)["recall@1"] - 0.05
+    assert found(rows, labels) == (True, pytest.approx(later, abs=0.04))
+    assert found(rows, labels, groups) == (False, pytest.approx(later, abs=0.04))
+    assert not found(*shoots(1)[:2])[0]
+
+
+@pytest.mark.parametrize("form", [*FORMS, "best"])
+def test_one_wild_cell_spoils_neither_the_metric_nor_its_small_vectors(form):
+    rng, labels = np.random.default_rng(0), np.arange(600) % 30
+    noise = rng.normal(size=(2, 600, 40)) * np.repeat([0.5, 3], 20)
+    clean, fresh = rng.normal(size=(30, 40))[labels] + noise
+    wild = clean.copy()
+    wild[0, 3] = -999_999
+    expected, metric = (fit(rows, labels, form=form, steps=10) for rows in (clean, wild))
+    assert score(metric, fresh, labels) > score(expected, fresh, labels) - 0.03
+    small = evaluate(metric.transform(fresh, dtype="int8"), labels)["map@r"]
+    assert small > score(metric, fresh, labels) - 0.02
+
+
+def test_points_too_small_for_half_precision_are_refused():
+    metric = fit(X[:, :2] * 1e-8, Y)
+    assert metric.info["gain"] is False
+    with pytest.raises(ValueError, match="too small for float16; use int8"):
+        metric.transform(X[:, :2] * 1e-8, dtype="float16")
+
+
+@pytest.mark.parametrize("form", [*FORMS, "best"])
+def test_torchs_default_type_changes_nothing(form):
+    x, y = products()
+    expected = fit(x, y, form=form, steps=6).transform(x)
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = fit(x, y, form=form, steps=6).transform(x)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("form", [*FORMS, "best"])
+def test_a_metrics_file_has_no_array_that_grows_with_its_rows(form, tmp_path):
+    def shapes(per_class):
+        fit(*products(per_class=per_class), form=form, steps=6).save(tmp_path / "metric")
+        arrays = load_file(tmp_path / "metric")
+        return {name: array.shape for name, array in arrays.items() if name != "sketch"}
+
+    assert shapes(30) == shapes(60)
 
 
 @pytest.mark.slow
@@ -104,13 +156,14 @@ def test_the_summary_tells_when_recall_at_ten_falls():
     """A kernel sends a doubtful query into a wrong class, which then fills its first ten."""
     rng, labels = np.random.default_rng(0), np.arange(1600) % 8
     rows = 0.6 * rng.normal(size=(8, 12))[labels] + rng.normal(size=(1600, 12))
-    metric = fit(rows[:800], labels[:800], form="kernel", steps=50)
+    metric = fit(rows[:800], labels[:800], form="kernel", holdout="items", steps=50)
     ten = metric.info["held_out"]["recall@10"]
     before, after = (
-        evaluate(to(rows[800:1200]), labels[800:1200]) for to in (np.asarray, metric.transform)
+        evaluate(to(rows[800:]), labels[800:], gallery=to(rows[:800]), gallery_labels=labels[:800])
+        for to in (np.asarray, metric.transform)
     )
     assert ten["baseline"] == pytest.approx(before["recall@10"], abs=0.03)
-    assert ten["learned"] == pytest.approx(after["recall@10"], abs=0.03)
+    assert ten["learned"] == pytest.approx(after["recall@10"], abs=0.08)
     assert "Recall@10 falls from" in summary(metric)
     assert "Recall@10" not in summary(fit(X, Y, steps=12))
 

@@ -15,10 +15,10 @@ def test_the_noise_is_learned_away(metric):
 def test_the_seed_alone_fixes_the_metric(metric):
     state = torch.get_rng_state()
     with torch.inference_mode(), torch.autocast("cpu"):
-        again = fit(torch.tensor(X), [f"class {9 - label}" for label in Y])
+        again = fit(torch.tensor(X), [f"class {9 - label}" for label in Y], form="linear")
     assert torch.equal(again.matrix, metric.matrix)
     assert torch.equal(state, torch.get_rng_state())
-    assert not torch.equal(fit(X, Y, seed=1).matrix, metric.matrix)
+    assert not torch.equal(fit(X, Y, form="linear", seed=1).matrix, metric.matrix)
 
 
 def test_rank_sets_the_outputs_length():
@@ -31,7 +31,7 @@ def test_rank_sets_the_outputs_length():
 @pytest.mark.parametrize("signatures", [X[:3], np.ones((3, 2)), np.ones((60, 2))])
 def test_the_least_and_the_blankest_data_give_a_finite_metric(signatures):
     metric = fit(signatures, np.arange(len(signatures)) % 2)
-    assert metric.matrix.isfinite().all()
+    assert np.isfinite(metric.transform(signatures)).all()
     assert not metric.info["gain"]
 
 
@@ -39,7 +39,10 @@ def test_the_least_and_the_blankest_data_give_a_finite_metric(signatures):
     ("arguments", "message"),
     [
         ({}, "give one of"),
-        ({"labels": Y, "similar": [[0, 1]]}, "give one of"),
+        ({"similar": [[0, 1]], "triplets": [[0, 1, 2]]}, "pairs or triplets, and not both"),
+        ({"dissimilar": [[0, 1]]}, "need similar ones or labels"),
+        ({"similar": [[0, 1]], "unlabelled": -1}, "unlabelled is for labels"),
+        ({"labels": Y, "gallery": X, "similar": [[0, 1]]}, "does not go with a gallery"),
         ({"labels": Y, "target": "best"}, "target must be one of map, nearest"),
         ({"labels": Y, "blend": 2}, "blend must be between 0 and 1"),
         ({"labels": Y, "holdout": "classes"}, "needs 8 classes"),

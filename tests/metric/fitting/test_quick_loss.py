@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from mxl_torch.metric.contrasts import Contrasts, imprecision
-from mxl_torch.metric.fitting.training.quick_loss import quick_imprecision
+from mxl_torch.metric.fitting.quick_loss import quick_imprecision
 
 LABELS = {
     "uneven classes and lone rows": [0] * 9 + [1, 1, 2, 3, 3, 3, 4],

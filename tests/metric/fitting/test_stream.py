@@ -12,7 +12,7 @@ from mxl_torch.sklearn import MetricLearner
 def test_a_stream_sorted_by_class_is_learned_in_bounded_memory(monkeypatch):
     monkeypatch.setattr(stream, "_MEMORY", 100)
     x, y = blobs(per_class=100)
-    learner, metrics = MetricLearner(holdout="none"), []
+    learner, metrics = MetricLearner(form="linear", holdout="none"), []
     for rows in np.split(np.arange(400), 10):
         with torch.inference_mode():
             metrics.append(learner.partial_fit(x[rows], y[rows]).metric_.matrix)

@@ -17,7 +17,7 @@ def test_the_papers_objective_and_step_rule_can_be_had_exactly():
         total -= 0.05 / step * matrix.grad
     paper = {"loss": "hinge", "margin": 0.5, "identity_weight": 0.1, "max_trace": 2.0}
     rule = {"lr": 0.05, "decay_power": 1, "adaptive": False, "steps": 20, "average": False}
-    metric = fit(x, y, holdout="none", precondition=False, **paper, **rule)
+    metric = fit(x, y, form="linear", holdout="none", precondition=False, **paper, **rule)
     assert_close(metric.matrix, mirror_by_expm(total, 2.0), atol=1e-5, rtol=0)
 
 

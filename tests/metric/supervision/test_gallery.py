@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 import torch
-from fits import fit, searched
+from fits import fit, folds, noise, score, searched
 from references import blobs, two_kinds
 from scipy.spatial.distance import cdist
 
 from mxl_torch.data import Dataset
 from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.summary import summary
-from mxl_torch.metric.supervision import as_supervision
 
 PAIRS = np.c_[:200, :200]
 
@@ -63,11 +62,6 @@ def test_an_unchecked_fit_spares_a_search_that_it_cannot_improve(way):
     assert searched(metric.transform, *fresh)["mrr"] > searched(np.asarray, *fresh)["mrr"] - 0.02
 
 
-def test_a_kernel_is_scored_among_items_that_it_has_not_learned():
-    metric = fit(**USEFUL["gallery"], form="kernel", steps=6)
-    assert (metric.form, metric.info["held_out"]["gallery"]) == ("kernel", 50)
-
-
 def test_an_image_with_several_captions_is_a_search_too():
     rng, (images, captions) = np.random.default_rng(0), two_kinds(80)
     x = np.r_[images, captions.repeat(5, 0) + rng.normal(size=(400, 48))]
@@ -90,15 +84,15 @@ def test_unpaired_rows_are_searched_if_they_are_of_the_other_kind():
     assert metric.info["held_out"]["gallery"] == 300
 
 
-def test_pairs_of_one_kind_are_a_search_unless_they_sample_large_classes():
+def test_pairs_teach_whether_or_not_a_search_could_find_them():
+    """The second are samples from large classes, whose other members count as misses."""
     rng = np.random.default_rng(0)
-    x = np.tile(rng.normal(size=(400, 16)), (2, 1)) + rng.normal(size=(800, 16)) * np.repeat(
-        [0.2, 9], 8
-    )
-    held = fit(x, similar=np.c_[:400, 400:800], steps=6).info["held_out"]
-    assert (held["gallery"], held["euclidean"]["ranked_first"] < 0.05) == (400, True)
-    sampled = fit(blobs(per_class=200)[0], similar=np.arange(800).reshape(400, 2), steps=6)
-    assert "gallery" not in sampled.info["held_out"]
+    loud = rng.normal(size=(800, 16)) * np.repeat([0.2, 9], 8)
+    x = np.tile(rng.normal(size=(400, 16)), (2, 1)) + loud
+    held = fit(x, similar=np.c_[:400, 400:800]).info["held_out"]
+    assert held["euclidean"]["ranked_first"] < 0.05 < 0.9 < held["learned"]["ranked_first"]
+    sampled = fit(blobs(per_class=200)[0], similar=np.arange(800).reshape(400, 2))
+    assert score(sampled) > 0.9
 
 
 def matches_and_points(relevant, queries, items):
@@ -128,23 +122,12 @@ def test_batches_have_hard_negatives_and_never_a_known_match():
     assert np.mean(hard) > 0.85  # by chance, it would be about 0.1
 
 
-def test_a_match_within_a_group_is_no_negative_either():
-    images, captions = two_kinds(100)
-    x, y = (
-        torch.tensor(np.r_[images, captions, two_kinds(100, loud=2)[1]]).float(),
-        np.arange(300) % 100,
-    )
-    matches = as_supervision(300, np.arange(300) // 200, labels=y).as_search(x.__getitem__, 0)
-    for batch in map(matches.batches(100, 0, x.__getitem__), range(2)):
-        same = y[batch.rows[:100], None] == y[batch.rows[100:]]
-        assert not (batch.negatives.numpy() & same).any()
-
-
 def test_pairs_within_a_few_patients_are_held_out_by_patient():
     pairs = [(row, row + 1) for row in range(299) if row % 50 < 49]
-    split = as_supervision(300, np.arange(300) // 50, similar=pairs).split("auto", 0)
-    assert (len(split.folds), split.facts["whole_groups"]) == (2, True)
-    assert not any({*train.rows // 50} & {*held.rows // 50} for train, held in split.folds)
+    found = folds(noise(300), similar=pairs, groups=np.arange(300) // 50)
+    assert len(found) > 1
+    for trained, sides in found:
+        assert not any({*trained // 50} & {*queries // 50} for queries, _ in sides.values())
 
 
 def test_a_match_is_drawn_in_proportion_to_its_grade():
@@ -159,13 +142,11 @@ def test_a_match_is_drawn_in_proportion_to_its_grade():
 def test_a_group_of_queries_stays_on_one_side(size):
     """With ``size`` 5, items tie the groups into one."""
     groups, relevant = np.arange(200) % 23, np.c_[:200, np.arange(200) // size]
-    matches = Given.of(
-        two_kinds()[0], groups, gallery=two_kinds()[1], relevant=relevant
-    ).supervision
-    split = matches.split("auto", 0)
-    assert (len(split.folds), split.facts["whole_groups"]) == (4, True)
-    for train, held in split.folds:
-        assert not {*groups[train.pairs[:, 0]]} & {*groups[held.rows[held.rows < 200]]}
+    found = folds(two_kinds()[0], groups=groups, gallery=two_kinds()[1], relevant=relevant)
+    assert len(found) == 4
+    for trained, sides in found:
+        seen = {*groups[trained[trained < 200]]}
+        assert not any(seen & {*groups[queries]} for queries, _ in sides.values())
 
 
 def test_queries_without_a_match_are_counted_and_not_recorded():
@@ -177,7 +158,7 @@ def test_queries_without_a_match_are_counted_and_not_recorded():
 
 def test_a_checkpoint_is_of_its_gallery_and_pairs(tmp_path):
     given = USEFUL["gallery"] | {"steps": 6, "checkpoint": tmp_path / "state"}
-    assert torch.equal(fit(**given).matrix, fit(**given).matrix)
+    assert np.array_equal(*(fit(**given).transform(given["gallery"]) for _ in range(2)))
     for change in ({"gallery": given["gallery"] + 1}, {"relevant": PAIRS[1:]}):
         with pytest.raises(ValueError, match="differs in its"):
             fit(**given | change)
@@ -223,7 +204,7 @@ def test_a_labelled_gallery_trains_for_that_search():
 @pytest.mark.parametrize("tags", [False, True])
 @pytest.mark.parametrize("most", [500_000, 1])
 def test_a_labelled_gallerys_pairs_are_its_matches_outside_the_group(monkeypatch, tags, most):
-    monkeypatch.setattr("mxl_torch.metric.supervision.gallery.matches._MOST_PAIRS", most)
+    monkeypatch.setattr("mxl_torch.metric.supervision.pairs._MOST_PAIRS", most)
     x, labels, cameras = blobs()[0], np.arange(120) % 3, np.arange(120) % 4
     given = [[label, 9 + row] for row, label in enumerate(labels)] if tags else labels
     sides = {"labels": given[:40], "gallery": x[40:], "gallery_labels": given[40:]}
@@ -232,7 +213,7 @@ def test_a_labelled_gallerys_pairs_are_its_matches_outside_the_group(monkeypatch
     expected = np.argwhere(same & (cameras[:40, None] != cameras[40:])) + np.array([0, 40])
     assert {*map(tuple, found.pairs)} <= {*map(tuple, expected)}
     assert len(found.pairs) == (len(expected) if most > 1 else 8 * 40)
-    assert (found.may_match(np.arange(40), np.arange(40, 120)) == same).all()
+    assert (found.marked(np.arange(40), np.arange(40, 120))[1] != same).all()
 
 
 def test_a_querys_own_document_is_no_negative():
@@ -240,5 +221,5 @@ def test_a_querys_own_document_is_no_negative():
     items = rng.normal(size=(200, 16))
     queries = Dataset(items[:100] + 0.1 * rng.normal(size=(100, 16)), ids=ids[:100])
     found = Given.of(queries, gallery=Dataset(items, ids=ids), relevant=np.c_[:100, 100:200])
-    spared = found.supervision.may_match(np.arange(100), np.arange(100, 300))
+    spared = ~found.supervision.marked(np.arange(100), np.arange(100, 300))[1]
     assert (spared == np.tile(np.eye(100, dtype=bool), 2)).all()

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from fits import fit, score
+from fits import fit, folds, noise, score
 
 from mxl_torch import evaluate
+from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.summary import summary
-from mxl_torch.metric.supervision import as_supervision
 
 
 def tagged(seed):
@@ -35,8 +35,8 @@ def test_the_order_and_the_spelling_of_tags_change_nothing():
 
 def test_rows_that_share_any_tag_are_never_negatives():
     _, tags, hot = tagged(0)
-    batch = as_supervision(240, labels=tags).batches(64, 0, None)(0)
-    assert (batch.matches.numpy() == hot[batch.rows] @ hot[batch.rows].T).all()
+    batch = Given.of(noise(240), labels=tags).supervision.batches(64, 0, None)(0)
+    assert (~batch.misses.numpy() == hot[batch.rows] @ hot[batch.rows].T).all()
 
 
 def test_shuffled_tags_give_no_gain():
@@ -45,14 +45,13 @@ def test_shuffled_tags_give_no_gain():
 
 def test_small_sets_of_tags_are_held_out_whole():
     tags = [[f"{row // 4}", f"{row // 4}{'ab'[row % 2]}"] for row in range(200)]
-    split = as_supervision(200, labels=tags).split("auto", 0)
-    assert split.kind == "classes"
-    assert not any({*train.rows // 4} & {*held.rows // 4} for train, held in split.folds)
+    for trained, sides in folds(noise(200), labels=tags):
+        assert not {*trained // 4} & {*sides["new"][0] // 4}
 
 
 def test_tags_that_cannot_serve_are_refused():
     x, tags, _ = tagged(0)
     with pytest.raises(ValueError, match="every row has the tag 'photo'"):
         fit(x, [[*own, "photo"] for own in tags])
-    with pytest.raises(ValueError, match="no class can be held out"):
+    with pytest.raises(ValueError, match="no match joins, but there are 1"):
         fit(x, tags, holdout="classes")

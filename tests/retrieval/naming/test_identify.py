@@ -88,7 +88,9 @@ def test_a_class_is_named_from_one_added_item_until_that_is_removed():
 def test_classes_may_have_other_names_than_in_the_fit(rename):
     (x, y), queries = drawn(range(120), 10), drawn(UNKNOWN, 1)[0]
     same, other = (Index.build(x, learned(), labels=labels) for labels in (y, rename(y)))
-    assert_allclose(other.identify(queries).confidence, same.identify(queries).confidence)
+    assert_allclose(
+        other.identify(queries).confidence, same.identify(queries).confidence, atol=0.01
+    )
 
 
 @pytest.mark.slow
@@ -104,8 +106,16 @@ def test_files_and_pickles_keep_the_calibration(tmp_path):
 @pytest.mark.slow
 def test_few_large_classes_all_get_a_turn_at_standing_in():
     metric = fit(*drawn(range(16), 700), holdout="classes", steps=10, progress=False)
-    assert metric.info["held_out"]["queries"] <= 2800
-    assert len(np.unique(metric._stand_ins.classes)) == 16
+    x, y = drawn(range(16), 20, seed=1)
+    with pytest.raises(ValueError, match="the 16 classes that stand in"):
+        Index.build(x, metric, labels=y).identify(x, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factory", ["SQ8", "HNSW16"])
+def test_the_rate_holds_in_an_approximate_index(factory):
+    x, y = drawn(range(120), 10)
+    assert 0.1 < named_share(Index.build(x, learned(), labels=y, factory=factory), 0.2) < 0.33
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from fits import DATA, TEST, X, Y, fit, interrupt_once, score
 from numpy.testing import assert_allclose, assert_array_equal
 from references import rays, rings
 
-from mxl_torch.metric.fitting.training import run as training
+from mxl_torch.metric.fitting import training
 from mxl_torch.sklearn import MetricLearner
 
 each_form = pytest.mark.parametrize("form", DATA)
@@ -19,7 +19,7 @@ def test_it_learns_what_the_linear_form_cannot(case):
     form, metric, draw = case
     fresh = draw(seed=1)
     assert (metric.form, metric.info["form"], metric.info["gain"]) == (form, form, True)
-    assert score(fit(*draw(), steps=25), *fresh) < 0.8 < 0.93 < score(metric, *fresh)
+    assert score(fit(*draw(), form="linear", steps=25), *fresh) < 0.8 < 0.93 < score(metric, *fresh)
     claimed = metric.info["held_out"]["learned"]["map@r"]
     assert claimed == pytest.approx(score(metric, *fresh), abs=0.05)
 
@@ -32,13 +32,13 @@ def test_the_gain_over_step_0_is_mxls():
 
 @each_form
 def test_the_matrix_stays_psd_and_under_its_bound(form, monkeypatch):
-    spectra, loss = [], training.Run._loss
+    spectra, loss = [], training.Run.step
 
     def watched(run, *arguments):
         spectra.append(torch.linalg.eigvalsh(run.distance.matrix.detach().double()))
         return loss(run, *arguments)
 
-    monkeypatch.setattr(training.Run, "_loss", watched)
+    monkeypatch.setattr(training.Run, "step", watched)
     fit(*DATA[form](), form=form, holdout="none", steps=30, max_trace=3.0)
     assert len(spectra) == 30
     assert all(values.min() > -1e-6 and values.sum() <= 3 + 1e-6 for values in spectra)
@@ -81,8 +81,8 @@ def test_an_interrupted_fit_resumes_to_the_bit(form, tmp_path, monkeypatch):
         fit(x, y, form=form, steps=12, checkpoint=tmp_path / "state")
     resumed = fit(x, y, form=form, steps=12, checkpoint=tmp_path / "state")
     assert_array_equal(resumed.transform(x), unbroken.transform(x))
-    # Two step rules on each of four folds, and then all rows: no step was taken twice.
-    assert len(steps) == (2 * 4 + 1) * 12
+    # Four folds, and then all rows: no step was taken twice.
+    assert len(steps) == (4 + 1) * 12
     with pytest.raises(ValueError, match="differs in its form"):
         fit(x, y, steps=12, checkpoint=tmp_path / "state")
 
@@ -135,8 +135,8 @@ def test_a_kernel_can_have_more_outputs_than_inputs():
     ("arguments", "message"),
     [
         ({"form": "deep"}, "form must be one of linear, cosine, hybrid, kernel, best; got 'deep'"),
-        ({"temperature": 0.1}, "temperature is not a setting of the linear form"),
-        ({"normalize": True}, "normalize is not a setting of the linear form"),
+        ({"form": "linear", "temperature": 0.1}, "temperature is not a setting of the linear form"),
+        ({"kernel_input": "plain"}, "not a setting of the best form; give form='kernel'"),
         ({"form": "cosine", "landmarks": 9}, "landmarks is not a setting of the cosine form"),
         ({"form": "kernel", "landmarks": 10**6}, "the limit is 8,192"),
         ({"form": "kernel", "evidence": 1}, "evidence is not a setting of the kernel form"),

@@ -5,16 +5,15 @@ from fits import X, Y, fit
 
 from mxl_torch import compare
 from mxl_torch import fit as loud_fit
-from mxl_torch.metric.fitting.selection.judge import Judge
+from mxl_torch.metric.fitting import pipeline
 from mxl_torch.metric.summary import summary
-from mxl_torch.metric.supervision import as_supervision
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("target", ["map", "nearest"])
 @pytest.mark.parametrize("seed", range(3))
 def test_shuffled_labels_give_euclidean_distance_and_say_so(target, seed, capsys):
-    metric = loud_fit(X, np.random.default_rng(seed).permutation(Y), target=target)
+    metric = loud_fit(X, np.random.default_rng(seed).permutation(Y), form="linear", target=target)
     assert metric.info["gain"] is False
     assert torch.equal(metric.matrix, torch.eye(8, dtype=torch.float64))
     assert "No gain" in capsys.readouterr().err
@@ -24,7 +23,7 @@ def test_a_refusal_says_why_its_interval_did_not_decide(monkeypatch):
     remark = "An interval above 0 is not enough"
     assert remark not in summary(fit(X, Y, steps=12))
     assert remark not in summary(fit(X[:, :2], Y, steps=12))  # nothing is left to gain
-    monkeypatch.setattr(Judge, "is_gain", lambda *_: False)
+    monkeypatch.setattr(pipeline, "is_gain", lambda *_: False)
     assert remark in summary(fit(X, Y, steps=12))
 
 
@@ -45,15 +44,14 @@ def test_a_low_rank_is_set_beside_the_whole_plain_distance():
     assert "unreduced" not in whole
 
 
-def test_fit_and_compare_give_one_interval_for_one_set_of_held_out_classes():
-    """So many rows make one fold, whose own metric is then the result."""
-    rng, labels = np.random.default_rng(0), np.arange(26_000) // 10
-    noise = rng.normal(size=(26_000, 8)) * np.repeat([0.3, 1], 4)
-    x = rng.normal(size=(2600, 8))[labels] + noise
-    options = {"near_copies": False, "steps": 6, "lr": 1, "max_trace": 16, "blend": 0}
-    metric = fit(x, labels, standardize=False, shrinkage=0.1, **options)
-    [(_, held)] = as_supervision(len(x), labels=labels).split("auto", 0).folds
-    with pytest.warns(UserWarning, match="trained on rows"):
-        gain = compare(x[held.rows], labels[held.rows], metric=metric).gain["map@r"]
-    assert metric.info["held_out"]["intervals"]["map@r"] == pytest.approx(gain[1:], abs=1e-4)
-    assert f"MAP@R {100 * gain.low:+.1f} to {100 * gain.high:+.1f}" in summary(metric)
+def test_the_intervals_cover_the_gain_on_fresh_classes():
+    def people(count, rng):
+        labels = np.arange(10 * count) // 10
+        noise = rng.normal(size=(len(labels), 8)) * np.repeat([0.3, 1], 4)
+        return rng.normal(size=(count, 8))[labels] + noise, labels
+
+    rng = np.random.default_rng(0)
+    metric = fit(*people(280, rng), form="linear", holdout="classes", steps=10)
+    low, high = metric.info["held_out"]["intervals"]["map@r"]
+    assert 0 < low < compare(*people(280, rng), metric=metric).gain["map@r"].value < high
+    assert f"MAP@R {100 * low:+.1f} to {100 * high:+.1f}" in summary(metric)

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from fits import X, Y, fit
+from fits import X, Y, fit, folds, noise
 from references import blobs
 
 from mxl_torch import evaluate
+from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.summary import summary
-from mxl_torch.metric.supervision import as_supervision
 
 ROWS = np.arange(1200)
 RANDOM = np.random.default_rng(0).integers(40, size=600).repeat(2)
@@ -17,23 +17,24 @@ RANDOM = np.random.default_rng(0).integers(40, size=600).repeat(2)
 @pytest.mark.parametrize(
     ("labels", "groups", "kind"),
     [
-        (ROWS % 2, ROWS % 8, "items"),  # eight patients, of two diagnoses
-        (ROWS % 3, ROWS % 90, "items"),
-        (ROWS % 3, ROWS // 300, "items"),  # four hospitals
-        (ROWS // 12, ROWS // 4, "classes"),  # three shoots of each product
-        (ROWS // 12, ROWS % 3 + ROWS // 60 * 3, "classes"),  # of five products at a time
-        (ROWS // 12, RANDOM, "classes"),  # forty cameras
-        (np.arange(40_000) % 10, np.arange(40_000) % 100, "items"),
+        (ROWS % 2, ROWS % 8, "known"),  # eight patients, of two diagnoses
+        (ROWS % 3, ROWS % 90, "known"),
+        (ROWS % 3, ROWS // 300, "known"),  # four hospitals
+        (ROWS // 12, ROWS // 4, "new"),  # three shoots of each product
+        (ROWS // 12, ROWS % 3 + ROWS // 60 * 3, "new"),  # of five products at a time
+        (ROWS // 12, RANDOM, "new"),  # forty cameras
+        (np.arange(40_000) % 10, np.arange(40_000) % 100, "known"),
     ],
 )
 def test_a_group_stays_on_one_side(labels, groups, kind):
-    split = as_supervision(len(labels), groups, labels=labels).split("auto", 0)
-    assert (split.kind, split.facts["whole_groups"], len(split.folds) > 1) == (kind, True, True)
-    for train, held in split.folds:
-        own = np.setdiff1d(held.rows, train.rows)  # without those that only fill the gallery
-        assert len(own) > 30
-        assert not {*groups[train.rows]} & {*groups[own]}
-        assert kind == "items" or not {*labels[train.rows]} & {*labels[own]}
+    found = folds(noise(len(labels)), labels=labels, groups=groups)
+    assert len(found) > 1
+    for trained, sides in found:
+        assert kind in sides
+        for side, (queries, _) in sides.items():
+            assert len(queries) > 20
+            assert not {*groups[trained]} & {*groups[queries]}
+            assert side == "known" or not {*labels[trained]} & {*labels[queries]}
 
 
 @pytest.mark.slow
@@ -44,19 +45,6 @@ def test_recognising_a_patient_is_no_gain(form):
     x = rng.normal(size=(40, 60))[groups] + rng.normal(size=(240, 60)) * np.repeat([0.7, 3], 30)
     assert fit(x, groups % 3, form=form, steps=12).info["gain"]
     assert fit(x, groups % 3, groups=groups, form=form, steps=12).info["gain"] is False
-
-
-def test_chance_is_as_unsteady_as_whole_patients_make_it():
-    """A patient's twenty scans all count alike, so they steady a score no more than one would."""
-
-    def spread(scans):
-        rng, groups = np.random.default_rng(0), np.arange(80).repeat(scans)
-        points = torch.tensor(rng.normal(size=(80, 8))[groups])
-        held = as_supervision(len(groups), groups, labels=groups % 2).split("auto", 0).folds[0][1]
-        distances = held.distances(points[held.rows], 5000)
-        return np.std([held.chance(distances, rng).mean() for _ in range(40)])
-
-    assert spread(20) == pytest.approx(spread(1), rel=0.5)
 
 
 def test_a_real_gain_shows_among_sixteen_patients():
@@ -88,7 +76,7 @@ def test_new_people_are_found_across_the_same_few_cameras(target):
 
 def test_a_batch_neither_pulls_nor_pushes_within_a_group():
     _, y, cameras = people(0)
-    batch = as_supervision(360, cameras, labels=y).batches(24, 0, None)(0)
+    batch = Given.of(noise(360), cameras, labels=y).supervision.batches(24, 0, None)(0)
     compared = batch.contrasts(torch.arange(24).repeat(24, 1), None)
     same, near = (own[batch.rows, None] == own[batch.rows] for own in (y, cameras))
     assert (compared.is_negative.numpy() == ~same).all()

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 from fits import X, Y, fit, score
-from references import rays, rings
+from references import blobs, rays, rings
 from scipy.spatial.distance import pdist
+from scipy.stats import ortho_group
 
 from mxl_torch import evaluate
 from mxl_torch.metric.summary import summary
@@ -17,14 +18,32 @@ def directions(seed=0, classes=30):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("data", "form"), [((X, Y), "linear"), (rays(), "cosine"), (rings(), "kernel")]
-)
-def test_the_simplest_form_that_serves_wins(data, form):
-    metric = fit(*data, form="best")
+@pytest.mark.parametrize(("draw", "form"), [(blobs, "linear"), (rays, "hybrid"), (rings, "hybrid")])
+def test_evidence_joins_only_where_the_matrix_is_not_enough(draw, form):
+    metric = fit(*draw(), steps=20)
     assert (metric.form, metric.info["gain"]) == (form, True)
     assert metric.info["held_out"]["forms"][form] == metric.info["held_out"]["learned"]
-    assert "by form: Euclidean" in summary(metric)
+    assert score(metric, *draw(seed=1)) > 0.9
+
+
+@pytest.mark.parametrize("width", [10, 60])
+def test_mixed_units_are_standardised_and_loud_noise_is_whitened(width):
+    (x, y), (fresh, _) = blobs(dim=width, per_class=100), blobs(dim=width, per_class=100, seed=1)
+    units = np.logspace(-3, 3, width)
+    turn = np.repeat([1, 30], [width - 2, 2])[:, None] * ortho_group.rvs(width, random_state=0)
+    for change in (lambda rows: rows * units, lambda rows: rows @ turn):
+        assert score(fit(change(x), y), change(fresh), y) > 0.9
+
+
+def test_training_goes_on_only_while_new_classes_gain():
+    """With noise that is alike in all directions, a matrix has nothing to learn for them."""
+    rng, labels = np.random.default_rng(0), np.arange(1200) % 200
+    centres, noise = rng.normal(size=(200, 64)), rng.normal(size=(1200, 64))
+    # Whitening cannot tell these from the classes' own directions, and training can.
+    shared = np.r_[np.zeros(16), np.ones(48)] * rng.normal(size=(1200, 64))
+    short = fit(centres[labels] + 1.3 * noise, labels)
+    long = fit(centres[labels] * (np.arange(64) < 16) + 0.6 * noise + shared, labels)
+    assert short.info["settings"]["steps"] <= 10 < long.info["settings"]["steps"]
 
 
 @pytest.mark.parametrize("form", ["cosine", "kernel", "best"])
@@ -45,7 +64,7 @@ def test_plain_cosine_at_a_rank_keeps_the_angles_that_it_can():
 
 
 def test_a_linear_fit_says_when_plain_cosine_beats_it(metric):
-    beaten = fit(*directions(), steps=12)
+    beaten = fit(*directions(), form="linear", steps=12)
     assert beaten.form == "linear"
     assert beaten.info["held_out"]["cosine"]["map@r"] == 1
     assert "Plain cosine distance beats this metric" in summary(beaten)
@@ -75,12 +94,10 @@ def people(seed):
 
 
 @pytest.mark.slow
-def test_a_kernel_does_not_win_by_learning_many_classes_by_heart():
+def test_many_classes_are_not_learned_by_heart():
     metric = fit(*people(0), form="best", steps=12)
     assert metric.info["held_out"]["kind"] == "both"
-    assert metric.form != "kernel"
     assert score(metric, *people(1)) > evaluate(*people(1))["map@r"] + 0.2
-    assert fit(*people(0), steps=6).info["held_out"]["kind"] == "items"
 
 
 @pytest.mark.slow
@@ -119,6 +136,6 @@ def test_a_kernel_does_not_win_by_meeting_rows_twice():
     assert twice.info["gain"] is False
 
 
-def test_without_held_out_data_the_simplest_form_is_used():
-    metric = fit(*rings(), form="best", holdout="none", temperature=0.1)
-    assert (metric.form, metric.info["gain"]) == ("linear", None)
+def test_without_a_check_a_table_gets_a_matrix_and_embeddings_evidence_too():
+    table, wide = (fit(*blobs(dim=dim), holdout="none") for dim in (8, 64))
+    assert (table.form, wide.form, wide.info["gain"]) == ("linear", "hybrid", None)

@@ -6,7 +6,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from fits import fit, interrupt_once, score
+from fits import deployed, fit, interrupt_once, score
 from numpy.testing import assert_allclose, assert_array_equal
 from references import products
 from scipy.spatial.distance import cdist, pdist
@@ -25,17 +25,18 @@ def hybrid():
     return fit(X, Y, form="hybrid", steps=12)
 
 
-@pytest.mark.parametrize("per_class", [16, 70])  # the second kernel matrix is made in pieces
-def test_it_is_the_cosine_form_joined_with_kernel_ridge_regression(per_class):
-    x, y = products(per_class=per_class)
-    cosine = fit(x, y, form="cosine", **FIXED)
-    metric = fit(x, y, form="hybrid", evidence=3, gamma=2, **FIXED)
+@pytest.mark.parametrize(("per_class", "landmarks"), [(16, 8192), (130, 2048)])  # dual and primal
+def test_its_evidence_is_near_that_of_kernel_ridge_regression(per_class, landmarks):
+    (x, y), options = products(per_class=per_class), FIXED | {"temperature": 0.05}
+    cosine = fit(x, y, form="cosine", **options)
+    metric = fit(x, y, form="hybrid", evidence=3, gamma=0.5, landmarks=landmarks, **options)
     trained, asked = cosine.transform(x), cosine.transform(np.r_[KNOWN[0], NEW[0]])
-    gamma, codes = 2 / cdist(trained, trained, "sqeuclidean").mean(), np.eye(20)[y]
-    peer = KernelRidge(alpha=0.02, kernel="rbf", gamma=gamma).fit(trained, codes - codes.mean(0))
-    found = peer.predict(asked)
-    expected = normalize(np.c_[asked, 3 * found * np.linalg.norm(found, axis=1, keepdims=True)])
-    assert_allclose(metric.transform(np.r_[KNOWN[0], NEW[0]]), expected, atol=2e-3)
+    gamma, codes = 0.5 / cdist(trained, trained, "sqeuclidean").mean(), np.eye(20)[y]
+    peer = KernelRidge(alpha=0.1, kernel="rbf", gamma=gamma).fit(trained, codes - codes.mean(0))
+    expected = normalize(np.c_[asked, 3 * peer.predict(asked).clip(0) ** 2])
+    found = metric.transform(np.r_[KNOWN[0], NEW[0]])
+    assert np.median(np.linalg.norm((found - expected)[:, 24:], axis=1)) < 0.06
+    assert np.median(np.linalg.norm(expected[:, 24:], axis=1)) > 0.4
 
 
 def test_the_rough_points_that_calibrate_it_have_four_digits(hybrid):
@@ -60,11 +61,10 @@ def test_the_evidence_fades_for_new_classes(hybrid):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", ["map", "nearest"])
-def test_best_chooses_it_for_a_catalogue(target):
-    metric = fit(*products(range(24), 24), form="best", target=target, steps=12)
+def test_it_is_the_default_for_a_catalogue():
+    metric = fit(*products(range(24), 24))
     assert metric.info["held_out"]["kind"] == "both"
-    assert metric.form == "hybrid" or target == "nearest"
+    assert metric.form == "hybrid"
     mixed = products(range(48), seed=1)
     before, after = (
         evaluate(normalize(mixed[0]), mixed[1]),
@@ -90,8 +90,8 @@ def test_the_rank_holds(rank):
 
 def test_the_held_out_scores_at_a_rank_are_those_of_the_metric():
     metric = fit(*products(per_class=40), form="hybrid", rank=8, holdout="items", steps=12)
-    claimed = metric.info["held_out"]["learned"]["map@r"]
-    assert claimed == pytest.approx(score(metric, *products(per_class=10, seed=1)), abs=0.08)
+    found = deployed(metric.transform, products(per_class=10, seed=1), products(per_class=40))
+    assert metric.info["held_out"]["learned"]["map@r"] == pytest.approx(found["map@r"], abs=0.08)
 
 
 def test_the_reported_settings_give_the_same_metric(hybrid):
@@ -143,7 +143,7 @@ def test_an_interrupted_fit_resumes_to_the_bit(hybrid, tmp_path, monkeypatch):
         fit(X, Y, form="hybrid", steps=12, checkpoint=tmp_path / "state")
     resumed = fit(X, Y, form="hybrid", steps=12, checkpoint=tmp_path / "state")
     assert_array_equal(resumed.transform(X), hybrid.transform(X))
-    assert len(steps) <= (2 * 4 + 1) * 12  # no step was taken twice
+    assert len(steps) == (4 + 1) * 12  # no step was taken twice
 
 
 def test_a_stream_learns_later_classes_across_a_pickle_and_keeps_its_outputs():
