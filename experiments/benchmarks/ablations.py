@@ -1,4 +1,4 @@
-"""What MXL itself adds to `fit(form="best")`: the metric that it chose, with MXL swapped out."""
+"""What MXL itself adds to `fit`: the metric that it chose, with MXL swapped out."""
 
 import json
 import zlib
@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from experiments.benchmarks.bench import RESULTS
-from experiments.benchmarks.methods import Transform
+from experiments.benchmarks.methods import TOLD, Transform
 from mxl_torch import fit
 
 # Adam's rate on a factor that starts at the identity, for each unit of the rate that MXL would get.
-ADAM_RATE = 0.005
+ADAM_RATE = 0.01
 
 
 def _record(x: np.ndarray, seed: int) -> Path:
@@ -23,8 +23,8 @@ def _record(x: np.ndarray, seed: int) -> Path:
 
 
 def best(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
-    """`fit(form="best")`. What it chose is kept for the two methods below."""
-    metric = fit(x, y, form="best", seed=seed, progress=False)
+    """`fit`. What it chose is kept for the two methods below."""
+    metric = fit(x, y, seed=seed, progress=False, **TOLD)
     _record(x, seed).parent.mkdir(parents=True, exist_ok=True)
     _record(x, seed).write_text(json.dumps(metric.info))
     return metric.transform
@@ -34,8 +34,8 @@ def _refit(x: np.ndarray, y: np.ndarray, seed: int, optimizer: type, **changes: 
     if not _record(x, seed).exists():
         best(x, y, seed)
     info = json.loads(_record(x, seed).read_text())
-    settings = info["settings"] | {"holdout": (info["held_out"] or {"kind": "none"})["kind"]}
-    with mock.patch("mxl_torch.metric.fitting.training.run.MXL", optimizer):
+    settings = info["settings"] | {"holdout": TOLD.get("holdout", "auto")}
+    with mock.patch("mxl_torch.metric.fitting.training.MXL", optimizer):
         return fit(x, y, progress=False, **settings | changes).transform
 
 
@@ -71,6 +71,6 @@ def untrained(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
 
 
 def under_adam(x: np.ndarray, y: np.ndarray, seed: int) -> Transform:
-    """The same under Adam. Its step rule, length, blend and evidence are chosen again."""
-    searched = ("lr", "temperature", "max_trace", "steps", "blend", "evidence")
+    """The same under Adam. Its length, blend and evidence are chosen again."""
+    searched = ("steps", "blend", "evidence")
     return _refit(x, y, seed, AdamOnAFactor, **dict.fromkeys(searched))

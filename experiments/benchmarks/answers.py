@@ -13,7 +13,6 @@ from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import cross_val_predict
 
 from experiments.benchmarks.bench import REAL_SETS, duration, known_half, load, publish, timed
-from experiments.benchmarks.catalogue import PEERS
 from experiments.benchmarks.methods import RIVALS
 from experiments.benchmarks.parts import run_parts
 from experiments.benchmarks.scale import SIZES, generate
@@ -21,6 +20,7 @@ from experiments.benchmarks.trial import watched
 from mxl_torch import Index, Metric, compare, find_duplicates, fit
 
 SEEDS = range(3)
+PEERS = [name for name in RIVALS if not name.startswith(("Euclidean", "fit", "Its"))]
 
 
 class Half(NamedTuple):
@@ -44,7 +44,7 @@ class Half(NamedTuple):
 
 @cache
 def learned(name: str, seed: int) -> Metric:
-    return fit(*Half.of(name).gallery, form="best", seed=seed, progress=False)
+    return fit(*Half.of(name).gallery, seed=seed, progress=False)
 
 
 def _table(title: str, header: str, found: dict[str, dict[str, list]], form: str = ".1f") -> None:
@@ -128,7 +128,7 @@ def expansion(_: Path) -> None:
         (x, y), new = half.gallery, ~half.known[half.labels]
         test, labels, y = half.test[new], half.labels[new], np.unique(y, return_inverse=True)[1]
         maps = [(peer, RIVALS[peer](x, y, 0)) for peer in PEERS]
-        maps += [("fit, best", learned(name, seed).transform) for seed in SEEDS]
+        maps += [("fit", learned(name, seed).transform) for seed in SEEDS]
         for method, transform in maps:
             points = transform(test)
             for quarter in range(4):
@@ -175,7 +175,7 @@ def cost(folder: Path) -> None:
     for size in SIZES:
         path, _, labels = generate(folder, size)
         x, y = np.load(path, mmap_mode="r"), np.load(labels)
-        metric = fit(x[:100_000], y[:100_000], rank=32, holdout="both", progress=False)
+        metric = fit(x[:100_000], y[:100_000], form="linear", rank=32, progress=False)
         queries = x[:1000] + 0.1
         for factory in ("Flat", "IVF1024,Flat"):
             for expand in (None, 10):

@@ -13,6 +13,8 @@ LINEAR_SETS = ("fashion", "fashion-cnn", "letter", "mnist", "orl", "wine")
 # The sets of real photos and messages, on which known and new classes are also scored apart.
 REAL_SETS = ("grocery", "banking")
 SETS = (*REAL_SETS, "emoji", "kanji", "wordnet", *LINEAR_SETS)
+# Those whose test rows are of other classes than their training rows
+OPEN_SETS = ("emoji", "kanji", "wordnet", "orl")
 RESULTS = Path("results/benchmarks")
 
 

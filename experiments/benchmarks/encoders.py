@@ -35,7 +35,7 @@ def listed(source: Path, part: str, folder: Path) -> Path:
 def row(encoder: str, train_table: Path, test_table: Path) -> list[str]:
     train = read(train_table, encoder=encoder)
     test = read(test_table, like=train)
-    result = compare(test, metric=fit(train, form="best", progress=False), training=train)
+    result = compare(test, metric=fit(train, progress=False), training=train)
     cells = [
         f"{100 * search.scores[name][key]:.1f}"
         for search, key in ((result, "map@r"), (result.against_training, "recall@1"))

@@ -95,14 +95,14 @@ def quality(source: Path, folder: Path) -> None:
         halved = [read(table, encoder=name, precision="bfloat16") for table in tables]
         scores = []
         for train, test in (usual, halved):
-            metrics = [fit(train, form="best", seed=seed, progress=False) for seed in range(3)]
+            metrics = [fit(train, seed=seed, progress=False) for seed in range(3)]
             found = [compare(test, metric=metric).scores for metric in metrics]
             scores.append([[one[key]["map@r"] for one in found] for key in ("cosine", "learned")])
         changes = 100 * np.diff(np.mean(scores, 2), axis=0)[0]
         pair = (torch.from_numpy(parts[1].signatures) for parts in (usual, halved))
         least = float(torch.cosine_similarity(*pair).min())
         rows.append([f"`{name}`", f"{least:.4f}", *(f"{change:+.2f}" for change in changes)])
-    header = ["Encoder", "Least cosine to float32", "MAP@R, cosine distance", "MAP@R, fit, best"]
+    header = ["Encoder", "Least cosine to float32", "MAP@R, cosine distance", "MAP@R, fit"]
     publish("precision", header, rows)
 
 

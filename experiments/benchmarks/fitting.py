@@ -10,32 +10,20 @@ import numpy as np
 from experiments.benchmarks import heads, methods
 from experiments.benchmarks.bench import duration, load, publish, race, timed
 from experiments.benchmarks.parts import run_parts
-from mxl_torch import evaluate
 
 SETS = ("grocery", "banking", "emoji", "kanji", "fashion", "mnist")
 HEAD = "The MLP head"
-# For each form, the fit that neither searches nor checks.
-UNSEARCHED = {"linear": "linear", "cosine": "cosine", "best": "hybrid"}
+FORMS = ("best", "linear", "cosine")
 
 
 def _column(name: str) -> dict[str, str]:
-    """Median times as multiples of the head's, and the test MAP@R that is lost without a search."""
+    """Median times as multiples of the head's."""
     fits = {HEAD: partial(heads.head, kind="mlp")}
-    for form, fixed in UNSEARCHED.items():
-        fits[form] = partial(methods.ours, form=form)
-        fits[f"{fixed}, no search"] = partial(methods.ours, form=fixed, holdout="none")
-    data, (test, labels) = load(name, "train"), load(name, "test")
-    runs = np.empty((3, len(fits), 2))
-    for seed, row in enumerate(runs):
-        for place, method in enumerate(fits.values()):
-            seconds, transform = timed(partial(method, *data, seed))
-            row[place] = seconds, 100 * evaluate(transform(test), labels)["map@r"]
-    times = dict(zip(fits, np.median(runs[..., 0], 0), strict=True))
-    scores = dict(zip(fits, runs[..., 1].mean(0), strict=True))
+    fits |= {form: partial(methods.ours, form=form) for form in FORMS}
+    data = load(name, "train")
+    runs = [[timed(partial(fit, *data, seed))[0] for fit in fits.values()] for seed in range(3)]
+    times = dict(zip(fits, np.median(runs, 0), strict=True))
     cells = {key: f"{seconds / times[HEAD]:.2f}x" for key, seconds in times.items()}
-    for form, fixed in UNSEARCHED.items():
-        key = f"{fixed}, no search"
-        cells[key] += f", {scores[key] - scores[form]:+.1f}"
     return cells | {HEAD: duration(times[HEAD])}
 
 
@@ -58,7 +46,7 @@ def crowded(folder: Path) -> None:
             raise RuntimeError(f"a fit on {name} failed")
 
     rows = []
-    for name, form in (("grocery", "linear"), ("grocery", "best"), ("mnist", "linear")):
+    for name, form in (("grocery", "best"), ("mnist", "linear")):
         one, two = race([partial(at_once, count, name, form) for count in (1, 2)], 3)
         rows.append([f"{name}, {form}", duration(one), f"{two / one:.2f}x"])
     publish("crowded", ["`mxl fit`", "Alone", "Two at once"], rows)

@@ -13,6 +13,7 @@ import numpy as np
 Transform = Callable[[np.ndarray], np.ndarray]
 Method = Callable[[np.ndarray, np.ndarray, int], Transform]
 BATCH = 256
+TOLD: dict[str, str] = {}  # what a benchmark tells every `fit` of its set
 
 
 def _unit(x: np.ndarray) -> np.ndarray:
@@ -125,13 +126,13 @@ def adam_on_a_factor(
     import torch
 
     from mxl_torch.metric import precision_loss
-    from mxl_torch.metric.fitting.settings import View, Whitening
-    from mxl_torch.metric.fitting.space.frame import Frame, is_wide
-    from mxl_torch.metric.fitting.space.scatter import Scatter
+    from mxl_torch.metric.fitting.given import Given
+    from mxl_torch.metric.fitting.settings import Settings
+    from mxl_torch.metric.fitting.whitening import Scatter
 
-    frame = Frame.of(x, View(mixed_units(x), True), seed, np.arange(len(x)), is_wide(*x.shape))
-    sample = np.random.default_rng(seed).permutation(len(x))[:20_000]
-    directions = Scatter(frame.points(x, sample), y[sample]).basis(Whitening(0.1, 128)).directions
+    settings = Settings(form="linear", seed=seed, standardize=mixed_units(x))
+    space = Scatter.of(x, Given.of(x, labels=y).supervision, settings).space(0.1, 128)
+    frame, directions = space.frame, space.directions
     size, labels = directions.shape[1], torch.tensor(y)
     start = torch.eye(size) * (16 / (size + 1)) ** 0.5
 
@@ -149,7 +150,7 @@ def adam_on_a_factor(
 def ours(x: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> Transform:
     from mxl_torch import fit
 
-    return fit(x, y, seed=seed, progress=False, **options).transform
+    return fit(x, y, seed=seed, progress=False, **TOLD | options).transform
 
 
 def _from(module: str, name: str, **options: Any) -> Method:
@@ -171,8 +172,8 @@ RIVALS: dict[str, Method] = {
     "Linear head": _from("heads", "head", kind="linear"),
     "Residual head": _from("heads", "head", kind="residual"),
     "MLP head": _from("heads", "head", kind="mlp"),
-    "fit, linear": ours,
-    "fit, best": _from("ablations", "best"),
+    "fit, linear": partial(ours, form="linear"),
+    "fit": _from("ablations", "best"),
     "Its form at step 0": _from("ablations", "untrained"),
     "Its form under Adam": _from("ablations", "under_adam"),
 }
@@ -186,7 +187,7 @@ LINEAR: dict[str, Method] = {
     "LFDA": lfda,
     "Linear layer": linear_layer,
     "Adam on a factor": adam_on_a_factor,
-    "fit, linear, nearest": partial(ours, target="nearest"),
+    "fit, linear, nearest": partial(ours, form="linear", target="nearest"),
 }
 METHODS = RIVALS | LINEAR
 NEED_OLD_SCIKIT_LEARN = ("LMNN", "ITML", "LFDA")

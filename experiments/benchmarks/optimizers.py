@@ -133,7 +133,7 @@ def optimizers() -> None:
 def time_to_quality() -> None:
     (x, y), (test, labels) = load("fashion", "train"), load("fashion", "test")
     runs = {
-        "`fit`, fixed length": partial(methods.ours, holdout="none", blend=0),
+        "`fit`, fixed length": partial(methods.ours, form="linear", holdout="none", blend=0),
         "Adam on a factor": methods.adam_on_a_factor,
     }
     lengths, rows = (12, 25, 50, 100, 200, 400), []

@@ -71,7 +71,7 @@ def widths(folder: Path) -> None:
 def sampled(folder: Path) -> None:
     """Three distances, on a gallery of 512 MB."""
     data, metric, rows = generate(folder, 1_000_000), folder / "metric", []
-    command("fit", *data, "-o", metric)
+    command("fit", *data, "--form", "linear", "-o", metric)
     for queries in (200, 1000):
         seconds, megabytes, _ = command("eval", *data, "-m", metric, "--sample", queries)
         costs = [duration(seconds), f"{megabytes:,.0f} MB", f"{megabytes / 512:.2f}x"]
@@ -99,13 +99,13 @@ def shards(folder: Path) -> None:
     for size in (1_000_000, 10_000_000):
         data = sharded(folder, size)
         lines = {
-            "fit": [data, "-o", metric],
-            "fit --form hybrid": [data, "-o", folder / "hybrid"],
+            "fit": [data, "-o", folder / "best"],
+            "fit --form linear": [data, "-o", metric],
             "transform": [data, "-m", metric, "-o", data / "vectors.npy"],
             "index": [data, "-m", metric, "-o", index, "--factory", "IVF1024,PQ32"],
             "search": [index, queries],
         }
-        for name in ("fit", "fit --form hybrid", "index", "search", "transform"):
+        for name in ("fit", "fit --form linear", "index", "search", "transform"):
             seconds, megabytes, result = command(*name.split(), *lines[name])
             cells.setdefault(name, []).extend([duration(seconds), f"{megabytes:,.0f} MB"])
             if name.startswith("fit"):
@@ -129,7 +129,7 @@ def indexes(folder: Path) -> None:
         signatures = np.load(path, mmap_mode="r")
         queries, gallery = np.array(signatures[:1000]), signatures[1000:]
         for rank in (128, 32):
-            metric = fit(gallery, np.load(labels)[1000:], rank=rank, progress=False)
+            metric = fit(gallery, np.load(labels)[1000:], form="linear", rank=rank, progress=False)
             for factory in ("Flat", "IVF1024,Flat"):
                 building, index = timed(partial(Index.build, gallery, metric, factory=factory))
                 found = index.search(queries).rows
@@ -153,7 +153,7 @@ def processes(folder: Path) -> None:
         environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
         run = partial(subprocess.run, env=environment, check=True, capture_output=True)
         short, long = race([partial(run, [*line, f"steps={steps}"]) for steps in (100, 2100)], 1)
-        step, size = (long - short) / 2000, load(metric).info["settings"]["subspace"]
+        step, size = (long - short) / 2000, min(128, load(metric).info["settings"]["subspace"])
         exchanged = 4 * size**2 * (count > 1)
         rows.append(
             [count, threads, duration(step), f"{256 * count / step:,.0f}", f"{exchanged:,}"]

@@ -42,7 +42,9 @@ def thresholds(_: Path) -> None:
 def updates(folder: Path) -> None:
     path, _, labels = generate(folder, SIZES[-1])
     signatures, rows = np.load(path, mmap_mode="r"), []
-    metric = fit(signatures[:100_000], np.load(labels)[:100_000], rank=32, progress=False)
+    metric = fit(
+        signatures[:100_000], np.load(labels)[:100_000], form="linear", rank=32, progress=False
+    )
     new, saved = signatures[:1000] + 1, folder / "index"
     np.savez(folder / "new", signatures=new, ids=[f"new {row}" for row in range(1000)])
     for factory in ("Flat", "IVF1024,Flat", "HNSW16"):
@@ -85,7 +87,7 @@ def duplicates(folder: Path) -> None:
     """A row in a hundred is copied, with a tenth of the noise, and another is mislabelled."""
     rows, rng = [], np.random.default_rng(0)
     path, _, labels = generate(folder, 50_000)  # other rows of the same classes
-    fit(np.load(path), np.load(labels), progress=False).save(folder / "metric")
+    fit(np.load(path), np.load(labels), form="linear", progress=False).save(folder / "metric")
     for size in SIZES:
         path, _, labels = generate(folder, size)
         signatures, labels, count = np.load(path), np.load(labels), size // 100

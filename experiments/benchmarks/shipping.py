@@ -65,7 +65,7 @@ def service(folder: Path) -> None:
     """100,000 items of rank 128. The index is replaced every few seconds."""
     path, _, labels = generate(folder, 100_000)
     x, y, file = np.load(path), np.load(labels), folder / "index"
-    index = Index.build(x, fit(x, y, holdout="both", progress=False), labels=y)
+    index = Index.build(x, fit(x, y, form="linear", progress=False), labels=y)
     index.save(file)
     command = [sys.executable, "-m", "mxl_torch", "serve", file, "--port", "0", "--json", "-q"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as server:

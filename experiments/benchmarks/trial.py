@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import psutil
 
-from experiments.benchmarks.bench import load, timed
-from experiments.benchmarks.methods import METHODS
+from experiments.benchmarks.bench import OPEN_SETS, load, timed
+from experiments.benchmarks.methods import METHODS, TOLD
 
 
 def watched(work: Callable[[], Any]) -> tuple[float, float, Any]:
@@ -36,6 +36,7 @@ def watched(work: Callable[[], Any]) -> tuple[float, float, Any]:
 if __name__ == "__main__":
     method, name, output = METHODS[sys.argv[1]], sys.argv[2], sys.argv[3]
     (x, y), (test, _) = load(name, "train"), load(name, "test")
+    TOLD.update({} if name in OPEN_SETS else {"holdout": "items"})
     warm = np.random.default_rng(0).normal(size=(12, 3)).astype(np.float32)
     method(warm, np.arange(12) % 2, 0)  # so that imports count for neither time nor memory
     runs = [watched(lambda seed=seed: method(x, y, seed)) for seed in range(3)]

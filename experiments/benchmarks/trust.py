@@ -1,4 +1,4 @@
-"""How often a gain that `fit` claims is a loss on fresh data, and how far off its scores are."""
+"""How often a gain that `fit` claims is a loss on fresh data, and how far off its size is."""
 
 import argparse
 import itertools
@@ -51,11 +51,11 @@ def trial(kind: str, form: str, signal: float, seed: int) -> dict[str, Any]:
 
 def row(name: str, trials: list[dict[str, Any]]) -> list[Any]:
     if not (gains := [one for one in trials if one["gain"]]):
-        return [name, len(trials), 0, 0, "", ""]
+        return [name, len(trials), 0, 0, ""]
     claimed, real = (100 * np.array([one[key] for one in gains]) for key in ("claimed", "real"))
-    errors = claimed[:, 1] - real[:, 1], np.diff(claimed - real).ravel()
-    cells = (f"{np.median(off):+.1f} ({off[np.abs(off).argmax()]:+.1f})" for off in errors)
-    return [name, len(trials), len(gains), int((np.diff(real) < 0).sum()), *cells]
+    off = np.diff(claimed - real).ravel()
+    error = f"{np.median(off):+.1f} ({off[np.abs(off).argmax()]:+.1f})"
+    return [name, len(trials), len(gains), int((np.diff(real) < 0).sum()), error]
 
 
 def main() -> None:
@@ -66,7 +66,7 @@ def main() -> None:
     with ProcessPoolExecutor(None, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
         trials = list(tqdm(pool.map(trial, *zip(*cases, strict=True)), total=len(cases)))
     rows = [row(kind, [one for one in trials if one["kind"] == kind]) for kind in KINDS]
-    header = ["Data", "Fits", "Gains claimed", "Of those, losses", "Score's error", "Gain's error"]
+    header = ["Data", "Fits", "Gains claimed", "Of those, losses", "Gain's error"]
     publish("trust", header, [*rows, row("All", trials)])
     new = [one["on new classes"] for one in trials if one["gain"] and one["on new classes"]]
     gains = 100 * np.diff(new).ravel()

@@ -14,7 +14,7 @@ def cell(name: str, runs: list[dict[str, Any]]) -> str:
     """Mean test Recall@1 / MAP@R of a fit with each seed's arguments."""
     x, (test, labels) = load(name, "train")[0], load(name, "test")
     scores = [
-        evaluate(fit(x, seed=seed, progress=False, **run).transform(test), labels)
+        evaluate(fit(x, seed=seed, holdout="items", progress=False, **run).transform(test), labels)
         for seed, run in enumerate(runs)
     ]
     return " / ".join(
@@ -31,7 +31,10 @@ def main() -> None:
     names = ("fashion", "mnist")
     labels = {name: load(name, "train")[1] for name in SHUFFLED}
     rows = [
-        [rank, *(cell(n, [{"labels": labels[n], "rank": rank}] * 3) for n in names)]
+        [
+            rank,
+            *(cell(n, [{"labels": labels[n], "rank": rank, "form": "linear"}] * 3) for n in names),
+        ]
         for rank in (2, 4, 8, 16, 32, 64)
     ]
     publish("rank", ["Rank", *names], rows)
@@ -59,7 +62,7 @@ def main() -> None:
         fits = [fit(x, y, seed=seed, progress=False, **options) for seed, y in enumerate(shuffles)]
         return f"{sum(metric.info['gain'] is not False for metric in fits)} of 3"
 
-    calls = [{"target": "map"}, {"target": "nearest"}, {"form": "best"}]
+    calls = [{}, {"holdout": "items"}, {"form": "linear", "target": "nearest"}]
     rows = [[options, *(false_gains(name, options) for name in SHUFFLED)] for options in calls]
     publish("shuffled", ["Gains claimed", *SHUFFLED], rows)
 

@@ -65,13 +65,13 @@ def from_one(
         indexes = Index.build(x, labels=y, factory="L2norm,Flat"), Index.build(x, metric, labels=y)
         right = (index.identify(asking).labels == asking.labels for index in indexes)
         rows.append([title, *(f"{100 * hits.mean():.1f}" for hits in right)])
-    publish("one-item", ["A new product's one item", "Cosine", "fit, best"], rows)
+    publish("one-item", ["A new product's one item", "Cosine", "fit"], rows)
 
 
 def measure(train: Dataset, test: Dataset, studio: Dataset) -> None:
     names = np.unique(train.labels)
     known = names[known_half(np.arange(len(names)))]
-    metric = fit(train.take(np.isin(train.labels, known)), form="best", progress=False)
+    metric = fit(train.take(np.isin(train.labels, known)), progress=False)
     by_words(test, metric, known)
     from_one(train, test, studio, metric, known)
 

@@ -30,6 +30,7 @@ def run(lab: Lab) -> dict[str, Any]:
 
     def measure(bound: float, weight: float, seed: int) -> list[float]:
         paper = {
+            "form": "linear",
             "loss": "hinge",
             "identity_weight": weight,
             "max_trace": bound,

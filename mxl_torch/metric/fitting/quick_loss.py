@@ -43,6 +43,6 @@ class _Imprecision(torch.autograd.Function):
 
 
 def quick_imprecision(batch: Contrasts) -> Tensor:
-    """`comparisons.imprecision`, one positive of each anchor at a time."""
+    """`contrasts.imprecision`, one positive of each anchor at a time."""
     loss: Tensor = _Imprecision.apply(batch.positive, batch.negative, batch)
     return loss

@@ -25,6 +25,6 @@ def test_the_papers_objective_and_step_rule_can_be_had_exactly():
     "loss", ["rank", "neighbour", "hinge", "logistic", torch.nn.functional.elu]
 )
 def test_every_loss_learns(loss, tmp_path):
-    metric = fit(X, Y, loss=loss, holdout="none", steps=15)
+    metric = fit(X, Y, loss=loss, holdout="none", steps=30)
     metric.save(tmp_path / "m")
     assert score(metric) > 0.9

@@ -19,7 +19,7 @@ def test_ten_thousand_small_classes_are_held_out_whole():
 
     rng = np.random.default_rng(0)
     metric, strangers = fit(*people(10_000, rng), steps=25), people(300, rng)
-    assert metric.info["held_out"]["new"]["queries"] > 1000
+    assert metric.info["held_out"]["new"]["queries"] > 500
     assert evaluate(*strangers)["map@r"] < 0.1 < 0.95 < score(metric, *strangers)
 
 

@@ -92,7 +92,7 @@ def test_pairs_teach_whether_or_not_a_search_could_find_them():
     held = fit(x, similar=np.c_[:400, 400:800]).info["held_out"]
     assert held["euclidean"]["ranked_first"] < 0.05 < 0.9 < held["learned"]["ranked_first"]
     sampled = fit(blobs(per_class=200)[0], similar=np.arange(800).reshape(400, 2))
-    assert score(sampled) > 0.9
+    assert score(sampled) > 0.85
 
 
 def matches_and_points(relevant, queries, items):

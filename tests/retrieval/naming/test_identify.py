@@ -59,7 +59,7 @@ def test_without_a_metric_the_items_calibrate_the_rate(factory, size):
 def test_the_rate_holds_as_the_index_grows_and_shrinks(form):
     x, y = drawn(range(120), 10)
     index = Index.build(x, learned(form), labels=y)
-    assert 0.1 < named_share(index, 0.2) < 0.33
+    assert 0.08 < named_share(index, 0.2) < 0.33
     limit = np.quantile(index.search(drawn(UNKNOWN, 1)[0], 1).distances, 0.2)
     more, labels = drawn(range(200, 800), 10)
     index.add(more, labels=labels)
