@@ -33,7 +33,7 @@ from mxl_torch.metric.fitting.whitening import Scatter
 _Result = TypeVar("_Result")
 _FULL_WHITENING = 0.01  # the other shrinkage to try, for noise far louder than the classes
 _STEPS = (5, 10, 20, 40, 80, 160, 320)
-_WEIGHTS = (1.0, 2.0, 8.0)  # of the evidence
+_WEIGHTS = (1.0, 2.0, 20.0)  # of the evidence, which at the last all but decides alone
 _BLENDS = (0.0, 0.3, 0.7)  # shares of plain distance, each tried if the last harmed some side
 _TABLE_GAMMA = 5.0  # tried too on a table, whose few dimensions leave room for narrower waves
 # The lead in worth that an option needs over the one before it. It is larger before training, which

@@ -130,7 +130,6 @@ def completed(asked: Settings, width: int, supervision: Supervision, is_closed: 
         loss="precision" if asked.target == "map" else "neighbour",
         batch_size=512 if classes > MANY_CLASSES or asked.target == "nearest" else 256,
         # At a constant rate, the number of steps alone sets how far the matrix moves.
-        lr=0.6,
         decay_power=0.5 if asked.lr else 0.0,
         steps=20,
         blend=0.0,
@@ -141,13 +140,14 @@ def completed(asked: Settings, width: int, supervision: Supervision, is_closed: 
         evidence=1.0,  # at which sure evidence is as long as the point that it joins
     )
     # A pair shows one way in which matches differ, and a class many, so pairs get a lighter touch.
-    temperature, shrinkage = (0.05, 0.4) if supervision.kind == "labels" else (0.03, 0.7)
+    is_labelled = supervision.kind == "labels"
+    lr, temperature, shrinkage = (0.6, 0.05, 0.25) if is_labelled else (0.3, 0.03, 0.7)
     if form in ("cosine", "kernel") or settings.normalize or not is_table:
         settings = settings.filled(temperature=temperature)
     if asked.precondition:
         shrinkage = 0.1 if form in ("linear", "kernel") else shrinkage
         settings = settings.filled(shrinkage=shrinkage, subspace=max(384, asked.rank or 0))
-    return settings.filled(max_trace=1.0 if settings.temperature else 16.0)
+    return settings.filled(lr=lr, max_trace=1.0 if settings.temperature else 16.0)
 
 
 def without_evidence(settings: Settings) -> Settings:
