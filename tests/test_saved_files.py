@@ -206,11 +206,9 @@ def test_the_files_of_a_metric_that_keeps_no_rows():
     for form in ("hybrid", "kernel"):
         points = load(folder / f"{form}-metric.safetensors").transform(expected["queries"])
         assert_allclose(points, expected[form], atol=1e-5)
-    pickled = pickle.loads((SAVED.with_name("pickles-6") / "hybrid.pickle").read_bytes())
-    for index in (Index.load(folder / "hybrid-index.safetensors"), pickled[1]):
-        answers = index.identify(expected["queries"], 0.2)
-        assert answers.labels.tolist() == expected["labels"]
-        assert_allclose(answers.confidence, expected["confidence"], atol=1e-3)
+    answers = Index.load(folder / "hybrid-index.safetensors").identify(expected["queries"], 0.2)
+    assert answers.labels.tolist() == expected["labels"]
+    assert_allclose(answers.confidence, expected["confidence"], atol=1e-3)
 
 
 def test_fourth_version_checkpoint(tmp_path, monkeypatch):

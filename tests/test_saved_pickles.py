@@ -58,7 +58,7 @@ def test_a_learner_transforms_and_goes_on_as_its_release_did(name):
 
 
 @pytest.mark.parametrize(
-    ("version", "form"), [(2, "linear"), (2, "cosine"), (2, "kernel"), (4, "hybrid")]
+    ("version", "form"), [(2, "linear"), (2, "cosine"), (2, "kernel"), (4, "hybrid"), (6, "hybrid")]
 )
 def test_versioned_pickles(version, form):
     folder = SAVED.with_name(f"pickles-{version}")
@@ -68,8 +68,8 @@ def test_versioned_pickles(version, form):
     assert_allclose(learner.transform(X[:6]), expected[form], atol=1e-6)
     assert index.search(X[3], 1).rows.item() == 3
     learner.partial_fit(EXPECTED["few"][::3], EXPECTED["few_labels"][::3])
-    # A hybrid learner goes on with evidence that keeps no rows, and is only like the one before.
-    found, tolerance = pdist(learner.transform(X[:6])), 0.1 if form == "hybrid" else 0.01
+    # The older hybrid goes on with evidence that keeps no rows, and is only like the one before.
+    found, tolerance = pdist(learner.transform(X[:6])), 0.1 if version == 4 else 0.01
     assert_allclose(found, expected[f"{form} after a few"], atol=tolerance)
 
 
