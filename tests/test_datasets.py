@@ -29,9 +29,11 @@ def test_fit_and_evaluate_use_its_labels_groups_and_source():
     assert evaluate(Dataset(*TEST), gallery=rows) == expected
 
 
-def test_pairs_take_the_place_of_its_labels():
+def test_pairs_add_to_its_labels():
     pairs = np.c_[:119, 1:120][Y[1:] == Y[:-1]]
-    assert fit(Dataset(X, Y), similar=pairs, steps=1).info == fit(X, similar=pairs, steps=1).info
+    info = fit(Dataset(X, Y), similar=pairs, steps=1).info
+    assert (info["classes"], info["marks"]) == (4, len(pairs))
+    assert info == fit(X, Y, similar=pairs, steps=1).info
 
 
 def test_its_rows_without_a_label_are_left_out_with_their_groups():

@@ -31,7 +31,7 @@ class Unit(nn.Module):
         largest = rows.detach().abs().amax(-1, keepdim=True)
         zero = largest == 0
         # Dividing by the largest entry first keeps the squares within range.
-        rows = (rows / largest.masked_fill(zero, 1)).masked_fill(zero, -1)
+        rows = (rows / largest.masked_fill(zero, 1)).sub_(zero.to(largest.dtype))
         return rows / torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
 
 

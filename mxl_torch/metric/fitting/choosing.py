@@ -29,6 +29,7 @@ from mxl_torch.metric.fitting.splitting import Split
 from mxl_torch.metric.fitting.training import Run, Training
 from mxl_torch.metric.fitting.verdict import seems_to_harm
 from mxl_torch.metric.fitting.whitening import Scatter
+from mxl_torch.metric.supervision.interface import Supervision
 
 _Result = TypeVar("_Result")
 _FULL_WHITENING = 0.01  # the other shrinkage to try, for noise far louder than the classes
@@ -126,30 +127,31 @@ def with_scaling(
 
 
 def learned(
-    trials: Trials, asked: Settings, settings: Settings, plain: BySide
-) -> tuple[Candidate, Candidate]:
-    """The chosen candidate, and the same without evidence.
+    trials: Trials, asked: Settings, settings: Settings, plain: BySide, whole: Supervision
+) -> tuple[Candidate, Candidate, Training | None]:
+    """The chosen candidate, the same without evidence, and any run on the ``whole`` supervision.
 
     ``settings`` are ``asked`` with the recipe filled in, and ``plain`` has the scores to beat.
     """
     job, folds = trials.job, trials.split.folds
+    parts = {f"fold {number}": fold.train for number, fold in enumerate(folds)}
+    if len(folds) == 1:  # which would leave a core idle
+        parts["all"] = whole
     Task("whitening", 1, share=0.15, slow=True).advance()
     scatters = job.team.lead(
-        lambda: trials.each(lambda n: Scatter.of(job.signatures, folds[n].train, settings))
+        lambda: together(lambda part: Scatter.of(job.signatures, part, settings), parts.values())
     )
     held = trials.each(lambda n: scatters[n].frame.points(job.signatures, folds[n].rows))
     if asked.shrinkage is None and asked.precondition and asked.form != "kernel":
         settings = _with_shrinkage(trials, settings, scatters, held)
     spaces = job.team.lead(
-        lambda: trials.each(lambda n: scatters[n].space(settings.shrinkage, settings.subspace))
+        lambda: together(lambda one: one.space(settings.shrinkage, settings.subspace), scatters)
     )
-
-    def start(number: int) -> Training:
-        run = Run(spaces[number], without_evidence(settings), job.device)
-        return Training(job, folds[number].train, run, f"fold {number}")
-
-    runs, is_closed = trials.each(start), "new" not in trials.split.sides
+    bare = without_evidence(settings)
+    begun = {name: Run(space, bare, job.device) for name, space in zip(parts, spaces, strict=True)}
+    runs = together(lambda name: Training(job, parts[name], begun[name], name), parts)
     # In a closed set the evidence decides, and more steps would take from what it has to go by.
+    is_closed = "new" not in trials.split.sides
     fixed = asked.steps or (_STEPS[0] if settings.evidence and is_closed else None)
     settings, mappings = _with_steps(trials, settings, fixed, runs, held)
 
@@ -165,7 +167,8 @@ def learned(
         if mean_worth(other.scores) > mean_worth(kept.scores) + _LEAD:
             kept = other
     trials.note("evidence and blend", {one.settings: one.scores for one in found}, kept.settings)
-    return kept, next(one for one in found if one.settings == without_evidence(kept.settings))
+    alone = next(one for one in found if one.settings == without_evidence(kept.settings))
+    return kept, alone, runs[-1] if "all" in parts else None
 
 
 def _finished(
@@ -201,12 +204,12 @@ def _with_shrinkage(
 def _with_steps(
     trials: Trials, settings: Settings, fixed: int | None, runs: list[Training], held: list[Tensor]
 ) -> tuple[Settings, list[Tensor]]:
-    """The settings with their number of steps, and each fold's map after those."""
+    """The settings with their number of steps, and each run's map after those."""
 
     def until(steps: int, done: int) -> list[Tensor]:
         count = len(runs) * (steps - done)
         task = Task("learning", count, "steps", 0.5 * count / (count + 200), slow=True)
-        return trials.each(lambda n: runs[n].until(steps, task))
+        return together(lambda run: run.until(steps, task), runs)
 
     def scores(maps: list[Tensor]) -> BySide:
         return trials.for_matrix(lambda n: _ended(held[n] @ maps[n], settings))

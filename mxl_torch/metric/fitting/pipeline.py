@@ -8,7 +8,7 @@ from torch import Tensor
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._maps.projection import Projection
 from mxl_torch._runtime.progress import Task
-from mxl_torch._runtime.threads import in_turn
+from mxl_torch._runtime.threads import in_turn, on_cores
 from mxl_torch.metric.baseline import baseline
 from mxl_torch.metric.compact import Extent
 from mxl_torch.metric.fitting import choosing, findings
@@ -38,6 +38,7 @@ class Check:
 
     ``kept`` is the learned candidate, or the plain distance that the ``fallback`` names if that had
     no gain. ``settings`` are the learned one's in either case. ``info`` is for ``metric.info``.
+    ``begun`` is the run on all rows, if that kept pace with the folds'.
     """
 
     split: Split
@@ -45,6 +46,7 @@ class Check:
     kept: Candidate
     fallback: str | None
     info: dict[str, Any]
+    begun: Training | None = None
 
 
 @dataclass(frozen=True)
@@ -65,11 +67,11 @@ def learn(job: Job, given: Given, hashes: Array, asked: Settings) -> Learned:
     # Processes must keep in step, and a device or the caller's own loss may not suit threads.
     with in_turn(job.team.size > 1 or str(job.device) != "cpu" or callable(asked.loss)):
         Task("checking the data", 1, share=0.03, slow=True).advance()
-        whole, left_out = cleaned(given, hashes, asked, job.team)
-        folds = job.team.lead(lambda: split(job.signatures, whole, asked.holdout, asked.seed))
+        whole, left_out, folds = on_cores(1, lambda: _prepared(job, given, hashes, asked))
         check = checked(job, whole, folds, asked) if folds else None
         settings = check.settings if check else _unchecked(job, whole, asked)
-        run, projection = _trained(job, whole, settings, check.fallback if check else None)
+        fallback, begun = (check.fallback, check.begun) if check else (None, None)
+        run, projection = _trained(job, whole, settings, fallback, begun)
         metric = Metric._of(projection, source=given.rows.source)
         if check:
             metric._thresholds, strangers = job.team.lead(
@@ -89,6 +91,15 @@ def learn(job: Job, given: Given, hashes: Array, asked: Settings) -> Learned:
     return Learned(metric, settings, run, check, job)
 
 
+def _prepared(
+    job: Job, given: Given, hashes: Array, asked: Settings
+) -> tuple[Supervision, dict[str, Any], Split | None]:
+    """Clean and split. Both take many small operations, which a second core would only hold up."""
+    whole, left_out = cleaned(given, hashes, asked, job.team)
+    folds = job.team.lead(lambda: split(job.signatures, whole, asked.holdout, asked.seed))
+    return whole, left_out, folds
+
+
 def checked(job: Job, whole: Supervision, folds: Split, asked: Settings) -> Check:
     """Choose the open settings on the folds, and see whether they beat a plain distance there."""
     trials = choosing.Trials(job, folds, asked.target)
@@ -103,7 +114,7 @@ def checked(job: Job, whole: Supervision, folds: Split, asked: Settings) -> Chec
     settings = completed(scaled, *facts)
     if asked.form == "best" and ("known" not in folds.sides or evidence_outputs(whole) < 2):
         settings = replace(settings, evidence=None)
-    learned, alone = choosing.learned(trials, asked, settings, scores[rival])
+    learned, alone, begun = choosing.learned(trials, asked, settings, scores[rival], whole)
     gain = job.team.agree(is_gain(folds, learned.points, learned.scores, scores[rival]))
 
     held = findings.held_out(folds, scores | {"learned": learned.scores}, rival)
@@ -114,7 +125,7 @@ def checked(job: Job, whole: Supervision, folds: Split, asked: Settings) -> Chec
         held["unreduced"] = {name: findings.means(folds, unreduced[name]) for name in PLAIN}
     info = {"gain": gain, "held_out": held, "candidates": trials.tried}
     if gain:
-        return Check(folds, learned.settings, learned, None, info)
+        return Check(folds, learned.settings, learned, None, info, begun)
     # Without a gain, the caller gets the distance that they expect, unless the other clearly leads.
     expected = "cosine" if learned.settings.temperature else "euclidean"
     fallback = rival if is_ahead(folds, scores[rival], scores[expected]) else expected
@@ -140,7 +151,7 @@ def _unchecked(job: Job, whole: Supervision, asked: Settings) -> Settings:
 
 
 def _trained(
-    job: Job, whole: Supervision, settings: Settings, fallback: str | None
+    job: Job, whole: Supervision, settings: Settings, fallback: str | None, begun: Training | None
 ) -> tuple[Run | None, Projection]:
     """The run on all of a supervision and its projection, or else the named plain distance."""
     if fallback:
@@ -148,14 +159,18 @@ def _trained(
         return None, job.team.lead(lambda: plain(*arguments))
     assert settings.steps
     task = Task("learning from all rows", settings.steps, "steps", 0.9, slow=True)
+    training = begun or _begun(job, whole, settings)
+    outputs = evidence_outputs(whole) if settings.evidence else 0
+    return training.run, trained(training, settings, outputs, task)
+
+
+def _begun(job: Job, whole: Supervision, settings: Settings) -> Training:
     space = job.team.lead(
         lambda: Scatter.of(job.signatures, whole, settings).space(
             settings.shrinkage, settings.subspace
         )
     )
-    run = Run(space, without_evidence(settings), job.device)
-    outputs = evidence_outputs(whole) if settings.evidence else 0
-    return run, trained(Training(job, whole, run, "all"), settings, outputs, task)
+    return Training(job, whole, Run(space, without_evidence(settings), job.device), "all")
 
 
 @training_mode()
@@ -163,7 +178,7 @@ def of_first_fold(learned: Learned) -> Metric:
     """The metric that the check's first fold had, which has not seen that fold's held-out rows."""
     assert learned.check
     job, train = replace(learned.job, checkpoint=None), learned.check.split.folds[0].train
-    projection = _trained(job, train, learned.settings, learned.check.fallback)[1]
+    projection = _trained(job, train, learned.settings, learned.check.fallback, None)[1]
     metric = Metric._of(projection, learned.metric.info, learned.metric.source)
     metric._extent = extent(job, train, projection, learned.settings.seed)
     return metric

@@ -44,11 +44,13 @@ def scored(
 
     def of_fold(number: int) -> dict[str, Array]:
         placed, rankings = rescaled(points(number)), split.folds[number].rankings
-        return {
-            side: _columns(distances(placed, ranking), ranking, split.search.scores[1])
-            for side, ranking in rankings.items()
-            if side in wanted
-        }
+
+        def of_side(side: str) -> Array:
+            ranking = rankings[side]
+            return _columns(distances(placed, ranking), ranking, split.search.scores[1])
+
+        own = [side for side in rankings if side in wanted]
+        return dict(zip(own, together(of_side, own), strict=True))
 
     by_fold, share = team.agree(together(of_fold, range(len(split.folds)))), _RANKING_SHARE[target]
     found = {}

@@ -11,7 +11,7 @@ from torch import Tensor
 from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch._maps.stages import Unit
 from mxl_torch._runtime.progress import Task
-from mxl_torch._runtime.threads import check_wanted
+from mxl_torch._runtime.threads import check_wanted, on_cores
 from mxl_torch.metric import contrasts
 from mxl_torch.metric.cosine import Cosine
 from mxl_torch.metric.fitting.job import Job
@@ -31,6 +31,8 @@ _LOSSES: dict[object, tuple[Callable[[contrasts.Contrasts], Tensor], int | None]
     "neighbour": (contrasts.miss_chance, None),
 }
 _FEW_ROWS = 2**14  # so few come up in many batches, and are put into the space once
+# A step on a smaller matrix gains little from a second core, and on a busy machine it waits for it.
+_ENTRIES_PER_CORE = 400**2
 _REACH = 1000.0  # whitened rows are clipped to this, or a wild one would take a batch's digits
 
 
@@ -151,6 +153,10 @@ class Training:
 
     def until(self, steps: int, task: Task) -> Tensor:
         """The run's map after so many steps, of which it takes those that are missing."""
+        cores = 1 + self.run.average.numel() // _ENTRIES_PER_CORE
+        return on_cores(cores, lambda: self._until(steps, task))
+
+    def _until(self, steps: int, task: Task) -> Tensor:
         run, team = self.run, self.job.team
         while steps not in run.results:
             batch = self._batches(run.steps * team.size + team.rank)

@@ -10,6 +10,7 @@ from torch.linalg import solve_triangular
 from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.stages import Unit
+from mxl_torch._runtime.threads import on_cores
 from mxl_torch.metric.fitting.frame import MAX_WIDTH, Frame, sample_limit, sampled
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.fitting.waves import random_waves
@@ -83,7 +84,8 @@ class Scatter:
             return Space(self.frame, self.total, axes)
         root = self._root(shrinkage)
         half = solve_triangular(root, self.total, upper=False)
-        spread, axes = eigh(solve_triangular(root, half.T, upper=False))
+        whitened = solve_triangular(root, half.T, upper=False)
+        spread, axes = on_cores(1, lambda: eigh(whitened))  # its threads would meet for each row
         kept = max(1, min(subspace or len(root), int((spread > 1e-6 * spread[-1]).sum())))
         directions = solve_triangular(root.T, axes[:, -kept:], upper=True)
         size = spread[-kept:].mean().clamp_min(1e-12).sqrt()

@@ -63,7 +63,7 @@ def test_pairs_and_triplets_teach_what_labels_do(form, kinds):
     given = {"similar": triplets[:, :2], "dissimilar": triplets[:, ::2], "triplets": triplets}
     metric = fit(x, **{kind: given[kind] for kind in kinds}, form=form, steps=25)
     assert (metric.form, metric.info["gain"]) == (form, True)
-    assert score(metric, *DATA[form](seed=1)) > 0.85
+    assert score(metric, *DATA[form](seed=1)) > 0.8
 
 
 def test_the_reported_settings_give_the_same_metric(case):

@@ -55,3 +55,15 @@ def test_the_least_and_the_blankest_data_give_a_finite_metric(signatures):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         fit(X, **arguments)
+
+
+@pytest.mark.slow
+def test_the_run_that_keeps_pace_with_a_single_fold_is_the_run_on_all_rows(tmp_path):
+    rng, labels = np.random.default_rng(0), np.arange(2400) % 400
+    x = rng.normal(size=(400, 16))[labels] + rng.normal(size=(2400, 16)) * np.repeat([0.3, 3], 8)
+    metric = fit(x, labels, form="cosine", checkpoint=tmp_path / "fit")
+    assert metric.info["gain"]
+    unchecked = fit(x, labels, **metric.info["settings"] | {"holdout": "none"})
+    resumed = fit(x, labels, form="cosine", checkpoint=tmp_path / "fit")
+    for other in (unchecked, resumed):
+        assert np.allclose(other.transform(x), metric.transform(x), atol=1e-3)

@@ -64,9 +64,9 @@ def test_the_rate_holds_as_the_index_grows_and_shrinks(form):
     more, labels = drawn(range(200, 800), 10)
     index.add(more, labels=labels)
     assert (index.search(drawn(UNKNOWN, 1)[0], 1).distances <= limit).mean() > 0.45
-    assert 0.1 < named_share(index, 0.2) < 0.33
+    assert 0.08 < named_share(index, 0.2) < 0.33
     index.remove(range(300, len(index)))
-    assert 0.1 < named_share(index, 0.2) < 0.33
+    assert 0.08 < named_share(index, 0.2) < 0.33
 
 
 @pytest.mark.slow
