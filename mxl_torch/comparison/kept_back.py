@@ -24,7 +24,7 @@ def kept_back(data: Queries, given: Given, learned: Learned) -> tuple[Metric, Qu
         )
     split, rows, every = learned.check.split, given.rows, np.arange(len(given.rows))
     fold, metric = split.folds[0], of_first_fold(learned)
-    rankings = fold.rankings.values()
+    rankings = [ranking for side, ranking in fold.rankings.items() if side != "alone"]
     asking = np.isin(every, np.concatenate([fold.rows[one.queries] for one in rankings]))
     trained = np.isin(every, fold.train.rows)
     if given.classes is not None:

@@ -27,7 +27,7 @@ from mxl_torch.metric.fitting.scoring import BySide, mean_worth, scored
 from mxl_torch.metric.fitting.settings import TABLE_WIDTH, Settings, without_evidence
 from mxl_torch.metric.fitting.splitting import Split
 from mxl_torch.metric.fitting.training import Run, Training
-from mxl_torch.metric.fitting.verdict import seems_to_harm
+from mxl_torch.metric.fitting.verdict import harms
 from mxl_torch.metric.fitting.whitening import Scatter
 from mxl_torch.metric.supervision.interface import Supervision
 
@@ -70,7 +70,8 @@ class Trials:
     @property
     def matrix_sides(self) -> list[str]:
         """The sides that the matrix is chosen for."""
-        return [side for side in self.split.sides if side != "known"] or self.split.sides
+        sides = self.split.sides
+        return [side for side in sides if side != "known"] if "new" in sides else sides
 
     def for_matrix(self, points: Callable[[int], Tensor]) -> BySide:
         return scored(self.split, points, self.target, self.job.team, self.matrix_sides)
@@ -160,7 +161,7 @@ def learned(
     for blend in _BLENDS if asked.blend is None and asked.precondition else [settings.blend]:
         found += _finished(trials, asked, replace(settings, blend=blend), runs, mappings)
         allowed = [one for one in found if one.settings.evidence or asked.form != "hybrid"]
-        if harmless := [one for one in allowed if not seems_to_harm(one.scores, plain)]:
+        if harmless := [one for one in allowed if not harms(one.scores, plain)]:
             break
     kept, *others = harmless or allowed[-1:]
     for other in others:

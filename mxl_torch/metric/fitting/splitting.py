@@ -47,7 +47,8 @@ class Fold:
     """What a fold learns from, and its searches among some ``rows``.
 
     The rankings are of the ``"known"`` classes' queries, of the ``"new"`` ones', and of those among
-    the new items ``"alone"``. Any may be missing.
+    the new items ``"alone"``. Without new classes, the known queries search each other for that.
+    Any may be missing.
     """
 
     train: Supervision
@@ -169,7 +170,10 @@ def _fold(
     }
     rows, rankings = np.unique(np.concatenate([items, *asking.values()])), {}
     searches = {side: (queries, items) for side, queries in asking.items()}
-    searches["alone"] = asking["new"], items[~np.isin(items, train.rows)]
+    # A metric that only sets its training rows apart gains nothing where none of them is searched.
+    twin = "new" if len(asking["new"]) else "known"
+    fresh = items[~np.isin(items, train.rows)] if twin == "new" else asking["known"]
+    searches["alone"] = asking[twin], fresh[np.isin(fresh, search.items)]
     for side, (queries, found) in searches.items():
         if not (len(queries) and len(found)):
             continue
@@ -178,7 +182,8 @@ def _fold(
             grades &= np.not_equal.outer(units[queries], units[found])
         if (able := grades.any(1) & misses.any(1)).any():
             queries, grades, misses = queries[able], grades[able], misses[able]
-            draws = len(units) + units[queries] if side == "known" else classes[queries]
+            is_known = "known" in (side, twin)
+            draws = len(units) + units[queries] if is_known else classes[queries]
             places = rows.searchsorted(queries), rows.searchsorted(found)
             left_out = ~(misses | (grades > 0))
             rankings[side] = Ranking(*places, grades, left_out, classes[queries], draws)

@@ -1,6 +1,6 @@
 """Whether a metric's held-out scores are a gain.
 
-They are if they lead the plain distance's beyond chance, if no side clearly loses, and if the
+They are if they lead the plain distance's beyond chance, if no side loses, and if the
 metric finds far more than it would for shuffled supervision.
 """
 
@@ -18,14 +18,15 @@ from mxl_torch.retrieval.scoring.intervals import standard_error
 # In standard errors: a clear difference; a gain, which is more since the scores chose the settings;
 # a lead over shuffled supervision; and a gain so plain that it needs no such lead.
 _CLEAR, _GAIN, _BEYOND_CHANCE, _PLAIN_GAIN = 1.5, 2.5, 4.0, 8.0
-_TOLERATED = 0.01  # what one side may lose of a score, so that another can gain
+# What one side may lose of a score so that another can gain, and the most as a share of that score
+_TOLERATED, _TOLERATED_SHARE = 0.01, 0.02
 _ROUNDING = 1e-4  # a gain of less is none, however steady
 
 
 def is_gain(split: Split, points: Sequence[Tensor], learned: BySide, plain: BySide) -> bool:
     """For a metric that gives each fold's rows these points, and has these scores."""
     errors = _errors_ahead(split, learned, plain)
-    if errors < _GAIN or _harms(split, learned, plain):
+    if errors < _GAIN or harms(learned, plain):
         return False
     return errors > _PLAIN_GAIN or _beyond_chance(split, points) > _BEYOND_CHANCE
 
@@ -35,47 +36,40 @@ def is_ahead(split: Split, scores: BySide, others: BySide) -> bool:
     return _errors_ahead(split, scores, others) > _CLEAR
 
 
-def seems_to_harm(learned: BySide, plain: BySide) -> bool:
-    """Whether some side's queries lose first hits or ranking, which is reason to try less."""
-    return any(_is_loss(lost, None) for side in learned for lost in _losses(learned, plain, side))
-
-
-def _harms(split: Split, learned: BySide, plain: BySide) -> bool:
-    """Whether that would hold for other classes and bursts too, which is reason to refuse."""
+def harms(learned: BySide, plain: BySide) -> bool:
+    """Whether some side's queries lose in worth, or clearly in the first hit or in the ranking."""
     return any(
-        _is_loss(lost, split.joined(side, "draws"))
-        for side in learned
-        for lost in _losses(learned, plain, side)
+        _loses(plain[side].worth, ours.worth, 0)
+        or _loses(plain[side].first_hit, ours.first_hit, _CLEAR)
+        or _loses(plain[side].ranking, ours.ranking, _CLEAR)
+        for side, ours in learned.items()
     )
 
 
-def _losses(learned: BySide, plain: BySide, side: str) -> tuple[Array, Array]:
-    before, after = plain[side], learned[side]
-    return before.first_hit - after.first_hit, before.ranking - after.ranking
-
-
-def _is_loss(lost: Array, draws: Array | None) -> bool:
-    return bool(lost.mean() > _TOLERATED + _CLEAR * standard_error(lost, draws))
+def _loses(before: Array, after: Array, errors: float) -> bool:
+    lost, tolerated = before - after, min(_TOLERATED, _TOLERATED_SHARE * before.mean())
+    return bool(lost.mean() > tolerated + errors * standard_error(lost, None))
 
 
 def _errors_ahead(split: Split, scores: BySide, others: BySide) -> float:
     """The lead in worth, in standard errors.
 
     Each class counts alike, or a metric for one large class could harm all the others. The two
-    searches of the new classes are of the same queries, so they count as one.
+    searches of the same queries count as one.
     """
     lead, errors = 0.0, {"known": 0.0, "new": 0.0}
+    twin = "new" if "new" in scores else "known"
     for side, ours in scores.items():
         gains = ours.worth - others[side].worth
         _, codes, sizes = np.unique(
             split.joined(side, "classes"), return_inverse=True, return_counts=True
         )
         weights = len(gains) / (len(sizes) * sizes[codes])
-        share = 1 if side == "known" or "alone" not in scores else 0.5
+        share = 0.5 if "alone" in scores and side in (twin, "alone") else 1
         mean = float((weights * gains).mean())
         error = standard_error(weights * (gains - mean), split.joined(side, "draws"))
         lead += share * mean
-        errors["known" if side == "known" else "new"] += share * error
+        errors[twin if side == "alone" else side] += share * error
     return (lead - _ROUNDING) / (math.hypot(*errors.values()) + 1e-12)
 
 

@@ -34,7 +34,8 @@ def test_a_group_stays_on_one_side(labels, groups, kind):
         for side, (queries, _) in sides.items():
             assert len(queries) > 20
             assert not {*groups[trained]} & {*groups[queries]}
-            assert side == "known" or not {*labels[trained]} & {*labels[queries]}
+            if side != "known" and "new" in sides:
+                assert not {*labels[trained]} & {*labels[queries]}
 
 
 @pytest.mark.slow

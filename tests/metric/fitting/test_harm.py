@@ -7,7 +7,7 @@ from fits import TEST, X, Y, fit, score
 from references import products
 from safetensors.numpy import load_file
 
-from mxl_torch import Metric, evaluate
+from mxl_torch import Metric, compare, evaluate
 from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.summary import summary
 
@@ -177,3 +177,13 @@ def test_items_that_later_queries_may_look_for_are_not_pushed_away(matched, spar
     batches = given.supervision.batches(64, 0, lambda rows: torch.tensor(given.signatures[rows]))
     rows = np.concatenate([batches(number).rows for number in range(5)])
     assert (rows.max() < 160 + matched) == spared
+
+
+@pytest.mark.slow
+def test_knowing_the_training_rows_by_heart_costs_later_rows_nothing():
+    """A kernel can tidy its training rows, which any query then finds, and blur all others."""
+    rng, chances = np.random.default_rng(0), 1 / np.arange(3, 23)
+    tags = rng.multinomial(rng.integers(1, 4, 1500), chances / chances.sum()) > 0
+    x = tags @ rng.normal(size=(20, 64)) + 2.5 * rng.normal(size=(1500, 64))
+    metric = fit(x[:500], tags[:500], form="kernel")
+    assert compare(x[500:], tags[500:], metric=metric).gain["map@r"].value > -0.01
