@@ -37,7 +37,7 @@ def main() -> None:
     (train, known), (test, relevant), items = *parts, gallery.signatures
 
     methods: dict[str, Method] = {name: partial(peer, name) for name in PEERS}
-    methods |= {f"fit, {form}": partial(ours, form) for form in ("linear", "best")}
+    methods |= {"fit, linear": partial(ours, "linear"), "fit": partial(ours, "best")}
     rows = []
     for name, method in methods.items():
         maps = [method(train, items, known, seed) for seed in range(3)]

@@ -96,7 +96,8 @@ def split(signatures: Rows, whole: Supervision, holdout: str, seed: int) -> Spli
     if holdout != "classes" or facts.get("whole_groups"):
         turns = _turns(whole, units, _PARTS if expects_new else 1, seed)
 
-    count = 1 if expects_new and len(names) >= _PARTS * _WANTED_CLASSES else 2
+    is_plenty = len(queries) >= 2 * _LITTLE_DATA and len(names) >= _PARTS * _WANTED_CLASSES
+    count = 1 if expects_new and is_plenty else 2
     count = _PARTS if len(queries) < _LITTLE_DATA else count
     parts = int(np.clip(count * len(names) // _WANTED_CLASSES, count, _PARTS))
     search, folds = whole.sample(_SEARCHED, seed), []
