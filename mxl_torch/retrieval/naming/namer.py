@@ -77,7 +77,7 @@ class Namer:
         """Unless it is `calibrated`, any item stands in, which still puts queries in order."""
         if self.calibrated:
             return self._borne_out
-        return Confidence.of([*self._held_out(), self._own(self._codes >= 0)])
+        return Confidence.of([*self._held_out(), self._own(self._codes >= 0)[0]])
 
     def lowest_rate(self) -> float | None:
         """The lowest unknown rate that it supports, if any."""
@@ -124,7 +124,7 @@ class Namer:
             new = ~np.isin(self._names, learned)
             if trials:  # a lone item is often a catalogue's picture, which is unlike any query
                 new &= self._sizes > 1
-            own = self._own(new[self._codes] & (self._codes >= 0))
+            own, _ = self._own(new[self._codes] & (self._codes >= 0))
             if len(np.unique(own.classes)) >= LEAST_CLASSES:
                 # The held-out classes speak only for the known ones among the index's.
                 trials = [
@@ -150,21 +150,25 @@ class Namer:
         learned, able = self._calibration.learned, self._codes >= 0
         if learned is not None:
             able &= np.isin(self._names, learned)[self._codes]
-        own, held = self._own(able), int(strangers.classes[0])
+        (own, found), held = self._own(able), int(strangers.classes[0])
         if (count := len(np.unique(own.classes))) >= LEAST_CLASSES:
-            return Trial(strangers.in_place_of(own.distances), own.classes, weight=held / count)
+            # An item of a new class is a stranger already, so the distance to it is not corrected.
+            # It hides the nearest known one, for which the fit's own distances stand.
+            to_new = np.minimum(own.distances, np.resize(strangers.distances, len(found)))
+            distances = np.where(able[found], strangers.in_place_of(own.distances), to_new)
+            return Trial(distances, own.classes, weight=held / count)
         count = len(strangers.distances)  # they met half of the training classes or more
         return Trial(strangers.distances, np.arange(count), met=0.5, weight=held / count)
 
-    def _own(self, able: Array) -> Trial:
-        """Some of the items where a mask is true."""
+    def _own(self, able: Array) -> tuple[Trial, Array]:
+        """Some of the items where a mask is true, and the rows that they found."""
         rows = np.flatnonzero(able & self._within_reach(self._codes))
         if len(rows):
             rows = rows[evenly(self._codes[rows], MOST_STAND_INS, 0)]
         if not len(rows) or (points := self._store.points_of(rows)) is None:
-            return Trial(np.zeros(0), np.zeros(0))
-        squares, _ = self._unlike(points, self._codes[rows])
-        return Trial(np.sqrt(squares.clip(0)), self._codes[rows])
+            return Trial(np.zeros(0), np.zeros(0)), rows[:0]
+        squares, found = self._unlike(points, self._codes[rows])
+        return Trial(np.sqrt(squares.clip(0)), self._codes[rows]), found
 
     def _within_reach(self, codes: Array) -> Array:
         small = (codes < 0) | (self._sizes[codes.clip(0)] <= _DEEPEST)

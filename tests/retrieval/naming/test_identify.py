@@ -55,6 +55,16 @@ def test_without_a_metric_the_items_calibrate_the_rate(factory, size):
 
 
 @pytest.mark.slow
+def test_new_classes_beside_sure_evidence_do_not_turn_every_query_away():
+    """A known item lies far nearer to a new class's than to another known one's."""
+    metric = fit(*drawn(range(40), 30), evidence=2, steps=10, progress=False)
+    (x, y), (more, labels) = drawn(range(40), 30), drawn(range(200, 220), 30)
+    index = Index.build(np.r_[x, more], metric, labels=np.r_[y, labels])
+    assert metric.form == "hybrid"
+    assert 0.03 < named_share(index, 0.1) < 0.2
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["linear", "cosine", "hybrid", "kernel"])
 def test_the_rate_holds_as_the_index_grows_and_shrinks(form):
     x, y = drawn(range(120), 10)
