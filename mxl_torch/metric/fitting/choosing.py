@@ -165,7 +165,9 @@ def learned(
             break
     kept, *others = harmless or allowed[-1:]
     for other in others:
-        if mean_worth(other.scores) > mean_worth(kept.scores) + _LEAD:
+        # The evidence is for the known classes, so a lead on one side is enough to add it.
+        lead = _LEAD if kept.settings.evidence else _LEAD / len(plain)
+        if mean_worth(other.scores) > mean_worth(kept.scores) + lead:
             kept = other
     trials.note("evidence and blend", {one.settings: one.scores for one in found}, kept.settings)
     alone = next(one for one in found if one.settings == without_evidence(kept.settings))
