@@ -5,7 +5,7 @@ site_description: Matrix exponential learning for PyTorch
 strict: true
 use_directory_urls: false  # so that the pages also open from disk
 hooks: [docs/hooks.py]
-watch: [README.md, CONTRIBUTING.md, mxl_torch]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, mxl_torch]
 exclude_docs: |
   /hooks.py
   __pycache__/
@@ -54,6 +54,7 @@ nav:
       - Settings of fit: docs/reference/settings.md
       - Keys of metric.info and --json: docs/reference/output.md
       - File formats: docs/formats.md
+  - Changes: CHANGELOG.md
   - Contribute: CONTRIBUTING.md
 
 validation:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from mxl_torch.optim import MXL, param_groups
     from mxl_torch.retrieval import Index, evaluate, find_duplicates
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "MXL",
     "Cosine",

@@ -148,6 +148,7 @@ def processes(folder: Path) -> None:
     data, metric, rows = generate(folder, 100_000), folder / "metric", []
     launcher = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
     fitting = ["-m", "mxl_torch", "fit", *data, "-o", str(metric), "--holdout", "none", "-q"]
+    fitting += ["--form", "linear"]
     for count, threads in [(1, 1), (1, 2), (2, 1)]:
         line = [*launcher, f"--nproc-per-node={count}", *fitting, "--set"]
         environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
