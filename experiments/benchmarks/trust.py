@@ -60,7 +60,7 @@ def row(name: str, trials: list[dict[str, Any]]) -> list[Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     seed = parser.parse_args().seed
     cases = list(itertools.product(KINDS, FORMS, SIGNALS, [seed]))
     with ProcessPoolExecutor(None, get_context("spawn"), torch.set_num_threads, (1,)) as pool:
