@@ -172,3 +172,40 @@ def expanded_distances(queries, items, k, unit=False):
         table = np.array([drawn(items[row], table[row], table, row) for row in range(len(items))])
     moved = np.array([drawn(query, query, table) for query in queries])
     return np.linalg.norm(moved[:, None] - table, axis=2)
+
+
+def tiny_tunable(folder, kind="ViT"):
+    """Save a random model of two layers that looks at all of a picture's 16 patches alike."""
+    import torch
+    import transformers
+
+    sizes = {"hidden_size": 32, "intermediate_size": 32, "num_attention_heads": 2}
+    sizes |= {"num_hidden_layers": 2, "image_size": 16, "patch_size": 4}
+    torch.manual_seed(0)
+    if kind == "Siglip":
+        text = {"vocab_size": len(WORDS), "max_position_embeddings": 6}
+        text |= {"bos_token_id": None, "eos_token_id": None}
+        config = transformers.SiglipConfig(text_config=sizes | text, vision_config=sizes)
+        tiny_tokenizer().save_pretrained(folder)
+    else:
+        config = getattr(transformers, f"{kind}Config")(**sizes, initializer_range=0.1)
+    getattr(transformers, f"{kind}Model")(config).save_pretrained(folder)
+    transformers.ViTImageProcessor(size={"height": 16, "width": 16}).save_pretrained(folder)
+    return folder
+
+
+def cluttered_photos(folder, classes=range(12), per_class=12, seed=0):
+    """One light patch, anywhere, has its class's pattern. The dark ones have other classes'."""
+    from PIL import Image
+
+    rng, patterns = np.random.default_rng(seed), np.random.default_rng(0).random((99, 4, 4, 3))
+    for name in classes:
+        (folder / f"c{name:02}").mkdir(parents=True)
+        for number in range(per_class):
+            patches = 120 * patterns[rng.integers(99, size=16)]
+            patches[rng.integers(16)] = 135 + 120 * patterns[name]
+            pixels = patches.reshape(4, 4, 4, 4, 3).swapaxes(1, 2).reshape(16, 16, 3)
+            Image.fromarray(pixels.astype(np.uint8)).save(
+                folder / f"c{name:02}/{seed}-{number}.png"
+            )
+    return folder

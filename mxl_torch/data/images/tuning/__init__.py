@@ -1,0 +1,1 @@
+"""An encoder's last block: finding it, running it on its own, and its tuned weights."""
