@@ -12,7 +12,6 @@ from torch.nn.functional import normalize
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch.data.images.models.interface import READS_TEXT
-from mxl_torch.data.images.photographs import RECOMMENDED
 from mxl_torch.data.images.records import encoder_name
 
 
@@ -32,7 +31,7 @@ def check_kept(kept: Array | None, source: dict[str, Any]) -> Array:
         cause = f"its encoder is {encoder_name(record)}" if record else "it records no encoder"
         raise ValueError(
             f"the index cannot be searched by words: {cause}. Encode the images with a model that "
-            f"has a text tower, such as {RECOMMENDED}, and fit and index those with this release"
+            "has a text tower, such as google/siglip-base-patch16-224, and fit and index those"
         )
     return kept
 
@@ -45,7 +44,7 @@ def as_texts(text: Any) -> list[str]:
     return texts
 
 
-def nearest_by_angle(items: Array, texts: Array, k: int) -> tuple[Array, Array]:
+def nearest_by_angle(items: Rows, texts: Array, k: int) -> tuple[Array, Array]:
     """Squared distances between unit vectors, and rows, each ``(texts, k)``."""
     queries = normalize(torch.from_numpy(texts))
     best, rows = queries[:, :0], torch.zeros(len(texts), 0, dtype=torch.int64, device="cpu")

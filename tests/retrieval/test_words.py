@@ -1,4 +1,5 @@
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -80,3 +81,18 @@ def test_what_it_refuses(photos):
     for arguments in ({}, {"queries": photos, "text": "cat"}):
         with pytest.raises(ValueError, match="either queries or text"):
             index.search(**arguments)
+
+
+def test_siglip_reads_capitals_as_lower_case(photos, tmp_path):
+    tiny_two_towers(tmp_path / "model")  # whose tokenizer knows only lower case
+    index = Index.build(read(photos, encoder=tmp_path / "model", progress=False))
+    lower, upper, other = index.search(text=["green apple", "Green APPLE", "cat"], k=3).distances
+    assert lower.tolist() == upper.tolist() != other.tolist()
+
+
+def test_an_index_loads_its_encoder_once_for_folders(photos, tmp_path):
+    tiny_two_towers(tmp_path / "model")
+    index = Index.build(read(photos, encoder=tmp_path / "model", progress=False))
+    first = index.search(photos / "cat", 1).ids
+    shutil.rmtree(tmp_path / "model")
+    assert index.search(photos / "cat", 1).ids.tolist() == first.tolist()

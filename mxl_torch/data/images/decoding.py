@@ -2,19 +2,21 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, JpegImagePlugin
 
 from mxl_torch._runtime.extras import optional
 from mxl_torch.data.images.stripping import without_metadata
 
 # A side is limited too, since Pillow keeps tables that grow with it.
 MAX_PIXELS, MAX_SIDE = 160_000_000, 500_000
+MAX_JPEG_PIXELS = 260_000_000  # above the other limit, a JPEG is decoded at half its size or less
+_WHITE = 240
 _READABLE = "jpg jpeg jpe jfif png webp tif tiff bmp pgm ppm pbm pnm gif avif"
 _HEIF, _UNREADABLE = "heic heif hif", "jxl svg psd dng cr2 cr3 nef arw"
 _SUFFIXES = tuple(f".{name}" for name in f"{_READABLE} {_HEIF} {_UNREADABLE}".split())
@@ -66,26 +68,21 @@ def quietly() -> Iterator[None]:
 
 def jpeg_side(path: str | Path) -> int:
     """The short side of a JPEG, from its header; 0 for anything else."""
-    with suppress(Exception), Image.open(path, formats=["JPEG"]) as image:
+    with suppress(Exception), JpegImagePlugin.JpegImageFile(path) as image:
         return min(image.size)
     return 0
-
-
-def is_transparent(path: str | Path) -> bool:
-    """Whether an image's header allows for transparent areas."""
-    with suppress(Exception), _opened(Path(path)) as image:
-        return image.has_transparency_data
-    return False
 
 
 def _opened(source: Path | bytes) -> Image.Image:
     Image.init()
     file = io.BytesIO(source) if isinstance(source, bytes) else source
+    if not isinstance(source, bytes) and jpeg_side(source):
+        return JpegImagePlugin.JpegImageFile(source)  # without Pillow's limit on the full size
     return Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
 
 
 def load_image(path: str | Path, side: int | None = None) -> Image.Image:
-    """An upright 8-bit RGB image, on white where it is transparent.
+    """An upright 8-bit RGB image, on white where it is transparent, or on black if it is white.
 
     Given ``side``, a JPEG is halved up to three times, while both its sides stay at least that.
     """
@@ -99,6 +96,16 @@ def load_image(path: str | Path, side: int | None = None) -> Image.Image:
     if path.suffix.lower()[1:] in _UNREADABLE.split():
         check_supported(path)
     return _viewed(path, str(path), start, side, MAX_PIXELS)
+
+
+def load_part(path: str, box: Sequence[float]) -> Image.Image:
+    """What lies within left, top, right and bottom, which are measured in the full image."""
+    image = load_image(path)
+    scale = min(image.size) / (jpeg_side(path) or min(image.size))
+    left, top, right, bottom = np.clip(np.multiply(box, scale), 0, image.size * 2).astype(int)
+    if left >= right or top >= bottom:
+        raise ValueError(f"{path}: its box is empty, or outside the image")
+    return image.crop((left, top, right, bottom))
 
 
 def decode_image(content: bytes, name: str, side: int | None, most_pixels: int) -> Image.Image:
@@ -119,7 +126,8 @@ def _viewed(
         return _salvaged(source, side, most)
     except Image.DecompressionBombError as error:
         raise ValueError(
-            f"{name}: the image is above the limit of {most:,} pixels, or of {MAX_SIDE:,} on a side"
+            f"{name}: the image is above the limit of {_limit(source, most):,} pixels, "
+            f"or of {MAX_SIDE:,} on a side"
         ) from error
     except MemoryError:
         raise
@@ -158,12 +166,20 @@ def _decoded(
     source: Path | bytes, side: int | None, most: int
 ) -> tuple[Image.Image, Image.Transpose | None]:
     with _opened(source) as image:
-        if image.width * image.height > most or max(image.size) > MAX_SIDE:
+        if (area := image.width * image.height) > _limit(source, most) or max(
+            image.size
+        ) > MAX_SIDE:
             raise Image.DecompressionBombError
+        if area > most:
+            side = min(side or MAX_SIDE, min(image.size) // 2)
         if side and image.format in ("JPEG", "MPO"):
             image.draft(None, (side, side))
         image.load()
         return _as_rgb(image), _turn(image)
+
+
+def _limit(source: Path | bytes, most: int) -> int:
+    return MAX_JPEG_PIXELS if isinstance(source, Path) and jpeg_side(source) else most
 
 
 def _turn(image: Image.Image) -> Image.Transpose | None:
@@ -188,5 +204,14 @@ def _as_rgb(image: Image.Image) -> Image.Image:
         white = next(white for white in (*whites, 65535, top) if top <= white)
         image = Image.fromarray((values * (255 / white)).round().clip(0, 255).astype(np.uint8))
     if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        image = image.convert("RGBA")
+        image = Image.alpha_composite(Image.new("RGBA", image.size, _ground(image)), image)
     return image.convert("RGB")
+
+
+def _ground(image: Image.Image) -> str:
+    """White, unless nearly all that is drawn would vanish on it."""
+    if (alpha := image.getchannel("A")).getextrema()[0]:  # no part is clear
+        return "white"
+    shades = image.convert("L").histogram(alpha)
+    return "black" if sum(shades[_WHITE:]) > 19 * sum(shades[:_WHITE]) else "white"

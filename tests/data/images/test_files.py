@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from mxl_torch.data import read
+from mxl_torch.data.images.decoding import load_part
 
 GREY = np.add.outer(np.arange(32) * 2, np.arange(48) * 4).astype(np.uint8)
 COLOUR = np.dstack([GREY // 64 * 64, GREY[::-1] // 64 * 64, GREY[:, ::-1] // 64 * 64])
@@ -145,3 +146,14 @@ def test_an_image_past_the_limit_is_refused_from_its_header(tmp_path, side):
     (tmp_path / "huge.pgm").write_bytes(b"P5 %d %d 255 " % (side, side))
     with pytest.raises(ValueError, match=r"huge.pgm: .* limit of 160,000,000 pixels"):
         signature(tmp_path / "huge.pgm")
+
+
+@pytest.mark.slow
+def test_a_phones_largest_photo_is_read_at_a_reduced_size(tmp_path):
+    photo = Image.new("L", (16_320, 12_240), 60)
+    photo.paste(180, (8_160, 0, 16_320, 12_240))
+    photo.save(tmp_path / "phone.jpg")
+    small = read(tmp_path / "phone.jpg", image_size=8, progress=False).signatures.reshape(3, 8, 8)
+    assert np.abs(255 * small[..., [0, 7]] - [60, 180]).max() < 2
+    part = np.asarray(load_part(str(tmp_path / "phone.jpg"), (8_200, 0, 9_000, 400)))
+    assert (part.shape, np.unique(part).tolist()) == ((200, 400, 3), [180])

@@ -95,7 +95,7 @@ def test_a_model_is_told_of_both_changes_of_mode():
 
     told = []
     encoded(nn.Sequential(Cached()), image_size=4)
-    assert told == [False, True]
+    assert told == [False, True] * 2  # for its fingerprint, and for the image
 
 
 def prefixed(prefix, state):
@@ -158,6 +158,58 @@ def test_two_networks_or_a_deeper_one_are_refused(trained):
         encoded(SMALL, weights="deeper.pt")
 
 
+@pytest.mark.parametrize(
+    ("prefix", "head"),
+    [("trunk.", "embedder.0.weight"), ("", "projector.weight"), ("model.", "model.fc.2.weight")],
+)
+def test_a_trained_head_is_not_dropped_in_silence(trained, prefix, head):
+    state = {name.replace("fc.", "fc.0."): one for name, one in trained[0].state_dict().items()}
+    torch.save(prefixed(prefix, state) | {head: torch.ones(8, 1024)}, "w.pt")
+    with pytest.raises(ValueError, match=r"has the layer .* would be left out"):
+        encoded(SMALL, weights="w.pt")
+    torch.save(prefixed(prefix, state) | {"classifier.weight": torch.ones(8, 1024)}, "w.pt")
+    assert_gives(encoded(SMALL, weights="w.pt"), trained[1])
+
+
+def test_a_timm_folder_may_have_pickled_weights():
+    network = timm.create_model("test_resnet").eval()
+    for name in ("safe", "pickled"):
+        timm.models._hub.save_for_hf(network, name, safe_serialization=name == "safe")
+    assert_array_equal(encoded("./pickled").signatures, encoded("./safe").signatures)
+
+
+def test_a_module_of_buffers_alone_is_moved_to_the_device():
+    class Bank(nn.Module):
+        def forward(self, images):
+            met.add((self.filters.device.type, images.device.type))
+            return torch.ones(len(images), 2)
+
+        def _apply(self, *given):  # nothing can be copied back from this device
+            return self if self.filters.is_meta else super()._apply(*given)
+
+    met, bank = set(), Bank()
+    bank.register_buffer("filters", torch.ones(2))
+    encoded(bank, device="meta")
+    assert met == {("meta", "meta")}
+
+
+def test_own_code_with_other_weights_or_settings_is_refused():
+    class Scaled(nn.Linear):
+        def __init__(self, seed, power):
+            torch.manual_seed(seed)
+            super().__init__(48, 4)
+            self.power = power
+
+        def forward(self, images):
+            return super().forward(images.flatten(1) ** self.power)
+
+    index = Index.build(encoded(Scaled(0, 1), image_size=4))
+    assert index.search(encoded(Scaled(0, 1), like=index)).distances.item() < 1e-6
+    for changed in (Scaled(1, 1), Scaled(0, 2)):
+        with pytest.raises(ValueError, match="weights or preprocessing were different"):
+            encoded(changed, like=index)
+
+
 def test_mnasnet_takes_weights():
     network = models.mnasnet0_5().eval()
     safetensors.torch.save_file(network.state_dict(), "w.safetensors")
@@ -210,7 +262,7 @@ def test_a_strip_is_cut_before_it_is_enlarged(trained, size, monkeypatch):
     for name in (SMALL, "timm/test_resnet"):
         if name != SMALL:
             torch.save(timm.create_model("test_resnet").state_dict(), "w.pt")
-        prepare = make_encoder(name, "w.pt", None, None).prepare
+        prepare = make_encoder(name, "w.pt", None, None, torch.device("cpu")).prepare
         left, top = (max(0, side // 2 - 20) for side in size)
         middle = ramp.crop((left, top, size[0] - left, size[1] - top))
         assert_allclose(prepare(ramp), prepare(middle), atol=0.02)
@@ -244,7 +296,7 @@ def test_a_timm_folder_is_loaded():
         ("timm/resnet18.mine", ValueError, "no weights 'resnet18.mine', but has .*a1_in1k"),
         ("timm/hf-hub:someone/model", ValueError, "timm has no model"),
         ("timm/test_resnet", OSError, "another machine .* weights="),
-        ("nobody/nothing", OSError, "no such folder, and it cannot be fetched .* encoder="),
+        ("nobody/nothing", OSError, "cannot be fetched .* folder with encoder=.*'pixels'"),
         ("missing.onnx", OSError, "missing.onnx: no such model"),
     ],
 )
@@ -352,8 +404,7 @@ def test_an_onnx_model_gets_images_as_it_declares(photos, shape, kind):
     write_onnx("m.onnx", shape, getattr(onnx.TensorProto, kind), ["logits", "embedding"])
     size = 8 if shape[2] == "h" else None
     pixels = torch.tensor(np.array(PICTURE.resize((8, size or 6), Image.Resampling.BILINEAR)))
-    with pytest.warns(UserWarning, match="any normalisation must be part of the model"):
-        found = encoded("m.onnx", image_size=size)
+    found = encoded("m.onnx", image_size=size)
     assert_gives(found, pixels if kind == "UINT8" else pixels.movedim(2, 0) / 255)
     rows = read(photos, like=found, progress=False).signatures
     assert_array_equal(

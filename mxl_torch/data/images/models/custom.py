@@ -11,7 +11,8 @@ from typing import Any
 
 from torch import nn
 
-from mxl_torch.data.images.models.interface import Encoder, bounded, resized
+from mxl_torch.data.images.inspecting import modules_of
+from mxl_torch.data.images.models.interface import Encoder, bounded, resized, weights_hash
 
 
 def load(encoder: Any, size: int) -> Encoder:
@@ -24,9 +25,8 @@ def load(encoder: Any, size: int) -> Encoder:
         name = f"{named.__module__}:{named.__qualname__}"
     if not callable(encoder):
         raise ValueError(f"the encoder {name!r} is not a module or function")
-    builder = None
     if not isinstance(encoder, nn.Module) and _is_factory(encoder):
-        builder, encoder = encoder, encoder()
+        encoder = encoder()
     preprocess = getattr(encoder, "preprocess", None)
     # What it does with a strip is not known, so only those that no use explains are squeezed.
     prepare = (
@@ -34,7 +34,8 @@ def load(encoder: Any, size: int) -> Encoder:
         if preprocess
         else partial(resized, (size, size))
     )
-    return Encoder({"name": name, "size": size, "custom": True}, prepare, encoder, builder=builder)
+    tensors = "".join(map(weights_hash, modules_of(encoder)))
+    return Encoder({"name": name, "size": size, "custom": True}, prepare, encoder, tensors)
 
 
 def _is_factory(function: Callable[..., Any]) -> bool:

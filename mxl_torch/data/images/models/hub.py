@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from mxl_torch._runtime.arguments import argument
-from mxl_torch._runtime.extras import optional
 from mxl_torch.data.images.models.timm_models import folder_config
 from mxl_torch.data.images.models.transformers_models import VOCABULARIES
 
@@ -23,58 +22,74 @@ _WEIGHTS = (
 
 def fetch(name: str, revision: str | None) -> Path:
     """The folder with the model's settings and weights. Its name is the commit."""
-    hub = optional("huggingface_hub", "transformers", f"{name}: a Hugging Face model")
-    optional("transformers", "transformers", f"{name}: a Hugging Face model")
     if revision and re.fullmatch("[0-9a-f]{40}", revision):
         with suppress(Exception):  # a commit that is here already needs no network
-            if _is_whole(folder := _snapshot(hub, name, revision, _SETTINGS, offline=True)):
+            if _is_whole(folder := _snapshot(name, revision, _SETTINGS, offline=True)):
                 return folder
     try:
-        folder = _snapshot(hub, name, revision, _SETTINGS)
+        folder = _snapshot(name, revision, _SETTINGS)
         for files in _WEIGHTS if _is_for_images(folder) else ():
-            if _has_weights(_snapshot(hub, name, folder.name, files)):
+            if _has_weights(_snapshot(name, folder.name, files)):
+                if "text_config" in (folder / "config.json").read_text("utf-8"):
+                    with suppress(OSError):  # only a search by words needs it, and that tries again
+                        fetch_tokenizer(name, folder)
                 return folder
     except Exception as error:  # the hub's client has errors of its own
-        cause = str(error).strip().partition("\n")[0]
-        raise OSError(
-            f"{name}: no such folder, and it cannot be fetched from Hugging Face ({cause}); if the "
-            "name is right, download the model on another machine, and give its folder with "
-            f"{argument('encoder')}"
-        ) from error
+        raise OSError(f"{name}: {_why_not(error)}") from error
     lacking = "weights" if _is_for_images(folder) else "image processor"
     raise ValueError(f"{name}: has no {lacking}, so it is no image model for transformers or timm")
 
 
+def _why_not(error: BaseException) -> str:
+    from huggingface_hub import errors
+
+    for cause in (error, error.__cause__):
+        if isinstance(cause, errors.GatedRepoError):
+            return "is gated; accept its terms on Hugging Face, and log in with `hf auth login`"
+        if isinstance(cause, errors.RepositoryNotFoundError):
+            return (
+                "no such folder, and no such model on Hugging Face; check its spelling, "
+                "or if it is private, log in with `hf auth login`"
+            )
+    said, pixels = str(error).strip().partition("\n")[0], "--encoder pixels"
+    return (
+        f"cannot be fetched from Hugging Face ({said}); download it on another machine and give "
+        f"its folder with {argument('encoder')}, or do without a network with "
+        + argument("encoder", "pixels", flag=pixels)
+    )
+
+
 def fetch_tokenizer(name: str, folder: Path) -> None:
-    """Add it to what `fetch` gave. Only a search by words needs it."""
+    """Add it to the model's folder."""
     files = [*VOCABULARIES, "merges.txt", "special_tokens_map.json", "tokenizer_config.json"]
-    hub = optional("huggingface_hub", "transformers", f"{name}: a Hugging Face model")
     try:
-        _snapshot(hub, name, folder.name, files)
+        _snapshot(name, folder.name, files)
     except Exception as error:
         if not any((folder / file).is_file() for file in VOCABULARIES):
             cause = str(error).strip().partition("\n")[0]
             raise OSError(f"{name}: its tokenizer cannot be fetched ({cause})") from error
 
 
-def _snapshot(
-    hub: Any, name: str, revision: str | None, files: list[str], offline: bool = False
-) -> Path:
-    options = {"revision": revision, "allow_patterns": files, "local_files_only": offline}
-    bars = nullcontext() if sys.stderr.isatty() and files in _WEIGHTS else _without_bars(hub)
+def _snapshot(name: str, revision: str | None, files: list[str], offline: bool = False) -> Path:
+    from huggingface_hub import snapshot_download
+
+    options: Any = {"revision": revision, "allow_patterns": files, "local_files_only": offline}
+    bars = nullcontext() if sys.stderr.isatty() and files in _WEIGHTS else _without_bars()
     with bars:
-        return Path(hub.snapshot_download(name, **options))
+        return Path(snapshot_download(name, **options))
 
 
 @contextmanager
-def _without_bars(hub: Any) -> Iterator[None]:
-    shown = not hub.utils.are_progress_bars_disabled()
-    hub.utils.disable_progress_bars()
+def _without_bars() -> Iterator[None]:
+    from huggingface_hub import utils
+
+    shown = not utils.are_progress_bars_disabled()
+    utils.disable_progress_bars()
     try:
         yield
     finally:
         if shown:
-            hub.utils.enable_progress_bars()
+            utils.enable_progress_bars()
 
 
 def _is_for_images(folder: Path) -> bool:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import to_numpy
 from mxl_torch._runtime.outputs import check_not_output
+from mxl_torch.data.images.tuning.last_block import LastBlock
 
 Prepare = Callable[[Image.Image], Tensor]
 READS_TEXT = "reads_text"  # in the record of an encoder that has a text tower
@@ -22,9 +24,8 @@ READS_TEXT = "reads_text"  # in the record of an encoder that has a text tower
 class Encoder:
     """``prepare`` makes a tensor of one image, and ``network`` signatures of a batch of those.
 
-    ``tensors`` is a hash of the network's weights, if it is a library's model. If it has a text
-    tower, ``reader`` loads a function from texts to their signatures. ``builder`` is the user's
-    function that made the network, if any.
+    ``tensors`` is a hash of the network's weights. If it has a text tower, ``reader`` loads a
+    function from texts to their signatures.
     """
 
     record: dict[str, Any]
@@ -32,7 +33,13 @@ class Encoder:
     network: Callable[[Tensor], Any]
     tensors: str = ""
     reader: Callable[[], Callable[[list[str]], Tensor]] | None = None
-    builder: Callable[[], Any] | None = None
+
+    @cached_property
+    def last_block(self) -> LastBlock | None:
+        """The part that can be tuned, if it is a library's torch model and has one."""
+        if self.record.get("custom") or not isinstance(self.network, nn.Module):
+            return None
+        return LastBlock.of(self.network, self.prepare(fixed_picture()))
 
 
 def resized(size: tuple[int, int], image: Image.Image) -> Tensor:
@@ -77,7 +84,8 @@ def hash_of(arrays: Iterable[Any]) -> str:
 def weights_hash(network: nn.Module, without: Collection[str] = ()) -> str:
     state = network.state_dict()
     kept = (tensor for name, tensor in state.items() if name not in without)
-    return hash_of(to_numpy(tensor).ravel() for tensor in kept if tensor.is_floating_point())
+    floats = (one for one in kept if isinstance(one, Tensor) and one.is_floating_point())
+    return hash_of(to_numpy(tensor).ravel() for tensor in floats)
 
 
 def digest(file: Path) -> str:

@@ -1,7 +1,6 @@
 """An ONNX file as an encoder."""
 
 import re
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -30,6 +29,12 @@ from mxl_torch.data.images.models.interface import (
 _DTYPES = {"float": np.float32, "float16": np.float16, "double": np.float64, "uint8": np.uint8}
 _SCORES = re.compile(r"logit|prob|softmax|(^|_)(scores?|preds?|predictions?)($|_)", re.IGNORECASE)
 _FEATURES = re.compile("embed|feat", re.IGNORECASE)
+_AFTER_SCORING = re.compile("Add|Cast|Flatten|Identity|(Log)?Softmax|Reshape|Sigmoid|Squeeze")
+_BEFORE_SCORES = "before the class scores"  # as a record's output
+_USUAL_PREPROCESSING = (
+    '{"image_processor_type": "ViTImageProcessor", "size": 224, '
+    '"image_mean": [0.485, 0.456, 0.406], "image_std": [0.229, 0.224, 0.225]}'
+)
 
 
 @dataclass(frozen=True)
@@ -62,10 +67,13 @@ def _fixed(length: Any) -> int | None:
     return length if isinstance(length, int) and length > 0 else None
 
 
-def load(path: Path, size: int | None, usual_size: int, as_released: bool) -> Encoder:
+def load(
+    path: Path, size: int | None, usual_size: int, as_released: bool, recorded: dict[str, Any]
+) -> Encoder:
     """The model, with the preprocessing that is saved beside it, or else none but resizing.
 
-    ``as_released`` chooses the output and the preprocessing as versions before 0.3 did.
+    ``as_released`` chooses the output and the preprocessing as versions before 0.3 did. What was
+    ``recorded`` is made again, even if it makes poor signatures.
     """
     network = _network(path)
     # Large weights are in a file that is named after the model's.
@@ -94,6 +102,11 @@ def load(path: Path, size: int | None, usual_size: int, as_released: bool) -> En
         tensors = _weights_hash(onnx, graph, path)
         if network.output == "pooler_output" and _has_berts_pooler(graph):
             network, record["output"] = replace(network, output="last_hidden_state"), "hidden state"
+        if _SCORES.search(network.output) and (not recorded or "output" in recorded):
+            network = _network(path, *_before_scores(onnx, path, network.output))
+            record["output"] = _BEFORE_SCORES
+        if not (saved or recorded):
+            _check_normalises(graph, network, path)
     network = replace(network, singly=_mixes_images(network, prepare))
     return Encoder(record | file_record(path, files), prepare, network, tensors)
 
@@ -128,11 +141,11 @@ def _weights_hash(onnx: Any, graph: Any, path: Path) -> str:
     return hash_of(np.frombuffer(array.tobytes(), np.uint8) for array in chain(inside, marks))
 
 
-def _network(path: Path) -> _Network:
+def _network(path: Path, changed: bytes | None = None, output: str | None = None) -> _Network:
     runtime = optional("onnxruntime", "onnx", f"{path}: an ONNX encoder")
     options = runtime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
-    file = str(check_readable(path))
+    file = changed or str(check_readable(path))
     try:
         session = runtime.InferenceSession(file, options, providers=["CPUExecutionProvider"])
     except Exception as error:
@@ -145,24 +158,38 @@ def _network(path: Path) -> _Network:
     if not channels:
         found = ", ".join(f"{node.name} {node.shape}" for node in inputs)
         raise ValueError(f"{path}: must take just a batch of RGB images, but takes {found}")
-    return _Network(session, _output(session, path), channels[0] == 3)
+    return _Network(session, output or _output(session, path), channels[0] == 3)
 
 
-def warn_if_doubtful(encoder: Encoder) -> None:
-    """Say so if the model gives class scores, or gets plain pixels, which few are trained on."""
-    assert isinstance(encoder.network, _Network)
-    if _SCORES.search(output := encoder.network.output):
-        warnings.warn(
-            f"{encoder.record['weights']} gives only {output!r}, which are class scores and make "
-            "poor signatures; export the model without its last layer",
-            stacklevel=3,
-        )
-    if isinstance(encoder.prepare, partial):
-        warnings.warn(
-            f"{encoder.record['weights']} has no preprocessor_config.json beside it, so it gets "
-            "RGB values from 0 to 1, or bytes; any normalisation must be part of the model",
-            stacklevel=3,
-        )
+def _before_scores(onnx: Any, path: Path, output: str) -> tuple[bytes, str]:
+    """The model with a further output, and its name: what enters the layer that scores classes."""
+    model = onnx.load(path)
+    makers, name = {made: node for node in model.graph.node for made in node.output}, output
+    while (node := makers.get(name)) and (inputs := [one for one in node.input if one in makers]):
+        name = inputs[0]
+        if node.op_type in ("Gemm", "MatMul") and name == node.input[0]:
+            model.graph.output.append(onnx.ValueInfoProto(name=name))
+            return model.SerializeToString(), name
+        if not _AFTER_SCORING.fullmatch(node.op_type):
+            break
+    raise ValueError(
+        f"{path}: gives only {output!r}, which are class scores and make poor signatures; "
+        "export the model without its last layer"
+    )
+
+
+def _check_normalises(graph: Any, network: _Network, path: Path) -> None:
+    """Without a file that says how, the model has to scale the pixels itself."""
+    names = {network.session.get_inputs()[0].name}
+    for node in graph.node:
+        if node.input and node.input[0] in names and node.op_type in ("Transpose", "Pad"):
+            names.update(node.output)
+        elif node.input and node.input[0] in names and node.op_type == "Conv":
+            raise ValueError(
+                f"{path}: nothing says how its pixels were normalised in training. Put a "
+                "preprocessor_config.json beside it, such as this one for ImageNet's values: "
+                + _USUAL_PREPROCESSING
+            )
 
 
 def _output(session: Any, path: Path) -> str:

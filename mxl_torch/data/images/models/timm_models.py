@@ -56,7 +56,10 @@ def load(name: str, weights: PathLike | None, size: int | None) -> Encoder:
 def load_folder(folder: Path) -> Encoder:
     """A copy of one of timm's repositories."""
     timm = optional("timm", "timm", f"{folder}: a timm model")
-    files = [folder / "config.json", check_readable(folder / "model.safetensors")]
+    weights = folder / "model.safetensors"
+    if not weights.exists() and (pickled := folder / "pytorch_model.bin").exists():
+        weights = pickled
+    files = [folder / "config.json", check_readable(weights)]
     try:
         # Some releases of timm would unpickle a folder's weights, so it only builds the model.
         network = timm.create_model(f"local-dir:{folder}", num_classes=0)

@@ -11,7 +11,6 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from mxl_torch._runtime.extras import optional
 from mxl_torch.data.images.models.interface import (
     READS_TEXT,
     Encoder,
@@ -61,7 +60,8 @@ class _Features(nn.Module):
 @contextmanager
 def _loading(folder: Path, what: str) -> Iterator[Any]:
     """transformers, without its progress bars and its report on the layers that are not used."""
-    transformers = optional("transformers", "transformers", f"{folder}: a Hugging Face {what}")
+    import transformers
+
     logging = transformers.utils.logging
     level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
@@ -128,7 +128,11 @@ def _text_tower(model: Any, folder: Path) -> Callable[[list[str]], Tensor]:
         tokenizer = transformers.AutoTokenizer.from_pretrained(folder, **_LOCAL)
     length = min(model.config.text_config.max_position_embeddings, tokenizer.model_max_length)
 
+    # SigLIP 2 saw only lower case, and its published tokenizer does not act on this setting.
+    lowers = tokenizer.init_kwargs.get("do_lower_case") or "siglip" in model.config.model_type
+
     def read(texts: list[str]) -> Tensor:
+        texts = [text.lower() for text in texts] if lowers else texts
         # SigLIP was trained on texts of the full length, and takes its last token for the whole.
         options = {"padding": "max_length", "max_length": length, "truncation": True}
         output = model.get_text_features(**tokenizer(texts, **options, return_tensors="pt"))

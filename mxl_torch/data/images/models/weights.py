@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, OrderedDict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from mxl_torch.data.formats.unpickling import load_safetensors, load_torch
 _WRAPPERS = re.compile(r"(?<![^.])(module|_orig_mod|_(fsdp|checkpoint)_wrapped_module)\.")
 # DenseNet's published files have dots in layer names that the model no longer has.
 _DENSE_LAYER = re.compile(r"(denselayer\d+\.(?:norm|conv))\.([12])")
+# What a training script has beside its network, and does not embed with
+_FOR_TRAINING = re.compile("classif|cls|logit|loss|criterion|prox|arc_?face|margin|aux|queue")
 _COPY = re.compile(r"(?<![a-z])(ema|momentum|swa|avg|averaged?|optimi[sz]er)(?![a-z])")
 
 
@@ -27,7 +29,8 @@ def load_weights(network: nn.Module, heads: list[str], path: Path, architecture:
             f"{path}: not a plain state dict; save one with torch.save(model.state_dict(), path)"
         )
     expected, children = network.state_dict(), [name for name, _ in network.named_children()]
-    state: Any = OrderedDict(_within(tensors, list(expected), children, path))
+    prefix, within = _within(tensors, list(expected), children, path)
+    state: Any = OrderedDict(within)
     # MNASNet has to be told its version. Other layers convert old names only if they are not.
     state._metadata = {"": expected._metadata[""]}  # type: ignore[attr-defined]
     for name in (name for name in expected if name in state):
@@ -46,9 +49,41 @@ def load_weights(network: nn.Module, heads: list[str], path: Path, architecture:
         ) from error
     parts = {name.partition(".")[0] for name in expected}
     passed = (*(f"{head}." for head in heads), "aux")
-    extra = [k for k in extra if k.partition(".")[0] in parts and not k.lower().startswith(passed)]
-    if wrong := missing + extra:
+    inner = [k for k in extra if k.partition(".")[0] in parts and not k.lower().startswith(passed)]
+    if wrong := missing + inner:
         raise ValueError(f"{path}: not weights of {architecture}; they differ in {wrong[0]!r}")
+    if layer := _trained_head(tensors, prefix, within, extra, heads):
+        raise ValueError(
+            f"{path}: has the layer {layer!r} after {architecture}, and that would be left out. "
+            f"To use it, give the whole network as your own module with {argument('encoder')}; "
+            "otherwise save the state dict without it"
+        )
+
+
+def _trained_head(
+    tensors: dict[str, Tensor],
+    prefix: str,
+    within: dict[str, Tensor],
+    unused: Collection[str],
+    heads: list[str],
+) -> str | None:
+    """A matrix of the same model that is not used, and is not just what scores the classes."""
+    matrices = {name: one for name, one in within.items() if one.ndim == 2 and name in unused}
+    scoring = [[name for name in matrices if name.startswith(f"{head}.")] for head in heads]
+    passed = {names[0] for names in scoring if len(names) == 1}
+    found = [f"{prefix}.{name}".lstrip(".") for name in matrices if name not in passed]
+    found += [
+        name
+        for name, one in tensors.items()
+        if prefix
+        and one.ndim == 2
+        and name.endswith("weight")
+        and not name.startswith(f"{prefix}.")
+        # A copy of the network has its names, and has been chosen against.
+        if not any(name.endswith(f".{own}") for own in within)
+    ]
+    spare = (_FOR_TRAINING, _COPY)
+    return next((name for name in found if not any(p.search(name.lower()) for p in spare)), None)
 
 
 def _tensors(value: Any, name: str) -> Iterator[tuple[str, Tensor]]:
@@ -62,8 +97,8 @@ def _tensors(value: Any, name: str) -> Iterator[tuple[str, Tensor]]:
 
 def _within(
     tensors: dict[str, Tensor], names: list[str], children: list[str], path: Path
-) -> dict[str, Tensor]:
-    """The tensors below the prefix that has most of the network's ``names`` after it."""
+) -> tuple[str, dict[str, Tensor]]:
+    """The prefix that has most of the network's ``names`` after it, and the tensors below it."""
     # nn.Sequential(*model.children()) numbers the children.
     numbers = {str(number): child for number, child in enumerate(children)}
     wanted, found = set(names), dict[tuple[str, bool], dict[str, Tensor]]()
@@ -88,4 +123,4 @@ def _within(
                 f"{path}: has such a network under both {best[0][0]!r} and {other[0]!r}; "
                 "save the state dict of the one to use"
             )
-    return first
+    return best[0][0], first
