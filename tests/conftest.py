@@ -1,5 +1,6 @@
 import os
 import socket
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,10 @@ from references import blobs
 from mxl_torch.cli import main
 
 os.environ["HF_HUB_OFFLINE"] = "1"
+# The models stay where they are, although each test gets another cache folder.
+os.environ.setdefault(
+    "HF_HOME", str(Path(os.getenv("XDG_CACHE_HOME", "~/.cache"), "huggingface").expanduser())
+)
 
 
 @pytest.fixture(autouse=True)
@@ -24,6 +29,18 @@ def no_network(monkeypatch, request):
         raise socket.gaierror("the tests have no network")
 
     monkeypatch.setattr(socket, "getaddrinfo", refuse)
+
+
+@pytest.fixture(autouse=True)
+def own_machine(monkeypatch, request, tmp_path_factory):
+    """A cache folder of the test's own. Unless it is marked, images become pixels on the CPU."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(cache := tmp_path_factory.mktemp("home")))
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name, **_: cache / name)
+    if not any(map(request.node.get_closest_marker, ("pretrained", "defaults"))):
+        monkeypatch.setattr("mxl_torch.data.images.encoders.DEFAULT", "pixels")
+        monkeypatch.setattr("mxl_torch.data.images.precision.FASTEST", "float32")
+    if not request.node.get_closest_marker("gpu"):
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 expected.json holds what the release that wrote them computed from them.
 """
 
-import hashlib
 import json
 import pickle
 import shutil
@@ -102,19 +101,13 @@ def test_the_files_of_a_fit_of_wide_signatures(tmp_path, version):
         assert evaluate(metric.transform(rows), labels)["map@r"] > plain
 
 
-def test_chunk_of_version_1(tmp_path):
-    (image := tmp_path / "a.png").write_text("no image, so the chunk must answer")
-    record, stamp = {"name": "pixels", "size": 1}, [image.stat().st_size, image.stat().st_mtime_ns]
-    name = hashlib.sha256(json.dumps([json.dumps(record), [str(image)], [stamp]]).encode())
-    shutil.copy(SAVED / "chunk.safetensors", tmp_path / f"{name.hexdigest()[:32]}.safetensors")
-    assert_allclose(read(image, image_size=1, cache=tmp_path).signatures, [[1, 0, 0]])
-
-
-def test_chunk_of_version_2(tmp_path, monkeypatch):
-    monkeypatch.delattr("mxl_torch.data.images.embedding.load_image")
+def test_a_cache_with_chunks_of_versions_1_and_2_is_filled_again(tmp_path):
     folder = shutil.copytree(SAVED.with_name("6"), tmp_path / "6")
+    shutil.copy(SAVED / "chunk.safetensors", folder / "cache")
+    before = {path: path.read_bytes() for path in (folder / "cache").iterdir()}
     found = read(folder / "red.png", image_size=1, cache=folder / "cache")
     assert_allclose(found.signatures, [[1, 0, 0.2]])
+    assert {path: path.read_bytes() for path in before} == before
 
 
 def test_optimizer_state():

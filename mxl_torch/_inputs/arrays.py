@@ -218,8 +218,10 @@ def check_distance(value: Any) -> float:
     return float(value)
 
 
-def as_device(device: torch.device | str) -> torch.device:
-    """A device that this machine has."""
+def as_device(device: torch.device | str | None) -> torch.device:
+    """A device that this machine has. For None, that is a CUDA GPU, or else the CPU."""
+    if device is None:
+        device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
         return torch.zeros(1, device=device).device
     except (AssertionError, RuntimeError, ImportError) as error:

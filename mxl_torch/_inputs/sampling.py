@@ -13,7 +13,12 @@ def shuffled(codes: Array, seed: int) -> Array:
 
 def evenly(classes: Array, limit: int, seed: int) -> Array:
     """Up to ``limit`` random places, to which each class gives as many as any other, or all."""
+    return np.sort(in_runs(classes, 1, seed)[:limit])
+
+
+def in_runs(classes: Array, run: int, seed: int) -> Array:
+    """All places in random order, in which the classes take turns to give a ``run`` of theirs."""
     order = shuffled(classes, seed)
     starts = np.diff(classes[order], prepend=-1) != 0
     turns = np.arange(len(order)) - np.flatnonzero(starts)[starts.cumsum() - 1]
-    return np.sort(order[turns.argsort(kind="stable")[:limit]])
+    return order[(turns // run).argsort(kind="stable")]

@@ -133,6 +133,14 @@ def write_container(
     path: PathLike, kind: str, version: int, arrays: dict[str, NDArray[Any]], header: dict[str, Any]
 ) -> None:
     """Save arrays and a JSON header as one safetensors file, marked with its kind and version."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(container(kind, version, arrays, header))
+
+
+def container(
+    kind: str, version: int, arrays: dict[str, NDArray[Any]], header: dict[str, Any]
+) -> bytes:
+    """The contents of such a file."""
     arrays = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     text = json.dumps(header, allow_nan=False)
     metadata = {
@@ -141,8 +149,7 @@ def write_container(
         "header": text,
         "crc32": _checksum(arrays, text),
     }
-    with replacing(path) as temporary:
-        temporary.write_bytes(safetensors.numpy.save(arrays, metadata))
+    return safetensors.numpy.save(arrays, metadata)
 
 
 def read_container(

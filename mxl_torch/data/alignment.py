@@ -6,8 +6,9 @@ from typing import Any
 
 from mxl_torch._inputs.arrays import as_signatures
 from mxl_torch._inputs.data_frames import are_numbered, feature_names, in_order, key
+from mxl_torch._runtime.processes import Team
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.data.images.records import check_same_encoder
+from mxl_torch.data.images.datasets import with_encoder_of
 
 
 def as_dataset(
@@ -15,8 +16,8 @@ def as_dataset(
 ) -> Dataset:
     """A dataset, or signatures in any form, checked to meet those whose source is ``like``.
 
-    Named columns are put in its order, and another encoder is refused. With ``single``, one
-    ``(d,)`` signature is taken as one row.
+    Named columns are put in its order, and another encoder is refused. For a tuned encoder, a
+    dataset's images are encoded again. With ``single``, one ``(d,)`` signature is taken as one row.
     """
     columns = (like or {}).get("columns")
     if not isinstance(values, Dataset):
@@ -24,8 +25,8 @@ def as_dataset(
         signatures = as_signatures(values, name, single)
         names = feature_names(values, signatures.shape[1])
         return Dataset(signatures, source={"columns": names} if names else {})
-    check_same_encoder(values.source.get("encoder"), (like or {}).get("encoder"))
     checked = replace(values, signatures=as_signatures(values.signatures, name))
+    checked = with_encoder_of(checked, like or {}, Team())
     return in_column_order(checked, columns, values._path or name)
 
 

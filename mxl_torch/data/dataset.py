@@ -61,6 +61,7 @@ class Dataset:
     _numbered: bool = False  # the ids are just the numbers that the rows had in their file
     _own_order: bool = False  # the reader chose the order of the rows, so no list can follow it
     _path: Path | None = None  # what was read, for messages and the titles of pages
+    _encoding: Any = None  # the `Encoding` that made the signatures, or would make them again
 
     @classmethod
     def of_images(cls, files: list[Path], **known: Any) -> "Dataset":

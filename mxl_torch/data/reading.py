@@ -14,15 +14,17 @@ from mxl_torch._inputs.bits import unpacked
 from mxl_torch._maps.projection import Projecting
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.processes import Team
+from mxl_torch._runtime.progress import showing
 from mxl_torch._runtime.storage import PathLike
 from mxl_torch.data.dataset import Dataset, labelled
 from mxl_torch.data.images import reduction
+from mxl_torch.data.images.cache import cache_folder
+from mxl_torch.data.images.datasets import embedded, most_held, with_encoder_of
 from mxl_torch.data.images.decoding import is_image_name
-from mxl_torch.data.images.embedding import embed
-from mxl_torch.data.images.encoders import make_encoder
-from mxl_torch.data.images.photographs import are_photographs, pixels_advice
-from mxl_torch.data.images.precision import check_precision, with_precision
-from mxl_torch.data.images.records import check_same_encoder
+from mxl_torch.data.images.embedding import Encoding
+from mxl_torch.data.images.encoders import as_recorded, make_encoder
+from mxl_torch.data.images.precision import check_precision
+from mxl_torch.data.images.tuning.tuned import tuning_of
 from mxl_torch.data.options import Options
 from mxl_torch.data.sidecars.lists import with_ids, with_labels
 from mxl_torch.data.sources.opening import Opener
@@ -44,7 +46,7 @@ def read(
     image_size: int | None = None,
     precision: str | None = None,
     skip_damaged: bool = False,
-    cache: PathLike | None = None,
+    cache: PathLike | bool | None = None,
     label_depth: int | None = None,
     label_column: str | None = None,
     id_column: str | None = None,
@@ -55,7 +57,7 @@ def read(
     decimal: str | None = None,
     packed_bits: bool = False,
     progress: bool = True,
-    device: torch.device | str = "cpu",
+    device: torch.device | str | None = None,
     distributed: bool = False,
 ) -> Dataset:
     """Read signatures from a file of arrays or a table, or encode images into them.
@@ -71,18 +73,21 @@ def read(
         split: The name of the split to keep, or ``"all"``.
         default_splits: Without ``split``, the first of these that the data has is kept. Data
             without splits is kept whole.
-        like: The `Metric`, `Index` or `Dataset` that these signatures will meet. Its encoder, or
-            its order of table columns, is used and checked.
-        encoder: ``"pixels"`` (the default), a Hugging Face model's ``"owner/name"`` or folder, a
-            torchvision model's name, ``"timm/NAME"``, an ONNX file, ``"module:name"``, or a module,
-            method or function from ``(B, 3, size, size)`` images in [0, 1] to ``(B, d)``.
+        like: The `Metric`, `Index` or `Dataset` that these signatures will meet. Its encoder, with
+            any tuned block, or its order of table columns, is used and checked.
+        encoder: A Hugging Face model's ``"owner/name"`` or folder, a torchvision model's name,
+            ``"timm/NAME"``, an ONNX file, ``"pixels"``, ``"module:name"``, or a module, method or
+            function from ``(B, 3, size, size)`` images in [0, 1] to ``(B, d)``. The default is that
+            of ``like``, or else ``"facebook/dinov2-small"``.
         weights: A checkpoint for the torchvision or timm model, instead of its published weights.
         image_size: The side that images are resized to: 32 for pixels, 224 for your own encoder,
             and for a timm model the one that it was published with.
-        precision: ``"bfloat16"`` runs the network faster on a processor that has it, and changes
-            the signatures slightly. The default is that of ``like``, or else ``"float32"``.
+        precision: ``"float32"``, or ``"bfloat16"``, which is faster and changes the signatures
+            slightly. The default is that of ``like``. Otherwise a library's network runs in
+            bfloat16 where the processor has it.
         skip_damaged: Leave out images that cannot be read, with a warning.
-        cache: A folder to keep signatures in. Only images that it lacks go through the encoder.
+        cache: A folder to keep the encoder's results in, or True for the one that the commands use.
+            Only images that it lacks go through the encoder.
         label_depth: Which level of sub-folders names the classes: 1, the default, for the first,
             and -1 for each image's own folder. Folders of splits do not count.
         label_column: The column or array of classes, ``label`` by default.
@@ -94,7 +99,7 @@ def read(
         decimal: ``"."`` or ``","``, where the numbers leave it open.
         packed_bits: Each number is a byte of eight bits, which become columns of 0 and 1.
         progress: Show a progress bar while encoding.
-        device: Where the encoder runs.
+        device: Where the encoder runs; by default, on a CUDA GPU if there is one.
         distributed: Share the images among the processes of ``torch.distributed``.
 
     Returns:
@@ -142,25 +147,21 @@ def read(
     if need_labels:
         dataset = labelled(dataset)
 
+    device, team, tuning = as_device(device), Team.of(distributed), tuning_of(expected)
+    work = Encoding(device, cache_folder(cache))
     if not dataset.signatures.shape[1]:
-        made = make_encoder(encoder, weights, image_size, expected.get("encoder"))
-        made = with_precision(made, precision, expected.get("encoder") or {}, as_device(device))
-        check_same_encoder(made.record, expected.get("encoder"))
-        if encoder is None and "encoder" not in expected and are_photographs(dataset.files):
-            warnings.warn(f"{path}: {pixels_advice()}", stacklevel=2)
+        record, room = expected.get("encoder") or {}, 0
+        if isinstance(like, Projecting) and (encoder, weights, image_size) == (None,) * 3:
+            work.encoder = like._loaded_encoder()
+        made = work.encoder or make_encoder(encoder, weights, image_size, record, device)
+        made = as_recorded(made, precision, record, device)
         if like is None:
             made = reduction.suited_to(made, np.asarray(dataset.files).tolist())
-        else:
-            made = reduction.as_recorded(made, expected.get("encoder") or {})
-        dataset = embed(
-            dataset,
-            made,
-            skip_damaged=skip_damaged,
-            progress=progress,
-            cache=None if cache is None else Path(cache),
-            device=as_device(device),
-            team=Team.of(distributed),
-        )
+        if not (isinstance(like, Projecting) or tuning):  # so a fit may follow
+            room = most_held(made) - len(getattr(getattr(like, "_encoding", None), "held", ()))
+        work.encoder = made
+        with showing(progress and team.leads):
+            dataset = embedded(dataset, work, team, tuning, room, skip_damaged)
     else:
         if encoding_images and like is None:
             warnings.warn(
@@ -171,7 +172,9 @@ def read(
                 f"{path} holds signatures already, so {argument('precision')} is not used",
                 stacklevel=2,
             )
-        check_same_encoder(dataset.source.get("encoder"), expected.get("encoder"))
+        if "encoder" in dataset.source:
+            with showing(progress and team.leads):
+                dataset = with_encoder_of(replace(dataset, _encoding=work), expected, team)
         if "transformed" in dataset.source.keys() - expected.keys() and _is_learned(like):
             warnings.warn(
                 f"{path} holds learned vectors, and a metric is about to be applied to them again",

@@ -1,112 +1,138 @@
-"""A folder of signatures that are already made, so that an image meets a network only once.
+"""A folder of what a network has made already, so that an image meets it only once.
 
-A signature is found by the bytes of its file, and by the encoder. Neither a file's name nor its
-date counts, so a moved image is found and a changed one is not.
+An entry is found by the very pixels that enter the network, and by the network's weights and
+behaviour. So neither a changed file nor changed preprocessing can be served an old result.
 """
 
 import hashlib
 import json
+import os
+import tempfile
+import time
 import warnings
-from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+import platformdirs
+import torch
 from PIL import Image
+from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array
-from mxl_torch._runtime.storage import read_container, write_container
-from mxl_torch.data.images.inspecting import code_of, modules_of
-from mxl_torch.data.images.models.interface import Encoder, fixed_picture, weights_hash
+from mxl_torch._runtime.storage import PathLike, container, read_container
+from mxl_torch.data.images import reduction
+from mxl_torch.data.images.inspecting import settings_of, source_of
+from mxl_torch.data.images.models.interface import Encoder, fixed_picture
 from mxl_torch.data.images.running import Runner
 
-FORMAT_VERSION = 2
-_CHUNK = 128  # images to a file
-Box = list[float] | None
+FORMAT_VERSION = 3
+MOST_BYTES = 3 * 10**9  # on each shelf
+_BLOCK = 4096  # a file takes whole blocks of its disk
 
 
-class Encoded(NamedTuple):
-    signature: Array
-    blank: bool
-
-
-def key_of(file: str, box: Box) -> bytes | None:
-    """A hash of a file's bytes and of the part that is cut from it, if it can be read."""
-    with suppress(OSError, ValueError), Path(file).open("rb") as stream:
-        return hashlib.file_digest(stream, lambda: hashlib.sha256(f"{box}\n".encode())).digest()
-    return None
+def cache_folder(cache: PathLike | bool | None) -> Path | None:
+    """The folder that a caller means. True is the user's own."""
+    if isinstance(cache, bool | None):
+        return platformdirs.user_cache_path("mxl-torch", appauthor=False) if cache else None
+    if (folder := Path(cache)).exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder}: is a file, and a cache must be a folder")
+    return folder
 
 
 class Cache:
-    """One encoder's share of a folder. Processes can use it at once, as no file is ever changed."""
+    """One encoder's view of a folder. Tokens are large, so they cannot push signatures out."""
 
     def __init__(self, folder: Path, encoder: Encoder, run: Runner) -> None:
-        if folder.exists() and not folder.is_dir():
-            raise NotADirectoryError(f"{folder}: is a file, and a cache must be a folder")
-        self._folder, self._identity = folder, json.dumps(encoder.record)
-        behaviour = ""
-        if encoder.record.get("custom"):  # a name says little about code
-            grey = encoder.prepare(Image.radial_gradient("L").convert("RGB"))
-            self._identity += run([grey, grey]).tobytes().hex()
-            behaviour = _behaviour(encoder, run)
-        self._name = _hash([FORMAT_VERSION, self._identity, behaviour])
-        self._new: dict[bytes, Encoded] = {}
-        self.known = dict(self._read())
+        record = encoder.record | dict.fromkeys([reduction.KEY, "weights"])
+        behaviour = _behaviour(encoder, run) if record.get("custom") else None
+        self._identity = json.dumps([FORMAT_VERSION, record, encoder.tensors, behaviour]).encode()
+        self.signatures, self.tokens = Shelf(folder / "signatures"), Shelf(folder / "tokens")
 
-    def _read(self) -> Iterator[tuple[bytes, Encoded]]:
-        for path in self._folder.glob(f"{self._name}-*.chunk"):
-            try:
-                arrays, _ = read_container(path, "chunk", FORMAT_VERSION)
-            except ValueError as error:
-                warnings.warn(f"{error}; its images are encoded again", stacklevel=2)
-                with suppress(OSError):
-                    path.unlink()
-                continue
-            encoded = map(Encoded, arrays["signatures"], arrays["blank"])
-            yield from zip(map(bytes, arrays["keys"]), encoded, strict=True)
-
-    def add(self, key: bytes, encoded: Encoded) -> None:
-        self._new[key] = encoded
-        if len(self._new) >= _CHUNK:
-            self.flush()
-
-    def flush(self) -> None:
-        """Write what was added."""
-        new, self._new = self._new, {}
-        if not new:
-            return
-        keys = np.frombuffer(b"".join(new), np.uint8).reshape(len(new), -1)
-        signatures, blank = map(np.array, zip(*new.values(), strict=True))
-        self._folder.mkdir(parents=True, exist_ok=True)
-        path = self._folder / f"{self._name}-{_hash(keys.tobytes().hex())}.chunk"
-        arrays = {"keys": keys, "signatures": signatures, "blank": blank}
-        write_container(path, "chunk", FORMAT_VERSION, arrays, {})
-
-    def of_version_1(self, files: list[str], boxes: list[Box]) -> dict[int, Encoded]:
-        """By row, what an earlier release left. It knew 128 files by their names and dates."""
-        found: dict[int, Encoded] = {}
-        for start in range(0, len(files), 128) if any(self._folder.glob("*.safetensors")) else ():
-            names, crops = files[start : start + 128], boxes[start : start + 128]
-            states = (Path(name).stat() for name in names if Path(name).exists())
-            stamps = [(state.st_size, state.st_mtime_ns) for state in states]
-            mark = _hash([self._identity + (str(crops) if any(crops) else ""), names, stamps])
-            if (path := self._folder / f"{mark}.safetensors").exists():
-                arrays, header = read_container(path, "chunk", 1)
-                rows = [row for row, fault in enumerate(header["faults"], start) if not fault]
-                encoded = (Encoded(signature, False) for signature in arrays["signatures"])
-                found.update(zip(rows, encoded, strict=True))
-        return found
+    def key_of(self, image: Tensor) -> str:
+        """The name of a prepared image's entries."""
+        digest = hashlib.sha256(self._identity + f"{image.shape} {image.dtype}".encode())
+        digest.update(image.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+        return digest.hexdigest()[:40]
 
 
-def _hash(value: object) -> str:
-    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]
-
-
-def _behaviour(encoder: Encoder, run: Runner) -> str:
-    """Some code, the weights that it can be seen to use, and what it makes of two pictures."""
+def _behaviour(encoder: Encoder, run: Runner) -> list[object]:
+    """For the user's own code: its file, its settings, and what it makes of three pictures."""
     noise = np.random.default_rng(0).integers(256, size=(700, 500, 3), dtype=np.uint8)
-    rows = [run([encoder.prepare(p)] * 2) for p in (fixed_picture(), Image.fromarray(noise))]
-    weights = [weights_hash(module) for module in modules_of(encoder.network)]
-    code = code_of(encoder.builder, encoder.prepare, encoder.network)
-    return _hash([code, weights, [row.tobytes().hex() for row in rows]])
+    pictures = fixed_picture(), Image.fromarray(noise), Image.radial_gradient("L").convert("RGB")
+    before = settings_of(encoder.network)
+    rows = [run([torch.as_tensor(encoder.prepare(one))] * 2).tobytes().hex() for one in pictures]
+    # What changes as it runs is a count, and no setting.
+    steady = [pair for pair in settings_of(encoder.network).items() if pair in before.items()]
+    return [source_of(encoder.network), steady, rows]
+
+
+class Shelf:
+    """A folder of entries, within a bound, that only its owner can read.
+
+    Those that were used longest ago make room, but none that this run has used. Processes can share
+    it, as an entry appears whole. An entry that cannot be read or written is just missed.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._opened, self._used, self._failed = folder, time.time(), 0, False
+
+    def get(self, key: str) -> dict[str, Array] | None:
+        path, arrays = self._folder / f"{key}.entry", None
+        with suppress(OSError, ValueError):
+            arrays = read_container(path, "entry", FORMAT_VERSION)[0]
+            os.utime(path)
+        return arrays
+
+    def put(self, key: str, arrays: dict[str, Array]) -> None:
+        if self._failed:
+            return
+        content = container("entry", FORMAT_VERSION, arrays, {})
+        try:
+            if self._make_room(_on_disk(len(content))):
+                self._write(self._folder / f"{key}.entry", content)
+        except OSError as error:
+            self._failed = True
+            warnings.warn(
+                f"the cache {self._folder.parent} cannot be written ({error.strerror}), "
+                "so these images will have to be encoded again next time",
+                stacklevel=1,
+            )
+
+    def _write(self, path: Path, content: bytes) -> None:
+        # With the suffix of an entry, what a killed process leaves is cleared out in its turn.
+        handle, name = tempfile.mkstemp(".entry", dir=self._folder)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(content)
+            Path(name).replace(path)
+        finally:
+            Path(name).unlink(missing_ok=True)
+
+    @cached_property
+    def _earlier(self) -> list[tuple[float, int, Path]]:
+        """When each entry was used, its size and its path, from the latest."""
+        for folder in (self._folder.parent, self._folder):
+            folder.mkdir(0o700, parents=True, exist_ok=True)
+        entries = []
+        for path in self._folder.glob("*.entry"):
+            with suppress(FileNotFoundError):
+                entries.append(((state := path.stat()).st_mtime, _on_disk(state.st_size), path))
+        self._used += sum(size for _, size, _ in entries)
+        return sorted(entries, reverse=True)
+
+    def _make_room(self, size: int) -> bool:
+        while self._earlier and self._used + size > MOST_BYTES:
+            _, freed, path = self._earlier.pop()
+            with suppress(FileNotFoundError):
+                if path.stat().st_mtime < self._opened:
+                    path.unlink()
+                    self._used -= freed
+        if has_room := self._used + size <= MOST_BYTES:
+            self._used += size
+        return has_room
+
+
+def _on_disk(size: int) -> int:
+    return -(-size // _BLOCK) * _BLOCK

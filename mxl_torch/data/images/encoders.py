@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +14,7 @@ from torch import nn
 from mxl_torch._inputs.arrays import MAX_DIMENSIONS, check_count
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.storage import PathLike
+from mxl_torch.data.images import reduction
 from mxl_torch.data.images.models import (
     custom,
     hub,
@@ -22,16 +24,23 @@ from mxl_torch.data.images.models import (
     transformers_models,
 )
 from mxl_torch.data.images.models.interface import READS_TEXT, Encoder, resized
-from mxl_torch.data.images.records import FINGERPRINT, STORED, with_fingerprint
+from mxl_torch.data.images.precision import with_precision
+from mxl_torch.data.images.records import FINGERPRINT, STORED, check_same_encoder, with_fingerprint
+from mxl_torch.data.images.tuning.tuned import TUNED
 
+DEFAULT = "facebook/dinov2-small"
 PIXEL_SIZE, NETWORK_SIZE, MAX_SIZE = 32, 224, 2048
 _TIMM = re.compile(r"(hf[-_]hub:)?timm[/:]")
 
 
 def make_encoder(
-    encoder: Any, weights: PathLike | None, size: int | None, recorded: dict[str, Any] | None
+    encoder: Any,
+    weights: PathLike | None,
+    size: int | None,
+    recorded: dict[str, Any] | None,
+    device: torch.device,
 ) -> Encoder:
-    """The encoder that the caller asks for, or else the ``recorded`` one, or else pixels.
+    """The encoder that the caller asks for, or else the ``recorded`` one, or else the default.
 
     A record is only ever followed to pixels or to a library's model, never to code.
     """
@@ -41,9 +50,15 @@ def make_encoder(
             f"the images need the encoder {recorded['name']!r}, and code that a file names is "
             f"never run unasked; if you trust it, give it with {argument('encoder')}"
         )
-    name, stored = (recorded.get("name", "pixels"), None) if encoder is None else _named(encoder)
+    usual = "pixels" if size and size <= PIXEL_SIZE else DEFAULT  # no network takes so few
+    name, stored = (recorded.get("name", usual), None) if encoder is None else _named(encoder)
     if name and name.lower() == re.split("[@.]", recorded.get("name", ""))[0]:
         name = recorded["name"]
+    if size and encoder is None and not recorded and name != "pixels":
+        raise ValueError(
+            f"the default encoder takes no {argument('image_size')}; name pixels, a timm model or "
+            f"your own code with {argument('encoder')}"
+        )
     if weights and (stored or name in (None, "pixels") or _is_on_hub(name)):
         raise ValueError(
             f"{argument('weights')} goes with a torchvision or timm model, "
@@ -60,15 +75,32 @@ def make_encoder(
     if size is not None and check_count("the image size", size) > MAX_SIZE:
         raise ValueError(f"the image size is {size:,}; the limit is {MAX_SIZE:,}")
     if name is None:
-        return custom.load(encoder, size or NETWORK_SIZE)
+        made = custom.load(encoder, size or NETWORK_SIZE)
+        # Code that fails on the fixed picture may still suit the user's own.
+        with suppress(Exception), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            made = with_fingerprint(made, device)
+        return made
     as_released = bool(recorded) and FINGERPRINT not in recorded
     with torch.random.fork_rng(devices=[]):
-        made = _library_model(name, weights, size, as_released)
+        made = _library_model(name, weights, size, as_released, recorded)
         if name == "pixels" and recorded.get("grey"):  # as the demo's are
             made = replace(made, record=made.record | {"grey": True}, network=lambda x: x.mean(1))
-        if name == "onnx" and not recorded:
-            onnx_models.warn_if_doubtful(made)
-        return made if as_released or name == "pixels" else with_fingerprint(made)
+        return made if as_released or name == "pixels" else with_fingerprint(made, device)
+
+
+def recorded_encoder(record: dict[str, Any], device: torch.device) -> Encoder:
+    """The frozen encoder that a record names, if it is still what it was."""
+    return as_recorded(make_encoder(None, None, None, record, device), None, record, device)
+
+
+def as_recorded(
+    encoder: Encoder, precision: str | None, record: dict[str, Any], device: torch.device
+) -> Encoder:
+    """The encoder, checked against any record, and in its precision and way of decoding."""
+    encoder = with_precision(encoder, precision, record, device)
+    check_same_encoder(encoder.record, record | {TUNED: None} if record else None)
+    return reduction.as_recorded(encoder, record)
 
 
 def _is_on_hub(name: str | None) -> bool:
@@ -93,7 +125,11 @@ def _named(encoder: Any) -> tuple[str | None, Path | None]:
 
 
 def _library_model(
-    name: str, weights: PathLike | None, size: int | None, as_released: bool
+    name: str,
+    weights: PathLike | None,
+    size: int | None,
+    as_released: bool,
+    recorded: dict[str, Any],
 ) -> Encoder:
     """``as_released`` follows a record from before version 0.3, and repeats its choices."""
     if name == "pixels":
@@ -108,7 +144,7 @@ def _library_model(
             f"{weights or name}: no such model; give its place with {argument('encoder')}"
         )
     if name == "onnx":
-        return onnx_models.load(Path(weights or ""), size, NETWORK_SIZE, as_released)
+        return onnx_models.load(Path(weights or ""), size, NETWORK_SIZE, as_released, recorded)
     if name.startswith("timm/"):
         return timm_models.load(name.removeprefix("timm/"), weights, size)
     if size:

@@ -1,7 +1,7 @@
 """Whether a network's products are taken in bfloat16, which has a third of the usual digits.
 
 Some processors do that several times faster. It changes a signature slightly, so the choice is part
-of the encoder's record, and later queries follow it.
+of the encoder's record, and later queries follow it where they can.
 """
 
 import platform
@@ -16,6 +16,7 @@ from mxl_torch.data.images.models.interface import Encoder
 
 KEY = "precision"  # a record has it only if it is not the first of these
 USUAL, HALF = "float32", "bfloat16"
+FASTEST = HALF  # which a library's network takes unasked
 
 
 def check_precision(precision: Any) -> None:
@@ -26,8 +27,12 @@ def check_precision(precision: Any) -> None:
 def with_precision(
     encoder: Encoder, asked: str | None, recorded: dict[str, Any], device: torch.device
 ) -> Encoder:
-    """The encoder in the precision that is asked for, or else recorded, if it can run in that."""
-    if (asked or recorded.get(KEY)) != HALF:
+    """The encoder in the precision that is asked for, or else recorded, if it can run in that.
+
+    With neither, a library's network takes the faster. The user's own code stays as it is.
+    """
+    usual = recorded.get(KEY) if recorded else USUAL if encoder.record.get("custom") else FASTEST
+    if (asked or usual) != HALF:
         return encoder
     if encoder.record["name"] in ("pixels", "onnx"):
         cause = f"the {encoder.record['name']} encoder has a precision of its own"
@@ -35,7 +40,8 @@ def with_precision(
         cause = f"this processor has no instructions for {HALF}, so the encoder runs in {USUAL}"
     else:
         return replace(encoder, record=encoder.record | {KEY: HALF})
-    warnings.warn(f"{HALF} is not used: {cause}", stacklevel=2)
+    if asked:
+        warnings.warn(f"{HALF} is not used: {cause}", stacklevel=2)
     return encoder
 
 
@@ -50,13 +56,3 @@ def has_bfloat16(device: torch.device) -> bool:
         platform.machine().lower() not in ("x86_64", "amd64")
         or torch.cpu._is_avx512_bf16_supported()
     )
-
-
-def warn_if_unlike(found: dict[str, Any], expected: dict[str, Any]) -> None:
-    """Given the records of two sets of signatures that are about to meet."""
-    if (ours := found.get(KEY, USUAL)) != (theirs := expected.get(KEY, USUAL)):
-        warnings.warn(
-            f"these signatures are made in {ours}, and those that they meet in {theirs}, "
-            "so they differ slightly",
-            stacklevel=3,
-        )

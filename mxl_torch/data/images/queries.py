@@ -14,11 +14,12 @@ from mxl_torch._inputs.arrays import Array, pieces
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images import reduction
 from mxl_torch.data.images.decoding import as_viewed, load_image, quietly
-from mxl_torch.data.images.encoders import make_encoder
+from mxl_torch.data.images.embedding import tuned_tail
+from mxl_torch.data.images.encoders import recorded_encoder
 from mxl_torch.data.images.models.interface import Encoder
-from mxl_torch.data.images.precision import with_precision
-from mxl_torch.data.images.records import check_same_encoder
-from mxl_torch.data.images.running import evaluating
+from mxl_torch.data.images.running import Runner, evaluating
+from mxl_torch.data.images.tuning.last_block import Tail
+from mxl_torch.data.images.tuning.tuned import TUNED
 
 _BATCH, _CPU = 32, torch.device("cpu")
 _Image = str | os.PathLike[str] | Image.Image
@@ -43,9 +44,14 @@ class QueryEncoder:
     def __init__(self, source: dict[str, Any]) -> None:
         self._record, self._turn = source.get("encoder"), threading.Lock()
 
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether the record names an encoder that can be loaded unasked."""
+        return bool(self._record and not self._record.get("custom"))
+
     def check(self) -> None:
         """Refuse images, unless the record says how to encode them without running named code."""
-        if not self._record or self._record.get("custom"):
+        if not self.is_at_hand:
             cause = "has an encoder of your own" if self._record else "records no encoder"
             raise ValueError(
                 f"the index {cause}, so it cannot encode images; give it signatures, "
@@ -55,14 +61,18 @@ class QueryEncoder:
     @cached_property
     def _encoder(self) -> Encoder:
         self.check()
-        made = make_encoder(None, None, None, self._record)
-        made = with_precision(made, None, self._record or {}, _CPU)
-        check_same_encoder(made.record, self._record)
-        return reduction.as_recorded(made, self._record or {})
+        return recorded_encoder(self._record or {}, _CPU)
+
+    @cached_property
+    def _tail(self) -> Tail | None:
+        tuning = (self._record or {}).get(TUNED)
+        return tuned_tail(self._encoder, tuning) if tuning else None
 
     def load(self) -> Encoder:
+        """The frozen encoder, once all that it takes to encode an image is ready."""
         with self._turn:
-            return self._encoder
+            encoder, _ = self._encoder, self._tail
+        return encoder
 
     @cached_property
     def _reader(self) -> Callable[[list[str]], torch.Tensor]:
@@ -78,7 +88,15 @@ class QueryEncoder:
     def __call__(self, images: list[_Image]) -> Array:
         with self._turn, quietly(), evaluating(self._encoder, _CPU) as run:
             batches = (images[piece] for piece in pieces(len(images), 1, run.batch))
-            return np.concatenate([run(list(map(self._prepared, batch))) for batch in batches])
+            return np.concatenate([self._signatures(run, batch) for batch in batches])
+
+    def _signatures(self, run: Runner, images: list[_Image]) -> Array:
+        prepared = list(map(self._prepared, images))
+        if not (self._tail and (block := self._encoder.last_block)):
+            return run(prepared)
+        with block.listening():
+            frozen = run(prepared)
+        return np.hstack([frozen, self._tail.signatures(list(block.heard().numpy()))])
 
     def _prepared(self, image: _Image) -> torch.Tensor:
         if isinstance(image, Image.Image):

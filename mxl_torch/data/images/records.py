@@ -1,6 +1,6 @@
 """The record that names an encoder, and telling whether two records name the same one.
 
-A library's model is known by its *fingerprint*: a hash of its tensors, and a sample of what its
+A network is known by its *fingerprint*: a hash of its tensors, and a sample of what its
 preprocessing and its network make of one fixed picture. So a model stays the same when it is
 moved, renamed or saved again. Records from before version 0.3 have only a checksum of files.
 """
@@ -18,6 +18,7 @@ from mxl_torch._runtime.threads import on_cores
 from mxl_torch.data.images import precision, reduction
 from mxl_torch.data.images.models.interface import READS_TEXT, Encoder, fixed_picture
 from mxl_torch.data.images.running import evaluating
+from mxl_torch.data.images.tuning.tuned import TUNED
 
 # The records' names for models that are wholly in the file or folder at ``weights``
 STORED = ("onnx", "folder")
@@ -28,11 +29,14 @@ _SAMPLE = 12
 _ROUNDING, _UNNOTICED, _DRIFT = 1e-4, 2e-3, 5e-2
 
 
-def with_fingerprint(encoder: Encoder) -> Encoder:
+def with_fingerprint(encoder: Encoder, device: torch.device) -> Encoder:
+    """A library's model is tried on the CPU, and the user's own code on its ``device``."""
     image = torch.as_tensor(encoder.prepare(fixed_picture()))
-    with evaluating(encoder, torch.device("cpu")) as run:
+    is_own = encoder.record.get("custom")
+    with evaluating(encoder, device if is_own else torch.device("cpu")) as run:
         # On one core, since the last digits depend on their number, and a cache would notice.
-        [signature] = on_cores(1, lambda: run([image]).astype(np.float64))
+        rows = run([image, image]) if is_own else on_cores(1, lambda: run([image]))
+    signature = rows[0].astype(np.float64)
     # Cosines, since the numbers of a random generator may change between its releases.
     weights = np.cos(np.outer(np.arange(1, _SAMPLE + 1), np.arange(1, len(signature) + 1) ** 2))
     fingerprint = {
@@ -52,13 +56,18 @@ def check_same_encoder(found: dict[str, Any] | None, expected: dict[str, Any] | 
     """Refuse signatures that are known to come from another encoder than those they will meet."""
     if not found or not expected:
         return
-    aside = dict.fromkeys(["weights", reduction.KEY, precision.KEY, FINGERPRINT, READS_TEXT])
-    if FINGERPRINT in found and FINGERPRINT in expected:
+    if found.get(TUNED) != expected.get(TUNED):
+        ours, theirs = ("tuned" if TUNED in one else "frozen" for one in (found, expected))
+        raise ValueError(
+            f"the signatures come from a {ours} encoder, but must match "
+            f"{'one that was tuned otherwise' if ours == theirs else f'a {theirs} one'}"
+        )
+    aside = dict.fromkeys(["weights", reduction.KEY, precision.KEY, FINGERPRINT, READS_TEXT, TUNED])
+    if is_known := FINGERPRINT in found and FINGERPRINT in expected:
         same = _compute_alike(found[FINGERPRINT], expected[FINGERPRINT])
     else:
         same = found | aside == expected | aside
     if same:
-        precision.warn_if_unlike(found, expected)
         if reduction.KEY in found.keys() - expected.keys():
             warnings.warn(
                 "these signatures are of JPEGs decoded at a reduced size, and those that they meet "
@@ -68,7 +77,8 @@ def check_same_encoder(found: dict[str, Any] | None, expected: dict[str, Any] | 
         return
     ours, theirs = _described(found), _described(expected)
     message = f"the signatures come from {ours}, but must match {theirs}"
-    if found.get("custom") and expected.get("custom") and found["size"] == expected["size"]:
+    are_own = found.get("custom") and expected.get("custom")
+    if are_own and not is_known and found["size"] == expected["size"]:
         warnings.warn(f"{message}; this is right only if both name the same code", stacklevel=2)
         return
     if found.get("output") != expected.get("output"):
@@ -106,8 +116,10 @@ def encoder_name(record: dict[str, Any]) -> str:
     if name == "pixels":
         return f"raw pixels, {record['size']} by {record['size']}"
     if name in STORED:
-        return weights
-    return f"{name}, with the weights {weights}" if weights else name
+        name = weights
+    elif weights:
+        name += f", with the weights {weights}"
+    return f"{name}, with its last block tuned" if TUNED in record else name
 
 
 def _described(record: dict[str, Any]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def evaluating(encoder: Encoder, device: torch.device) -> Iterator["Runner"]:
     owner = network if isinstance(network, nn.Module) else getattr(network, "__self__", None)
     # A function places its own modules and images.
     moved = owner if isinstance(owner, nn.Module) else nn.Identity()
-    home = next((parameter.device for parameter in moved.parameters()), device)
+    home = next((held.device for held in chain(moved.parameters(), moved.buffers())), device)
     if owner is not network and device.type == "cpu":
         device = home
     try:

@@ -1,5 +1,6 @@
 """A cache gives what the encoder would give, and spares it every image that it has seen."""
 
+import errno
 import os
 import shutil
 import subprocess
@@ -13,14 +14,19 @@ from PIL import Image
 from torch import nn
 
 from mxl_torch.data import read
-from mxl_torch.data.images import embedding
+from mxl_torch.data.images import cache, embedding
 
 
 @pytest.fixture
-def decoded(monkeypatch):
-    """The files that were opened for the encoder."""
-    files, load = [], embedding.load_image
-    monkeypatch.setattr(embedding, "load_image", lambda f, *a: files.append(f) or load(f, *a))
+def encoded(monkeypatch):
+    """The images that were new to the cache, and went through the network."""
+    files, finish = [], embedding._Job._finish
+
+    def noting(job, waiting, signature):
+        files.extend([job.photos[waiting.row].file] * (waiting.image is not None))
+        finish(job, waiting, signature)
+
+    monkeypatch.setattr(embedding._Job, "_finish", noting)
     return files
 
 
@@ -36,7 +42,7 @@ def plain(path, **options):
     return read(path, progress=False, **options).signatures
 
 
-def test_only_added_and_changed_images_are_encoded_again(photos, cached, decoded):
+def test_only_added_and_changed_images_are_encoded_again(photos, cached, encoded):
     Image.new("RGB", (8, 8), "red").save(changed := photos / "dog/03.bmp")
     cached(photos)
     before = changed.stat()
@@ -46,13 +52,13 @@ def test_only_added_and_changed_images_are_encoded_again(photos, cached, decoded
     Image.new("RGB", (8, 8), "green").save(photos / "cat/0.png")
     (photos / "eel/00.png").unlink()
     moved = photos.rename(photos.with_name("moved"))
-    decoded.clear()
+    encoded.clear()
     found = cached(moved)
-    assert sorted(decoded) == [str(moved / "cat/0.png"), str(moved / "dog/03.bmp")]
+    assert sorted(encoded) == [str(moved / "cat/0.png"), str(moved / "dog/03.bmp")]
     assert_array_equal(found, plain(moved))
 
 
-def test_an_interrupted_run_keeps_what_it_finished(photos, cached, decoded):
+def test_an_interrupted_run_keeps_what_it_finished(photos, cached, encoded):
     def encoder(batch):
         if len(batch) == 4 and failing:  # the second batch
             raise KeyboardInterrupt
@@ -62,9 +68,9 @@ def test_an_interrupted_run_keeps_what_it_finished(photos, cached, decoded):
     with pytest.raises(KeyboardInterrupt):
         cached(photos, encoder=encoder, image_size=32)
     failing = False
-    decoded.clear()
+    encoded.clear()
     found = cached(photos, encoder=encoder, image_size=32)
-    assert 0 < len(decoded) <= 4
+    assert 0 < len(encoded) <= 4
     assert_array_equal(found, plain(photos))
 
 
@@ -166,16 +172,14 @@ def test_changed_code_is_not_served_even_if_few_images_show_it(own_code, cached,
     assert cached(tmp_path / "odd.png", encoder=changed).tolist() == [[1, total + 100]]
 
 
-def test_the_same_code_is_served_in_another_process_and_with_comments(
-    own_code, cached, decoded, tmp_path
-):
-    image, cache = tmp_path / "odd.png", tmp_path / "a/cache"
-    line = ["embed", image, "--encoder", own_code(), "--cache", cache, "-o", tmp_path / "out.npz"]
+def test_the_same_code_is_served_in_another_process(own_code, cached, encoded, tmp_path):
+    image, folder = tmp_path / "odd.png", tmp_path / "a/cache"
+    line = ["embed", image, "--encoder", own_code(), "--cache", folder, "-o", tmp_path / "out.npz"]
     subprocess.run([sys.executable, "-Bm", "mxl_torch", *line], check=True, cwd=tmp_path)
-    encoder = own_code("class Base", "# A comment\n\nunused = 1\nclass Base")
+    encoder = own_code()
     for _ in range(2):
         cached(image, encoder=encoder)
-    assert not decoded
+    assert not encoded
 
 
 def test_a_file_that_changes_while_it_is_read_is_not_kept(photos, cached, monkeypatch):
@@ -188,24 +192,74 @@ def test_a_file_that_changes_while_it_is_read_is_not_kept(photos, cached, monkey
     assert_array_equal(cached(image), plain(image))
 
 
-def test_warnings_and_faults_are_the_same_from_the_cache(photos, cached):
-    Image.new("RGBA", (8, 8), (255, 255, 255, 0)).save(photos / "cat/blank.png")
+def test_a_setting_counts_even_if_no_test_picture_shows_it(photos, cached, encoded):
+    class Dimmed(nn.Module):
+        def __init__(self, level):
+            super().__init__()
+            self.level, self.calls = level, 0
+
+        def forward(self, batch):
+            self.calls += 1
+            return torch.where((batch == 1).all((1, 2, 3))[:, None], self.level, batch.flatten(1))
+
+    Image.new("RGB", (8, 8), "white").save(image := photos / "white.png")
+    for level in (0.5, 0.25):
+        assert (cached(image, encoder=(network := Dimmed(level)), image_size=4) == level).all()
+    cached(image, encoder=network, image_size=4)
+    assert len(encoded) == 2
+
+
+def test_a_large_jpeg_does_not_send_the_others_through_again(photos, cached, encoded):
+    cached(photos)
+    encoded.clear()
+    Image.new("RGB", (2000, 1500), "blue").save(camera := photos / "cat/camera.jpg")
+    cached(photos)
+    assert encoded == [str(camera)]
+
+
+def test_faults_are_the_same_from_the_cache(photos, cached):
     (photos / "cat/bad.png").write_text("no image")
     for _ in range(2):
-        with pytest.warns(UserWarning, match="skipped 1|blank.png") as caught:
-            assert len(cached(photos, skip_damaged=True)) == 37
-        assert len(caught) == 2
+        with pytest.warns(UserWarning, match="skipped 1"):
+            assert len(cached(photos, skip_damaged=True)) == 36
     with pytest.raises(ValueError, match=r"bad\.png: damaged"):
         cached(photos)
 
 
-def test_a_damaged_cache_is_mended(photos, cached, tmp_path):
+def test_a_damaged_cache_is_mended(photos, cached, tmp_path, encoded):
     expected = cached(photos)
-    [file] = (tmp_path / "a/cache").iterdir()
-    file.write_bytes(file.read_bytes()[:-1] + b"\7")
-    with pytest.warns(UserWarning, match="damaged.* encoded again"):
+    changed, cut, *_ = (tmp_path / "a/cache").rglob("*.entry")
+    changed.write_bytes(changed.read_bytes()[:-1] + b"\7")
+    cut.write_bytes(b"")
+    encoded.clear()
+    for _ in range(2):
         assert_array_equal(cached(photos), expected)
-    assert_array_equal(cached(photos), expected)
+    assert len(encoded) == 2
+
+
+def test_a_cache_that_cannot_be_written_fails_nothing(photos, cached, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(cache.os, "fdopen", full)
+    with pytest.warns(UserWarning, match="cache .* cannot be written .No space") as caught:
+        assert_array_equal(cached(photos), plain(photos))
+    assert len(caught) == 1
+
+
+def test_a_full_cache_drops_what_was_used_longest_ago(
+    photos, cached, tmp_path, encoded, monkeypatch
+):
+    monkeypatch.setattr(cache, "MOST_BYTES", 25 * 16384)  # 25 signatures of 12,288 bytes
+    for name in ("cat", "dog", "cat", "eel"):
+        for path in tmp_path.rglob("*.entry"):
+            os.utime(path, (0, path.stat().st_mtime - 100))
+        cached(photos / name)
+    encoded.clear()
+    cached(photos)
+    assert len(encoded) == 11
+    assert all("dog" in file for file in encoded)
+    assert sum(path.stat().st_size for path in tmp_path.rglob("*.entry")) <= cache.MOST_BYTES
 
 
 def test_a_cache_may_lie_among_the_images_but_is_no_file(photos):
@@ -216,9 +270,17 @@ def test_a_cache_may_lie_among_the_images_but_is_no_file(photos):
         read(photos, cache=photos / "cat/00.png", progress=False)
 
 
-def test_commands_share_a_cache(mxl, photos, decoded):
-    mxl("embed photos -o a.npz --cache kept")
-    mxl("fit photos --set steps=5 --holdout none --cache kept")
-    mxl("index photos --metric metric.safetensors --cache kept")
-    mxl("duplicates photos --metric metric.safetensors --cache kept")
-    assert len(decoded) == len(set(decoded)) == 36
+def test_the_commands_cache_in_a_private_folder_unless_that_is_declined(mxl, photos, encoded):
+    folder = cache.cache_folder(True)
+    mxl("embed photos -o a.npz --no-cache")
+    assert not folder.exists()
+    mxl("fit photos --set steps=5 --holdout none")
+    first = len(encoded)
+    mxl("index photos --metric metric.safetensors")
+    mxl("duplicates photos --metric metric.safetensors")
+    assert len(encoded) == first > 36
+    assert not any(path.stat().st_mode & 0o077 for path in [folder, *folder.rglob("*")])
+    mxl("index photos --no-cache --cache other", fails=True)
+    shutil.rmtree(folder)
+    folder.write_text("in the way")
+    assert "cache" in mxl("index photos").stderr

@@ -127,14 +127,21 @@ def test_bfloat16_is_close_is_recorded_and_is_followed(photos, resnet, tmp_path,
     assert_array_equal(read(photos, like=index, progress=False).signatures, halved.signatures)
     assert_allclose(index.search(halved.files.tolist(), 1).distances, 0, atol=1e-3)
 
-    with pytest.warns(UserWarning, match="made in bfloat16, and those that they meet in float32"):
-        Index.build(usual).search(halved, 1)
-
     # On another machine
     monkeypatch.setattr(precision, "has_bfloat16", lambda _: False)
-    with pytest.warns(UserWarning, match="no instructions for bfloat16|differ slightly"):
-        queries = read(photos, like=index, progress=False)
+    queries = read(photos, like=index, progress=False)
     assert_array_equal(queries.signatures, usual.signatures)
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("has_it", [True, False])
+def test_a_librarys_network_takes_bfloat16_unasked(photos, resnet, monkeypatch, has_it):
+    monkeypatch.setattr(precision, "has_bfloat16", lambda _: has_it)
+    image = photos / "cat/00.png"
+    assert ("precision" in read(image, **resnet[0]).source["encoder"]) == has_it
+    usual = read(image, **resnet[0], precision="float32")
+    for rows in (usual, read(image, like=usual), read(image, encoder=torch.nn.Flatten())):
+        assert "precision" not in rows.source["encoder"]
 
 
 def test_where_bfloat16_is_not_used_it_says_so_and_is_not_recorded(photos, resnet, monkeypatch):

@@ -1,5 +1,6 @@
 """Folders of photographs and lists of their labels, as they are published."""
 
+import re
 import unicodedata
 from pathlib import Path
 
@@ -109,21 +110,22 @@ def test_a_table_whose_images_are_all_missing_is_not_told_to_skip_them():
     assert "skip" not in str(caught.value)
 
 
-def test_photographs_are_told_of_a_better_encoder(mxl):
+@pytest.mark.defaults
+def test_photos_get_a_network_and_without_it_the_error_names_both_ways_out(mxl, monkeypatch):
     draw((f"set/{name}/{n}.jpg" for name in "ab" for n in range(3)), side=200)
-    assert "--encoder google/siglip-base-patch16-224" in mxl("eval set --report page.html").stderr
-    assert "google/siglip-base-patch16-224" in Path("page.html").read_text("utf-8")
-    assert "dinov2" not in mxl("eval set --encoder pixels").stderr
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", "empty")
+    said = mxl("fit set", fails=True).stderr
+    assert re.search("facebook/dinov2-small.* folder with --encoder.* --encoder pixels", said)
+    assert "--image-size" in mxl("fit set --image-size 448", fails=True).stderr
+    assert read("set", image_size=8).source == {"encoder": {"name": "pixels", "size": 8}}
 
 
-def test_white_drawings_on_a_transparent_ground_are_pointed_out():
-    Path("icons").mkdir()
-    for name in ("white", "black"):
-        ImageDraw.Draw(icon := Image.new("RGBA", (32, 32))).line([0, 9, 30, 20], name, 5)
-        icon.save(f"icons/{name}.png")
-    Image.new("RGB", (32, 32), "white").save("icons/paper.png")
-    with pytest.warns(UserWarning, match=r"^1 images, such as .*white.png, are blank"):
-        read("icons", progress=False)
+def test_a_white_drawing_on_a_transparent_ground_is_put_on_black():
+    for ink, ground in [("white", "black"), ("black", "white"), ("yellow", "white")]:
+        for mode, under in [("RGBA", 0), ("RGB", ground)]:
+            ImageDraw.Draw(icon := Image.new(mode, (32, 32), under)).line([0, 9, 30, 20], ink, 5)
+            icon.save(f"{mode}.png")
+        assert np.array_equal(read("RGBA.png").signatures, read("RGB.png").signatures)
 
 
 def test_a_copy_is_found_among_three_pictures():

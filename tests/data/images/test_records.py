@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose
 from onnxruntime.quantization import quantize_dynamic
 from PIL import Image
 from references import tiny_vision_model
+from torch import nn
 
 from mxl_torch import Index
 from mxl_torch.data import Dataset, read
@@ -22,7 +24,6 @@ from mxl_torch.data.images.models import hub
 
 PICTURE = Image.fromarray(np.random.default_rng(0).integers(256, size=(40, 60, 3), dtype=np.uint8))
 SAVED = Path(__file__).parents[2] / "saved" / "4"
-BARE = pytest.mark.filterwarnings("ignore:.*no preprocessor_config.json")
 pytestmark = pytest.mark.slow
 
 
@@ -164,7 +165,6 @@ def write_onnx(path, seed=0, output="embedding", **options):
     return weights[0] @ weights[1]
 
 
-@BARE
 def test_an_onnx_model_is_known_by_its_weights_wherever_they_lie():
     outside = {"save_as_external_data": True, "location": "weights.bin"}
     write_onnx("a/m.onnx", **outside)
@@ -176,7 +176,6 @@ def test_an_onnx_model_is_known_by_its_weights_wherever_they_lie():
         encoded("b/m.onnx", like=found)
 
 
-@BARE
 def test_an_exported_pooler_from_bert_is_passed_over():
     product = write_onnx("m.onnx", output="last_hidden_state")
     model = onnx.load("m.onnx")
@@ -188,14 +187,36 @@ def test_an_exported_pooler_from_bert_is_passed_over():
     assert abs(encoded(like=released("onnx", "m.onnx", "m.onnx")).signatures).max() <= 1.001
 
 
-@BARE
-def test_class_scores_draw_a_warning():
-    write_onnx("m.onnx", output="logits")
-    with pytest.warns(UserWarning, match="'logits', which are class scores"):
+def exported_classifier(path, output, *before):
+    torch.manual_seed(0)
+    layers = nn.Conv2d(3, 5, 3), nn.ReLU(), nn.AdaptiveAvgPool2d(1), nn.Flatten()
+    network = nn.Sequential(*before, *layers, nn.Linear(5, 2), nn.Softmax(1)).eval()
+    with warnings.catch_warnings(action="ignore"):
+        example = (torch.rand(1, 3, 8, 8),)
+        torch.onnx.export(network, example, path, output_names=[output], external_data=False)
+    return network[:-2]
+
+
+def test_an_onnx_classifier_gives_what_enters_its_last_layer():
+    features = exported_classifier("m.onnx", "probabilities", nn.Tanh())
+    pixels = torch.tensor(np.array(PICTURE.resize((8, 8), Image.Resampling.BILINEAR)))
+    found = encoded("m.onnx")
+    assert_allclose(
+        found.signatures, features(pixels.movedim(2, 0)[None] / 255).detach(), atol=1e-5
+    )
+    assert_allclose(encoded(like=found).signatures, found.signatures)
+    assert encoded(like=released("onnx", "m.onnx", "m.onnx")).signatures.shape == (1, 2)
+
+
+def test_an_onnx_model_is_refused_until_its_preprocessing_is_known():
+    features = exported_classifier("m.onnx", "logits")
+    with pytest.raises(ValueError, match="nothing says how its pixels were normalised") as caught:
         encoded("m.onnx")
+    suggested = json.loads("{" + str(caught.value).partition("{")[2])
+    Path("preprocessor_config.json").write_text(json.dumps(suggested | {"size": 8}))
+    assert_allclose(encoded("m.onnx").signatures, features(pixels_for(".")).detach(), atol=1e-5)
 
 
-@BARE
 def test_a_quantised_models_signature_does_not_depend_on_its_batch(photos):
     write_onnx("m.onnx")
     quantize_dynamic("m.onnx", "small.onnx")
