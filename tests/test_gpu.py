@@ -1,13 +1,32 @@
-"""The optimizer, `fit` and the games on a GPU, each against the same on the CPU."""
+"""The optimizer, `fit`, the encoders and the games on a GPU, each against the same on the CPU."""
 
 import copy
 
 import pytest
 import torch
-from references import assert_feasible, blobs, products, random_matrices
+import torchvision
+from references import (
+    assert_feasible,
+    blobs,
+    cluttered_photos,
+    products,
+    random_matrices,
+    tiny_tunable,
+)
 from torch.testing import assert_close
 
-from mxl_torch import MXL, Cosine, Mahalanobis, evaluate, fit, games, param_groups, triplet_loss
+from mxl_torch import (
+    MXL,
+    Cosine,
+    Index,
+    Mahalanobis,
+    evaluate,
+    fit,
+    games,
+    param_groups,
+    triplet_loss,
+)
+from mxl_torch.data import read
 from mxl_torch.games import Asynchronous, MediumAccess, MIMOGame, Noise, play
 
 pytestmark = [
@@ -120,6 +139,30 @@ def test_a_fit_resumes_on_the_other_device(tmp_path):
     on_gpu = first.transform(torch.tensor(rows, device="cuda"))
     assert on_gpu.is_cuda
     assert_close(on_gpu.cpu(), second.transform(torch.tensor(rows)), rtol=0, atol=1e-4)
+
+
+@pytest.mark.defaults
+@pytest.mark.parametrize("kind", ["ViT", "Siglip", "resnet18"])
+def test_photos_are_encoded_and_tuned_on_the_gpu_unasked(tmp_path, kind):
+    if kind == "resnet18":
+        torch.save(torchvision.models.resnet18().state_dict(), tmp_path / "weights.pt")
+        options = {"encoder": kind, "weights": tmp_path / "weights.pt", "progress": False}
+    else:
+        options = {"encoder": tiny_tunable(tmp_path / "model", kind), "progress": False}
+    train = read(photos := cluttered_photos(tmp_path / "photos"), **options)
+    assert (train._encoding.device.type, train.source["encoder"]["precision"]) == (
+        "cuda",
+        "bfloat16",
+    )
+    metric = fit(train, tune=True, holdout="none", progress=False)
+    found, expected = (
+        torch.tensor(read(photos, like=metric, precision=precision, device=device).signatures)
+        for precision, device in ((None, None), ("float32", "cpu"))
+    )
+    assert found.dist(expected) < 0.05 * expected.norm()
+    frozen, tuned = (evaluate(half, train.labels)["map@r"] for half in expected.chunk(2, 1))
+    assert tuned > frozen
+    assert Index.build(train, metric).identify(train.files[0]).labels == train.labels[0]
 
 
 PLAYS = [

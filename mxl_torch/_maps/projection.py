@@ -154,3 +154,7 @@ class Projecting:
     """What holds a projection: a `Metric` or an `Index`."""
 
     _projection: Projection
+
+    def _loaded_encoder(self) -> Any:
+        """The encoder of its images, if it keeps one."""
+        return None

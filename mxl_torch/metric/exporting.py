@@ -9,24 +9,29 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.stages import Affine, Gaussians, Waves
 from mxl_torch._runtime.extras import optional
+from mxl_torch.data.images.encoders import recorded_encoder
+from mxl_torch.data.images.tuning.pixels import FromPixels
+from mxl_torch.data.images.tuning.tuned import tuning_of
 from mxl_torch.metric.precision import below_precision
 
-INPUT, OUTPUT = "signatures", "points"
+INPUT, PIXELS, OUTPUT = "signatures", "pixels", "points"
 _OPSET, _IR_VERSION = 18, 8  # the first IR version with that opset, so that old runtimes load it
 # The most that a point may be off, as a share of the usual distance between points
 _TOLERANCE = 1e-3
 _MOST_BYTES = 2**31 - 2**24  # protobuf's limit, less some room for the graph
 
 
-def to_onnx(projection: Projection) -> tuple[bytes, float]:
+def to_onnx(projection: Projection, source: dict[str, Any]) -> tuple[bytes, float]:
     """The model, for any batch size, and how far off onnxruntime's points are, as such a share.
 
     It is in single precision, which every runtime has, unless centring would lose too many digits.
+    If the source's encoder is tuned, the model includes that, and takes pixels.
     """
     runtime = optional("onnxruntime", "onnx", "exporting a metric")
     optional("onnxscript", "onnx", "exporting a metric")
@@ -36,15 +41,20 @@ def to_onnx(projection: Projection) -> tuple[bytes, float]:
             f"the model would have {size / 2**30:.1f} GiB of weights, and one ONNX file holds 2; "
             "fit with a lower rank"
         )
-    _warn_of_amplified(projection)
-    rows = _probes(projection)
+    front: nn.Module = nn.Identity()
+    if tuning := tuning_of(source):
+        front = FromPixels(recorded_encoder(source["encoder"], torch.device("cpu")), tuning)
+        name, (inputs, rows) = PIXELS, front.probes()
+    else:
+        _warn_of_amplified(projection)
+        name, inputs = INPUT, (rows := _probes(projection))
     expected = projection.apply(rows, torch.float64)
     spread = float(expected.var(0).sum()) ** 0.5 or 1
     for exact in (False, True):
-        model = _exported(projection, exact, rows)
+        model = _exported(_Served(front, projection, exact), name, inputs)
         session = runtime.InferenceSession(model, providers=["CPUExecutionProvider"])
-        batches = np.split(rows, [1, 4])
-        found = np.concatenate([session.run(None, {INPUT: batch})[0] for batch in batches])
+        batches = np.split(inputs, [1, 4])
+        found = np.concatenate([session.run(None, {name: batch})[0] for batch in batches])
         if (error := float(np.linalg.norm(found - expected, axis=1).max() / spread)) <= _TOLERANCE:
             return model, error
     raise ValueError(
@@ -69,33 +79,34 @@ def _warn_of_amplified(projection: Projection) -> None:
         )
 
 
-class _Served(torch.nn.Module):
-    def __init__(self, projection: Projection, exact: bool) -> None:
+class _Served(nn.Module):
+    def __init__(self, front: nn.Module, projection: Projection, exact: bool) -> None:
         super().__init__()
-        self.stages = torch.nn.Sequential(*projection.module(torch.float32, "cpu", exact))
+        self.stages = nn.Sequential(front, *projection.module(torch.float32, "cpu", exact))
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
         return self.stages(rows).float()
 
 
-def _exported(projection: Projection, exact: bool, rows: Array) -> bytes:
-    log = logging.getLogger("torch.onnx")
-    level = log.level
-    log.setLevel(logging.ERROR)
+def _exported(served: _Served, name: str, rows: Array) -> bytes:
+    levels = {log: log.level for log in map(logging.getLogger, ("torch.onnx", "onnxscript"))}
+    for log in levels:
+        log.setLevel(logging.ERROR)
     try:
         # The exporter remarks on torch's own internals, in both ways.
         with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
             program: Any = torch.onnx.export(
-                _Served(projection, exact).eval(),
+                served.eval(),
                 (torch.from_numpy(rows[:2]),),
-                input_names=[INPUT],
+                input_names=[name],
                 output_names=[OUTPUT],
                 dynamic_shapes=({0: "batch"},),
                 opset_version=_OPSET,
                 verbose=False,
             )
     finally:
-        log.setLevel(level)
+        for log, level in levels.items():
+            log.setLevel(level)
     model = program.model_proto
     graph = model.graph
     # These hold stack traces, with the paths of this machine, and need a later IR version.

@@ -19,6 +19,7 @@ from mxl_torch._runtime.storage import (
 )
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images.tuning import tuned
 from mxl_torch.metric import compact, exporting, sentence_models
 from mxl_torch.metric.thresholds import Thresholds, threshold
 from mxl_torch.retrieval import overlap
@@ -26,7 +27,8 @@ from mxl_torch.retrieval.naming.calibration import Calibration, StandIns, Strang
 from mxl_torch.retrieval.projection import checked_rows
 from mxl_torch.retrieval.search.backends import import_faiss
 
-FORMAT_VERSION, PICKLE_VERSION = 4, 4
+FORMAT_VERSION, PICKLE_VERSION = 5, 5
+_FROZEN = "frozen"
 
 
 class _NotLinearError(ValueError, AttributeError):
@@ -47,6 +49,10 @@ class Metric(Projecting):
     `transform` makes of them. For the linear form that is ``|components @ (x - y)|``. The other
     forms have no ``mean`` or ``components``.
 
+    If `fit` tuned the encoder's last block, the metric carries those weights, and its signatures
+    are the twice as long ones of ``read(path, like=metric)``. It encodes the images of any other
+    `Dataset` again, and refuses an array of the frozen encoder's signatures.
+
     Attributes:
         info: What `fit` chose and measured. The keys are in docs/reference/output.md.
         source: How the training signatures were made: their ``encoder`` or a table's ``columns``.
@@ -64,6 +70,7 @@ class Metric(Projecting):
     _strangers: Strangers | None = None
     _stand_ins: StandIns | None = None
     _extent: compact.Extent | None = None
+    _frozen: Projection | None = None  # for a tuned metric, what the fit gave without tuning
 
     def __init__(
         self,
@@ -226,7 +233,12 @@ class Metric(Projecting):
         Returns:
             A number from 0 to 1. Only exact copies count.
         """
-        return overlap.shared(as_dataset(signatures, self.source).signatures, self._sketch)
+        frozen = tuned.with_tuning(self.source, None) if self._frozen else self.source
+        rows = as_dataset(signatures, frozen).signatures
+        is_tuned = rows.shape[1] == self.dim
+        return overlap.shared(
+            tuned.frozen_part(rows, self.source) if is_tuned else rows, self._sketch
+        )
 
     def to_module(self) -> nn.Module:
         """`transform` as a frozen single-precision module, for any form.
@@ -275,6 +287,9 @@ class Metric(Projecting):
         The model takes any batch size, in single precision. It is run in onnxruntime, and is
         written only if its points are within 0.1% of their spread from those of `transform`.
 
+        A tuned metric's model includes the encoder. Its input is ``pixels``, a batch of images as
+        the encoder's own preprocessing gives them.
+
         Args:
             path: The file.
 
@@ -287,7 +302,7 @@ class Metric(Projecting):
             OSError: The file cannot be written. One that is there stays whole.
         """
         with replacing(path) as temporary:
-            model, error = exporting.to_onnx(self._projection)
+            model, error = exporting.to_onnx(self._projection, self.source)
             temporary.write_bytes(model)
         return error
 
@@ -320,9 +335,13 @@ class Metric(Projecting):
 
     def _contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, header = self._projection.contents()
+        weights, source = tuned.packed(self.source)
+        if self._frozen:
+            stages, header[_FROZEN] = self._frozen.contents()
+            arrays |= {f"{_FROZEN}.{name}": array for name, array in stages.items()}
         header |= {
             "info": self.info,
-            "source": self.source,
+            "source": source,
             "thresholds": self._thresholds and [*self._thresholds],
         }
         if self._classes is not None:
@@ -331,7 +350,7 @@ class Metric(Projecting):
             arrays["centre"], header["spread"] = self._extent
         for record in (self._stand_ins, self._strangers):
             arrays |= record.arrays() if record else {}
-        return arrays | {"sketch": self._sketch}, header
+        return arrays | weights | {"sketch": self._sketch}, header
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": PICKLE_VERSION, "contents": self._contents()}
@@ -352,7 +371,12 @@ def _shaped_like(signatures: Any, points: Array) -> Array:
 
 
 def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:
-    metric = Metric._of(Projection.restored(arrays, header), header["info"], header["source"])
+    source = tuned.unpacked(arrays, header["source"])
+    metric = Metric._of(Projection.restored(arrays, header), header["info"], source)
+    if _FROZEN in header:
+        names = (name for name in arrays if name.startswith(f"{_FROZEN}."))
+        stages = {name.partition(".")[2]: arrays[name] for name in names}
+        metric._frozen = Projection.restored(stages, header[_FROZEN])
     metric._sketch, metric._classes = arrays["sketch"], arrays.get("classes")
     metric._strangers, metric._stand_ins = Strangers.restored(arrays), StandIns.restored(arrays)
     if saved := header.get("thresholds"):

@@ -72,6 +72,7 @@ def summary(metric: Metric) -> str:
     else:
         lines.append("There is too little data to hold any out, so the gain is unchecked.")
         lines.append("A check needs more rows, or more classes, groups or queries among them.")
+    lines += _tuning(info["tuning"]) if "tuning" in info else []
     if info["gain"] is False:
         name = "Euclidean" if metric.form == "linear" else "plain cosine"
         reduced = f" on {metric.rank} principal components" if info["settings"]["rank"] else ""
@@ -125,6 +126,20 @@ def _sureness(figures: dict[str, Any], gained: bool) -> list[str]:
             f"Recall@10 falls from {100 * ten['baseline']:.1f} to {100 * ten['learned']:.1f}: "
             "when the first result is wrong, the next ones more often are too."
         )
+    return lines
+
+
+def _tuning(facts: dict[str, Any]) -> list[str]:
+    """What became of the encoder's last block."""
+    lines = [f"The encoder's last block stays as it is: {facts.get('cause')}."]
+    if facts["kept"]:
+        lines = [f"The encoder's last block was tuned on {facts['photos']:,} photos."]
+    for side, figures in facts.get("held_out", {}).items():
+        changes = ", ".join(
+            f"{score_name(key)} {100 * before:.1f} -> {100 * figures['tuned'][key]:.1f}"
+            for key, before in figures["frozen"].items()
+        )
+        lines.append(f"  From frozen to tuned, for {side} classes: {changes}")
     return lines
 
 

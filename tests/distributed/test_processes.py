@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import torch
 from distributed import worker
-from references import blobs, products, rings
+from references import blobs, cluttered_photos, products, rings, tiny_tunable
 from torch.testing import assert_close
 
 from mxl_torch import evaluate, fit, load
@@ -199,3 +199,12 @@ def test_a_fit_resumes_after_ctrl_c_and_after_a_kill(mxl, arrays):
     mxl(f"{line} --checkpoint state -o resumed")
     mxl(f"{line} -o unbroken")
     assert_close(load("resumed").matrix, load("unbroken").matrix)
+
+
+def test_processes_share_the_photos_and_tune_on_all_of_them(tmp_path):
+    photos, model = cluttered_photos(tmp_path / "photos"), tiny_tunable(tmp_path / "model")
+    output, options = tmp_path / "metric", ["--encoder", model, "--no-cache", "--set", "steps=5"]
+    torchrun("-m", "mxl_torch", "fit", photos, *options, "-o", output)
+    later = read(cluttered_photos(tmp_path / "later", seed=1), like=(metric := load(output)))
+    assert metric.info["tuning"]["photos"] == 144
+    assert evaluate(metric.transform(later), later.labels)["map@r"] > 0.9

@@ -15,6 +15,7 @@ from mxl_torch._runtime.storage import PathLike
 from mxl_torch.metric.fitting.checkpoint import Checkpoint
 from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.fitting.job import Job
+from mxl_torch.metric.fitting.photos import Wish
 from mxl_torch.metric.fitting.pipeline import Learned, learn
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.learned import Metric
@@ -29,6 +30,7 @@ def fit(
     form: str = "best",
     target: str = "map",
     rank: int | None = None,
+    tune: bool | None = None,
     seed: int = 0,
     similar: Any = None,
     dissimilar: Any = None,
@@ -43,7 +45,7 @@ def fit(
     progress: bool = True,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = 10.0,
-    device: torch.device | str = "cpu",
+    device: torch.device | str | None = None,
     distributed: bool = False,
     **overrides: Any,
 ) -> Metric:
@@ -66,6 +68,9 @@ def fit(
         target: ``"map"`` serves the first hit and the whole ranking alike, and ``"nearest"`` mainly
             the first hit and k-NN.
         rank: The length of a transformed signature; by default, whatever serves best.
+        tune: Given a `Dataset` of photos and a library's encoder, its last block is tuned too, and
+            that is kept if it gains on the held-out data. False leaves it out. True refuses data
+            that cannot be tuned on, and tunes unchecked if nothing is held out.
         seed: The same seed gives the same metric on one machine. Processes all use rank 0's.
         similar: ``(m, 2)`` row numbers of similar pairs. They add to any labels.
         dissimilar: Dissimilar pairs, beside similar ones or labels.
@@ -83,7 +88,8 @@ def fit(
         progress: Show a progress bar and the outcome on standard error.
         checkpoint: A file to save progress to, and to resume from if it exists.
         checkpoint_every: The seconds between those saves.
-        device: Where the training steps run.
+        device: Where the training steps run. By default, a block is tuned on a CUDA GPU if there is
+            one, and the matrix learns on the CPU.
         distributed: Average the gradients of different minibatches over the processes of
             ``torch.distributed``. All must call with the same data, and all get the result.
         **overrides: Settings to fix, such as ``holdout="items"`` or ``steps=500``. The list is in
@@ -121,10 +127,13 @@ def fit(
         dissimilar=dissimilar,
         triplets=triplets,
     )
+    if not isinstance(tune, bool | None):
+        raise ValueError(f"tune must be True, False or None, got {tune!r}")
     metric = fitted(
-        given, asked, progress, checkpoint, checkpoint_every, device, distributed
+        given, asked, progress, checkpoint, checkpoint_every, device, distributed, tune
     ).metric
-    metric.source = source or metric.source
+    if source and not metric._frozen:
+        metric.source = source
     return metric
 
 
@@ -134,8 +143,9 @@ def fitted(
     progress: bool,
     checkpoint: PathLike | None,
     checkpoint_every: float,
-    device: torch.device | str,
+    device: torch.device | str | None,
     distributed: bool,
+    tune: bool | None,
 ) -> Learned:
     """`fit` for checked input, with all that it found."""
     team, hashes = Team.of(distributed), row_hashes(given.signatures)
@@ -149,7 +159,9 @@ def fitted(
         saved = Checkpoint(Path(checkpoint), checkpoint_every, identity, team)
 
     with showing(shown := progress and team.leads):
-        learned = learn(Job(given.signatures, team, as_device(device), saved), given, hashes, asked)
+        job = Job(given.signatures, team, as_device(device or "cpu"), saved)
+        wish = None if tune is False else Wish(as_device(device), bool(tune))
+        learned = learn(job, given, hashes, asked, wish)
     if saved:
         saved.write()
     if shown:

@@ -13,7 +13,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from mxl_torch._maps.stages import Unit
@@ -56,12 +55,20 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Trials:
-    """Scores options on the folds, and lists each in ``tried``, as ``info["candidates"]`` does."""
+    """Scores options on the folds, and lists each in ``tried``, as ``info["candidates"]`` does.
 
-    job: Job
+    Each fold has a job, since a tuned block gives each other signatures.
+    """
+
+    jobs: list[Job]
     split: Split
     target: str
     tried: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def job(self) -> Job:
+        """For what all the jobs share."""
+        return self.jobs[0]
 
     def each(self, work: Callable[[int], _Result]) -> list[_Result]:
         """The work's result for each fold's number."""
@@ -111,7 +118,7 @@ def with_scaling(
 
     ``usual`` has the recipe's own scaling, and ``plain`` the scores of the first two.
     """
-    signatures, folds = trials.job.signatures, trials.split.folds
+    signatures, folds = [job.signatures for job in trials.jobs], trials.split.folds
     scalings = [(usual.normalize, usual.standardize), (True, False), (False, False), (False, True)]
     options = dict.fromkeys(asked.filled(normalize=n, standardize=s) for n, s in scalings)
     if len(options) == 1 or not asked.precondition:
@@ -121,8 +128,8 @@ def with_scaling(
         if not option.standardize:
             known = plain["cosine" if option.normalize else "euclidean"]
             return {side: known[side] for side in trials.matrix_sides}
-        frames = trials.each(lambda n: Frame.of(signatures, folds[n].train.rows, option))
-        return trials.for_matrix(lambda n: frames[n].points(signatures, folds[n].rows))
+        frames = trials.each(lambda n: Frame.of(signatures[n], folds[n].train.rows, option))
+        return trials.for_matrix(lambda n: frames[n].points(signatures[n], folds[n].rows))
 
     return trials.best_untrained("scaling", {option: scores(option) for option in options})
 
@@ -134,15 +141,17 @@ def learned(
 
     ``settings`` are ``asked`` with the recipe filled in, and ``plain`` has the scores to beat.
     """
-    job, folds = trials.job, trials.split.folds
-    parts = {f"fold {number}": fold.train for number, fold in enumerate(folds)}
-    if len(folds) == 1:  # which would leave a core idle
-        parts["all"] = whole
+    job, jobs, folds = trials.job, trials.jobs, trials.split.folds
+    parts = {f"fold {n}": (jobs[n], fold.train) for n, fold in enumerate(folds)}
+    if len(folds) == 1 and not job.tuning:  # which would leave a core idle
+        parts["all"] = job, whole
     Task("whitening", 1, share=0.15, slow=True).advance()
     scatters = job.team.lead(
-        lambda: together(lambda part: Scatter.of(job.signatures, part, settings), parts.values())
+        lambda: together(
+            lambda one: Scatter.of(one[0].signatures, one[1], settings), parts.values()
+        )
     )
-    held = trials.each(lambda n: scatters[n].frame.points(job.signatures, folds[n].rows))
+    held = trials.each(lambda n: scatters[n].frame.points(jobs[n].signatures, folds[n].rows))
     if asked.shrinkage is None and asked.precondition and asked.form != "kernel":
         settings = _with_shrinkage(trials, settings, scatters, held)
     spaces = job.team.lead(
@@ -150,7 +159,7 @@ def learned(
     )
     bare = without_evidence(settings)
     begun = {name: Run(space, bare, job.device) for name, space in zip(parts, spaces, strict=True)}
-    runs = together(lambda name: Training(job, parts[name], begun[name], name), parts)
+    runs = together(lambda name: Training(*parts[name], begun[name], name), parts)
     # In a closed set the evidence decides, and more steps would take from what it has to go by.
     is_closed = "new" not in trials.split.sides
     fixed = asked.steps or (_STEPS[0] if settings.evidence and is_closed else None)
@@ -178,9 +187,9 @@ def _finished(
     trials: Trials, asked: Settings, settings: Settings, runs: list[Training], maps: list[Tensor]
 ) -> list[Candidate]:
     """The candidate without evidence, and then any with it."""
-    job, folds, bare = trials.job, trials.split.folds, without_evidence(settings)
+    jobs, folds, bare = trials.jobs, trials.split.folds, without_evidence(settings)
     alone = trials.candidate(
-        bare, lambda n: job.points(projected(runs[n].run, maps[n], bare), folds[n].rows)
+        bare, lambda n: jobs[n].points(projected(runs[n].run, maps[n], bare), folds[n].rows)
     )
     if not settings.evidence:
         return [alone]
@@ -238,7 +247,7 @@ def _with_evidence(
     trials: Trials, asked: Settings, settings: Settings, runs: list[Run], mappings: list[Tensor]
 ) -> list[Candidate]:
     """The hybrid candidates, from the lightest."""
-    job, folds = trials.job, trials.split.folds
+    jobs, folds = trials.jobs, trials.split.folds
     bases = trials.each(lambda n: for_evidence(runs[n], mappings[n], settings))
     outputs = [evidence_outputs(fold.train) for fold in folds]
 
@@ -247,8 +256,8 @@ def _with_evidence(
 
     def of_gamma(option: Settings) -> list[Candidate]:
         def joined(n: int) -> Tensor:
-            stage = regressed(job, folds[n].train, bases[n], outputs[n], option)
-            rows: Tensor = stage.float()(job.points(bases[n], folds[n].rows).to(torch.float32))
+            stage = regressed(jobs[n], folds[n].train, bases[n], outputs[n], option)
+            rows: Tensor = stage.float()(jobs[n].points(bases[n], folds[n].rows).float())
             return rows
 
         def of_weight(one: Settings) -> Candidate:
@@ -264,6 +273,6 @@ def _with_evidence(
         return found
 
     found = of_gamma(settings.as_form("hybrid"))
-    if job.width <= TABLE_WIDTH and not asked.gamma:
+    if trials.job.width <= TABLE_WIDTH and not asked.gamma:
         found += of_gamma(replace(settings.as_form("hybrid"), gamma=_TABLE_GAMMA))
     return found

@@ -17,7 +17,7 @@ from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.geometry import Points, centred
 from mxl_torch.metric.precision import below_precision, is_single
-from mxl_torch.metric.supervision.interface import Supervision, class_count
+from mxl_torch.metric.supervision.interface import Supervision, class_count, scope
 from mxl_torch.retrieval.duplicates.chains import chains
 from mxl_torch.retrieval.duplicates.equal_rows import exact_copies, row_hashes
 from mxl_torch.retrieval.duplicates.near_copies import near_copies
@@ -51,12 +51,6 @@ def cleaned(
     return team.lead(lambda: supervision.with_kinds(points, asked.seed)), found
 
 
-def _scope(supervision: Supervision) -> Array:
-    """All the rows that it compares."""
-    rows, items = supervision.rows, supervision.items
-    return rows if items is rows else np.union1d(rows, items)
-
-
 def _dead_features(sample: Array) -> int:
     """How many features vary, but by so little that a frame does not scale them up."""
     with np.errstate(over="ignore", invalid="ignore"):
@@ -66,7 +60,7 @@ def _dead_features(sample: Array) -> int:
 
 def _without_zeros(given: Given) -> tuple[Supervision, int]:
     signatures, supervision, first = given.signatures, given.supervision, len(given.rows)
-    zeros = np.intersect1d(zero_rows(signatures), _scope(supervision), assume_unique=True)
+    zeros = np.intersect1d(zero_rows(signatures), scope(supervision), assume_unique=True)
     warn_of_bits(signatures)
     warn_of_zeros(zeros[zeros < first], "signatures", "Such rows are left out.")
     warn_of_zeros(zeros[zeros >= first] - first, "gallery", "Such rows are left out.")
@@ -82,9 +76,9 @@ def _originals(
     signatures: Rows, hashes: Array, supervision: Supervision, asked: Settings
 ) -> tuple[Array, dict[str, int | None]]:
     """The row that stands for each row, and the numbers of exact and of near copies."""
-    count, scope = len(signatures), _scope(supervision)
-    exact = exact_copies(signatures, hashes, scope)
-    if len(exact) and _must_coincide(signatures, scope):
+    count, rows = len(signatures), scope(supervision)
+    exact = exact_copies(signatures, hashes, rows)
+    if len(exact) and _must_coincide(signatures, rows):
         return np.arange(count), {"copies": 0, "near_copies": 0}
     sets = chains(exact, count)
     originals, near = _commonest(sets, supervision.treatments(sets)), None

@@ -33,6 +33,14 @@ def held_out(split: Split, named: Mapping[str, BySide], baseline: str) -> dict[s
     return found
 
 
+def by_side(split: Split, named: Mapping[str, BySide]) -> dict[str, dict[str, dict[str, float]]]:
+    """For the known classes and for the new ones, the means under each name."""
+    sides = (side for side in _DEPLOYED if side in split.sides)
+    return {
+        side: {name: means(split, one, [side]) for name, one in named.items()} for side in sides
+    }
+
+
 def means(split: Split, scores: BySide, sides: Sequence[str] = _DEPLOYED) -> dict[str, float]:
     """The first hit's and the ranking's score over all the queries of some sides."""
     pairs = zip(split.search.scores, ("first_hit", "ranking"), strict=True)

@@ -10,8 +10,10 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.labels import Labels, as_labels, blank_marks, group_codes, warn_of_doubtful
 from mxl_torch._inputs.stack import Stack
+from mxl_torch._runtime.processes import Team
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset, labelled
+from mxl_torch.data.images.datasets import as_tuned
 from mxl_torch.metric.supervision.classes import Classes
 from mxl_torch.metric.supervision.interface import Supervision
 from mxl_torch.metric.supervision.marks import Marks
@@ -40,7 +42,7 @@ class Given:
     def of(cls, signatures: Any, groups: Any = None, **arguments: Any) -> "Given":
         """For `fit`'s arguments. A dataset's labels serve where no others are given."""
         arguments = {name: value for name, value in arguments.items() if value is not None}
-        rows = with_groups(as_dataset(signatures), groups)
+        rows = with_groups(as_tuned(as_dataset(signatures), None, Team()), groups)
         marked = {name: arguments[name] for name in arguments.keys() & _OF_MARKS}
         if arguments.keys() & _OF_GALLERY:
             if marked:

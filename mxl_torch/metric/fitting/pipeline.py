@@ -1,31 +1,29 @@
-"""The stages of a fit: clean, split, check, train and calibrate."""
+"""The stages of a fit: clean, split, check, train and calibrate, frozen and then tuned."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch import Tensor
-
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._maps.projection import Projection
-from mxl_torch._runtime.progress import Task
+from mxl_torch._runtime.progress import Task, portion
 from mxl_torch._runtime.threads import in_turn, on_cores
-from mxl_torch.metric.baseline import baseline
+from mxl_torch.data.images.tuning.tuned import with_tuning
 from mxl_torch.metric.compact import Extent
-from mxl_torch.metric.fitting import choosing, findings
+from mxl_torch.metric.fitting import findings
 from mxl_torch.metric.fitting.calibration import calibrated
-from mxl_torch.metric.fitting.choosing import Candidate
+from mxl_torch.metric.fitting.checking import Check, checked, checked_tuned
 from mxl_torch.metric.fitting.cleaning import cleaned
 from mxl_torch.metric.fitting.evidence import evidence_outputs
 from mxl_torch.metric.fitting.frame import sampled
 from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.fitting.job import Job
 from mxl_torch.metric.fitting.model import trained
-from mxl_torch.metric.fitting.plain import PLAIN, plain
-from mxl_torch.metric.fitting.scoring import mean_worth
+from mxl_torch.metric.fitting.photos import Wish, tuner_for
+from mxl_torch.metric.fitting.plain import plain
 from mxl_torch.metric.fitting.settings import TABLE_WIDTH, Settings, completed, without_evidence
 from mxl_torch.metric.fitting.splitting import Split, split
 from mxl_torch.metric.fitting.training import Run, Training, training_mode
-from mxl_torch.metric.fitting.verdict import is_ahead, is_gain
+from mxl_torch.metric.fitting.tuning import Tuner, of_both, with_share
 from mxl_torch.metric.fitting.whitening import Scatter
 from mxl_torch.metric.learned import Metric
 from mxl_torch.metric.supervision.interface import Supervision
@@ -33,112 +31,112 @@ from mxl_torch.retrieval import overlap
 
 
 @dataclass(frozen=True)
-class Check:
-    """What the folds showed.
-
-    ``kept`` is the learned candidate, or the plain distance that the ``fallback`` names if that had
-    no gain. ``settings`` are the learned one's in either case. ``info`` is for ``metric.info``.
-    ``begun`` is the run on all rows, if that kept pace with the folds'.
-    """
-
-    split: Split
-    settings: Settings
-    kept: Candidate
-    fallback: str | None
-    info: dict[str, Any]
-    begun: Training | None = None
-
-
-@dataclass(frozen=True)
 class Learned:
-    """The metric, the run that can train on unless it is a plain distance, and any check."""
+    """The metric, the run that can train on unless it is a plain distance, and any check.
+
+    For a tuned metric, ``frozen`` is what the fit gave without tuning.
+    """
 
     metric: Metric
     settings: Settings
     run: Run | None
     check: Check | None
     job: Job
+    frozen: "Learned | None" = None
 
 
 @training_mode()
-def learn(job: Job, given: Given, hashes: Array, asked: Settings) -> Learned:
-    """``hashes`` has a fingerprint of each signature."""
+def learn(
+    job: Job, given: Given, hashes: Array, asked: Settings, wish: Wish | None = None
+) -> Learned:
+    """``hashes`` has a fingerprint of each signature. With a ``wish``, photos may be tuned on."""
     asked.check_fits(job.width)
     # Processes must keep in step, and a device or the caller's own loss may not suit threads.
     with in_turn(job.team.size > 1 or str(job.device) != "cpu" or callable(asked.loss)):
         Task("checking the data", 1, share=0.03, slow=True).advance()
-        whole, left_out, folds = on_cores(1, lambda: _prepared(job, given, hashes, asked))
-        check = checked(job, whole, folds, asked) if folds else None
-        settings = check.settings if check else _unchecked(job, whole, asked)
-        fallback, begun = (check.fallback, check.begun) if check else (None, None)
-        run, projection = _trained(job, whole, settings, fallback, begun)
-        metric = Metric._of(projection, source=given.rows.source)
-        if check:
-            metric._thresholds, strangers = job.team.lead(
-                lambda: calibrated(job, check.split, check.kept.points, projection, asked.seed)
-            )
-            metric._strangers = strangers if run and given.classes is not None else None
+        # Cleaning and splitting take many small operations, which a second core would hold up.
+        whole, left_out = on_cores(1, lambda: cleaned(given, hashes, asked, job.team))
+        tuner, cause = tuner_for(given, whole, asked, job, wish) if wish else (None, "")
+        folds = on_cores(1, lambda: _folds(job, tuner.supervision if tuner else whole, asked))
+        with portion(0.1 if tuner else 1):
+            check = checked(job, whole, folds, asked) if folds else None
+            settings = check.settings if check else _unchecked(job, whole, asked)
+            learned = _finished(job, given, whole, settings, check)
+        if tuner and wish:
+            learned, facts = _tuned(learned, given, tuner, asked, wish.insists)
+            left_out |= {"tuning": facts}
+        elif cause:
+            left_out |= {"tuning": {"kept": False, "cause": cause}}
 
+    metric, check = learned.metric, learned.check
     metric.info = {"rows": len(job.signatures), **given.facts, **left_out}
     metric.info |= check.info if check else {"gain": None, "held_out": None, "candidates": []}
-    metric.info |= {"settings": settings.described(), "form": metric.form, "rank": metric.rank}
+    metric.info |= {"settings": learned.settings.described()}
+    metric.info |= {"form": metric.form, "rank": metric.rank}
     seen = given.supervision.queries if given.gallery is not None else given.supervision.items
     metric._sketch, metric._classes = (
         overlap.sketch(hashes[seen]),
         overlap.class_hashes(given.classes),
     )
-    metric._extent = extent(job, whole, projection, asked.seed)
-    return Learned(metric, settings, run, check, job)
+    return learned
 
 
-def _prepared(
-    job: Job, given: Given, hashes: Array, asked: Settings
-) -> tuple[Supervision, dict[str, Any], Split | None]:
-    """Clean and split. Both take many small operations, which a second core would only hold up."""
-    whole, left_out = cleaned(given, hashes, asked, job.team)
-    folds = job.team.lead(lambda: split(job.signatures, whole, asked.holdout, asked.seed))
-    return whole, left_out, folds
+def _folds(job: Job, whole: Supervision, asked: Settings) -> Split | None:
+    return job.team.lead(lambda: split(job.signatures, whole, asked.holdout, asked.seed))
 
 
-def checked(job: Job, whole: Supervision, folds: Split, asked: Settings) -> Check:
-    """Choose the open settings on the folds, and see whether they beat a plain distance there."""
-    trials = choosing.Trials(job, folds, asked.target)
-    plains = {name: _plain(trials, name, asked) for name in PLAIN}
-    scores = unreduced = {name: candidate.scores for name, candidate in plains.items()}
-    if asked.rank:
-        unreduced = {name: _plain(trials, name, replace(asked, rank=None)).scores for name in PLAIN}
-    rival = baseline([asked.form], {name: mean_worth(scores[name]) for name in PLAIN})
-
-    facts = job.width, whole, "new" not in folds.sides
-    scaled = choosing.with_scaling(trials, asked, completed(asked, *facts), unreduced)
-    settings = completed(scaled, *facts)
-    if asked.form == "best" and ("known" not in folds.sides or evidence_outputs(whole) < 2):
-        settings = replace(settings, evidence=None)
-    learned, alone, begun = choosing.learned(trials, asked, settings, scores[rival], whole)
-    gain = job.team.agree(is_gain(folds, learned.points, learned.scores, scores[rival]))
-
-    held = findings.held_out(folds, scores | {"learned": learned.scores}, rival)
-    held["forms"] = {
-        one.settings.form: findings.means(folds, one.scores) for one in (alone, learned)
-    }
-    if asked.rank and asked.rank < job.width:
-        held["unreduced"] = {name: findings.means(folds, unreduced[name]) for name in PLAIN}
-    info = {"gain": gain, "held_out": held, "candidates": trials.tried}
-    if gain:
-        return Check(folds, learned.settings, learned, None, info, begun)
-    # Without a gain, the caller gets the distance that they expect, unless the other clearly leads.
-    expected = "cosine" if learned.settings.temperature else "euclidean"
-    fallback = rival if is_ahead(folds, scores[rival], scores[expected]) else expected
-    return Check(folds, learned.settings, plains[fallback], fallback, info)
+def _finished(
+    job: Job,
+    given: Given,
+    whole: Supervision,
+    settings: Settings,
+    check: Check | None,
+    frozen: Learned | None = None,
+) -> Learned:
+    """Train on all of a supervision, and calibrate on the rows that the folds held out."""
+    fallback, begun = (check.fallback, check.begun) if check else (None, None)
+    run, projection = _trained(job, whole, settings, fallback, begun)
+    metric = _metric(job, projection, given.rows.source, frozen.metric if frozen else None)
+    if check:
+        metric._thresholds, strangers = job.team.lead(
+            lambda: calibrated(job, check.split, check.kept.points, projection, settings.seed)
+        )
+        metric._strangers = strangers if run and given.classes is not None else None
+    metric._extent = extent(job, whole, projection, settings.seed)
+    return Learned(metric, settings, run, check, job, frozen)
 
 
-def _plain(trials: choosing.Trials, name: str, asked: Settings) -> Candidate:
-    def points(number: int) -> Tensor:
-        job, fold = trials.job, trials.split.folds[number]
-        projection = plain(name, job.signatures, fold.train.rows, asked.rank, asked.seed)
-        return job.points(projection, fold.rows)
+def _tuned(
+    frozen: Learned, given: Given, tuner: Tuner, asked: Settings, insists: bool
+) -> tuple[Learned, dict[str, Any]]:
+    """The better of the frozen fit and the tuned one, and ``info["tuning"]``."""
+    facts: dict[str, Any] = {"kept": False, "block": tuner.block.name, "photos": len(tuner.rows)}
+    check, settings, share = None, frozen.settings, 1.0
+    if frozen.check:
+        with portion(0.8):
+            check, scores = checked_tuned(frozen.check, tuner, asked)
+        named = {"frozen": frozen.check.kept.scores, "tuned": scores}
+        facts["held_out"] = findings.by_side(frozen.check.split, named)
+        if not check:
+            return frozen, facts | {"cause": "it showed no clear gain that spares all classes"}
+        settings, share = check.settings, check.trials.job.share
+    elif not insists:
+        return frozen, facts | {"cause": "there is too little data to check it"}
+    [job] = tuner.tuned(frozen.job, {"all": tuner.supervision})
+    job = with_share(frozen.job, job, share)
+    learned = _finished(job, given, tuner.supervision, settings, check, frozen)
+    return learned, facts | {"kept": True, "share": share}
 
-    return trials.candidate(asked, points)
+
+def _metric(
+    job: Job, projection: Projection, source: dict[str, Any], frozen: Metric | None
+) -> Metric:
+    """For a projection of the job's signatures. If those are tuned, it takes both halves."""
+    if not frozen:
+        return Metric._of(projection, source=source)
+    metric = Metric._of(of_both(projection, job.share), source=with_tuning(source, job.tuning))
+    metric._frozen = frozen._projection
+    return metric
 
 
 def _unchecked(job: Job, whole: Supervision, asked: Settings) -> Settings:
@@ -177,9 +175,13 @@ def _begun(job: Job, whole: Supervision, settings: Settings) -> Training:
 def of_first_fold(learned: Learned) -> Metric:
     """The metric that the check's first fold had, which has not seen that fold's held-out rows."""
     assert learned.check
-    job, train = replace(learned.job, checkpoint=None), learned.check.split.folds[0].train
+    job = replace(learned.check.trials.jobs[0], checkpoint=None)
+    train, frozen = learned.check.split.folds[0].train, learned.frozen
     projection = _trained(job, train, learned.settings, learned.check.fallback, None)[1]
-    metric = Metric._of(projection, learned.metric.info, learned.metric.source)
+    metric = _metric(
+        job, projection, learned.metric.source, of_first_fold(frozen) if frozen else None
+    )
+    metric.info = learned.metric.info
     metric._extent = extent(job, train, projection, learned.settings.seed)
     return metric
 

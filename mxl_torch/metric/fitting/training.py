@@ -140,6 +140,7 @@ class Training:
     """A run with the minibatches of one supervision. A checkpoint knows it by its ``name``."""
 
     def __init__(self, job: Job, supervision: Supervision, run: Run, name: str) -> None:
+        name += f", {job.share} of {job.tuning}" if job.tuning else ""
         self.job, self.supervision, self.run, self._name = job, supervision, run, name
         saved = job.checkpoint and job.checkpoint.saved(name, run.settings)
         if saved and run.suits(saved):

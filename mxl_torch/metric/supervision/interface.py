@@ -96,6 +96,12 @@ class Supervision(Protocol):
         """The minibatch for each number. ``points`` are those of the untrained metric."""
 
 
+def scope(supervision: Supervision) -> Array:
+    """All the rows that it compares."""
+    rows, items = supervision.rows, supervision.items
+    return rows if items is rows else np.union1d(rows, items)
+
+
 def class_count(supervision: Supervision) -> int:
     """How many classes have a query."""
     return int(np.count_nonzero(np.bincount(supervision.classes[supervision.queries])))
