@@ -68,6 +68,9 @@ class Console:
         from mxl_torch.data import read
 
         given = {name: value for name, value in reading.items() if value is not None}
+        if (declined := given.pop("no_cache")) and "cache" in given:
+            raise ValueError("give --cache or --no-cache, and not both")
+        given.setdefault("cache", not declined)
         # torch's downloader and users' encoders print.
         with contextlib.redirect_stdout(sys.stderr), portion(share):
             dataset = read(
@@ -105,7 +108,7 @@ def naming(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _process_group(device: str) -> Iterator[None]:
+def _process_group(device: str | None) -> Iterator[None]:
     import torch
     import torch.distributed as dist
 
@@ -113,8 +116,8 @@ def _process_group(device: str) -> Iterator[None]:
     # then. That group's threads would outlive its end, and now and then abort the process.
     import torch.distributed.nn
 
-    if device == "cuda" and torch.cuda.is_available():
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
+    if device in (None, "cuda") and torch.cuda.is_available():
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")) % torch.cuda.device_count())
     dist.init_process_group("gloo")
     try:
         yield
@@ -174,7 +177,7 @@ def _guarded(console: Console, function: Callable[..., None], arguments: dict[st
             warnings.showwarning = show
             warnings.filterwarnings("default", module="mxl_torch")
             if console.distributed:
-                stack.enter_context(_process_group(arguments.get("device", "cpu")))
+                stack.enter_context(_process_group(arguments.get("device")))
             stack.enter_context(showing(console.progress))
             function(console, **arguments)
     except KeyboardInterrupt:

@@ -15,8 +15,7 @@ _NEXT = """\
 Open {report} to see the neighbours before and after.
 
 For your own images, with a sub-folder for each class:
-  pip install ".[transformers]"
-  mxl fit photos --encoder google/siglip-base-patch16-224 --report report.html
+  mxl fit photos --report report.html
   mxl index photos --metric metric.safetensors -o index.safetensors
 Embeddings work too: a .csv, .parquet or .npz file in place of a folder.
 

@@ -1,6 +1,5 @@
 """``mxl embed``."""
 
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +26,7 @@ def embed(
     """Turn images into signatures once, for the other commands to reuse.
 
     These are the encoder's own vectors; `mxl transform` gives the learned ones. After an
-    interruption, the same command goes on where it stopped.
+    interruption, the cache lets the same command go on where it stopped.
     """
     from mxl_torch import load
     from mxl_torch.data import save
@@ -36,12 +35,10 @@ def embed(
         raise ValueError(f"{output}: the output's name must end in .npz")
     if console.leads:
         check_output(output, data, *options.files(reading))
-    unfinished = output.with_name(f".{output.name}.partial")  # unless there is a --cache
     like = metric_path and load(metric_path)
-    dataset = console.read(data, reading, 1.0, like=like, cache=unfinished)
+    dataset = console.read(data, reading, 1.0, like=like)
     if console.leads:
         save(dataset, output)
-        shutil.rmtree(unfinished, ignore_errors=True)
     if metric_path:
         console.note("These are the encoder's signatures. For the learned ones, use mxl transform.")
     rows, width = dataset.signatures.shape

@@ -45,6 +45,11 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
 )
 @click.option("--rank", type=click.IntRange(1), help="The length of a transformed signature.")
 @click.option(
+    "--tune/--no-tune",
+    default=None,
+    help="From photos, the encoder's last block is tuned too, and kept if that gains.",
+)
+@click.option(
     "--holdout",
     type=click.Choice(["auto", "items", "classes", "both", "none"]),
     default="auto",
@@ -98,6 +103,7 @@ def fit(
     form: str,
     target: str,
     rank: int | None,
+    tune: bool | None,
     holdout: str,
     similar: Path | None,
     dissimilar: Path | None,
@@ -152,7 +158,7 @@ def fit(
         check_output(output, *read, kind="safetensors")
         for page in options.pages(None, report)[1]:
             check_output(page, *read, output)
-    device = as_device(reading["device"])
+    device = reading["device"] and as_device(reading["device"])
 
     train = inputs.to_learn_from(labelled=not (is_marked or relevant))
     marks = {
@@ -173,7 +179,9 @@ def fit(
     test = inputs.test_split(train) if report else None
     with naming(data), portion(0.8 if report else 1):
         progress, distributed = console.progress, console.distributed
-        learned = fitted(given, asked, progress, checkpoint, checkpoint_every, device, distributed)
+        learned = fitted(
+            given, asked, progress, checkpoint, checkpoint_every, device, distributed, tune
+        )
         metric = shown = learned.metric
         if test:
             assert test.rows.splits is not None
@@ -183,7 +191,7 @@ def fit(
         elif report:
             if asked.holdout == "none":
                 again = replace(learned.settings, holdout="auto")
-                learned = fitted(given, again, False, None, 0, device, distributed)
+                learned = fitted(given, again, False, None, 0, device, distributed, bool(tune))
             shown, test, remark = kept_back(train, given, learned)
     if console.leads:
         metric.save(output)

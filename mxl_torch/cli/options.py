@@ -41,23 +41,23 @@ _READING = [
     click.option("--split", help="The split to use, or `all`, where DATA has splits."),
     click.option(
         "--encoder",
-        help="For images: pixels (default), a Hugging Face model's owner/name or folder, "
-        "a torchvision model's name, timm/NAME, an ONNX file, or module:name. "
-        "For photographs, try google/siglip-base-patch16-224.",
+        help="For images: a Hugging Face model's owner/name or folder, a torchvision model's name, "
+        "timm/NAME, an ONNX file, pixels, or module:name (default: facebook/dinov2-small).",
     ),
     click.option("--weights", type=PATH, help="A checkpoint for the torchvision or timm model."),
     click.option("--image-size", type=int, help="Image side for pixels, timm or module:name."),
     click.option(
         "--precision",
         type=click.Choice(["float32", "bfloat16"]),
-        help="bfloat16 encodes faster where the processor has it. Queries follow their metric.",
+        help="The default is bfloat16 where the processor has it. Queries follow their metric.",
     ),
     click.option(
         "--cache",
         type=PATH,
         metavar="DIR",
-        help="A folder to keep signatures in, so that each image is encoded only once.",
+        help="Where to keep the encoder's results (default: your user's cache folder).",
     ),
+    click.option("--no-cache", is_flag=True, help="Neither use nor fill a cache."),
     click.option("--skip-damaged", is_flag=True, help="Leave out images that cannot be read."),
     click.option(
         "--label-depth",
@@ -77,7 +77,7 @@ _READING = [
     click.option("--encoding", help="A text file's encoding, such as cp1251."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark in a table."),
     click.option("--packed-bits", is_flag=True, help="Each number is a byte of eight bits."),
-    click.option("--device", default="cpu", help="Where encoders and training run, such as cuda."),
+    click.option("--device", help="Where encoders and training run (default: a GPU, if any)."),
 ]
 
 

@@ -73,6 +73,7 @@ def transform(
 def export(console: Console, metric_path: Path, output: Path) -> None:
     """Write a metric as an ONNX model from `signatures` to `points`, for any batch size.
 
+    If the metric tuned its encoder, the model includes that, and takes preprocessed `pixels`.
     The model is run in onnxruntime, and is written only if it agrees with `mxl transform`.
     """
     from mxl_torch import load
@@ -83,8 +84,9 @@ def export(console: Console, metric_path: Path, output: Path) -> None:
     metric = load(metric_path)
     with naming(metric_path):
         error = metric.to_onnx(output)
+    start = "the encoder's preprocessed pixels" if metric._frozen else f"{metric.dim:,}"
     console.result(
         {"output": str(output), "dimensions": metric.dim, "rank": metric.rank, "error": error},
-        f"Wrote {output}: from {metric.dim:,} to {metric.rank:,} dimensions. "
+        f"Wrote {output}: from {start} to {metric.rank:,} dimensions. "
         f"In onnxruntime, its points are within {error:.0e} of their spread.",
     )

@@ -1,6 +1,7 @@
 """The report's plots, as embedded images. They hold no text of the user's."""
 
 import io
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._reports.pages import data_uri
 
-_COLOURS = {"euclidean": "#6b7280", "cosine": "#d97706", "learned": "#1d4ed8"}
+_COLOURS = {"euclidean": "#6b7280", "cosine": "#d97706", "frozen": "#0d9488", "learned": "#1d4ed8"}
 
 
 def _axes(x_label: str, y_label: str) -> Axes:
@@ -27,13 +28,13 @@ def _embedded(axes: Axes) -> str:
     return data_uri("svg+xml", buffer.getvalue())
 
 
-def recall_chart(ks: list[int], recalls: dict[str, list[float]]) -> str:
+def recall_chart(
+    ks: list[int], recalls: dict[str, list[float]], title: Callable[[str], str]
+) -> str:
     """Recall@k against k for each distance."""
     axes = _axes("k", "Recall@k, %")
     for name, values in recalls.items():
-        axes.plot(
-            ks, 100 * np.array(values), "o-", ms=4, color=_COLOURS[name], label=name.capitalize()
-        )
+        axes.plot(ks, 100 * np.array(values), "o-", ms=4, color=_COLOURS[name], label=title(name))
     axes.set_xscale("log")
     axes.set_ylim(min(axes.get_ylim()[0], 99), min(axes.get_ylim()[1], 100.3))
     axes.set_xticks(ks, [str(k) for k in ks])

@@ -34,7 +34,10 @@ class Comparison:
 
     @property
     def scores(self) -> dict[str, dict[str, float]]:
-        """What `evaluate` gives under ``"euclidean"``, ``"cosine"`` and any ``"learned"``."""
+        """What `evaluate` gives under ``"euclidean"``, ``"cosine"`` and any ``"learned"``.
+
+        For a metric that tuned its encoder, ``"frozen"`` is what the fit gave without tuning.
+        """
         return self._scored.means
 
     @property
@@ -207,7 +210,7 @@ def compare(
         like=metric.source if metric else None,
     )
     if metric:
-        checked_rows(search.queries.signatures[:1], metric.dim, "metric")
+        checked_rows(search.queries.signatures[:1], metric.dim, "metric", metric.source)
         for rate in rates or ():
             metric.threshold(rate)  # what it refuses is refused before the work
     trained = None

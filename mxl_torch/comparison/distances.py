@@ -1,11 +1,13 @@
 """The distances that are compared, each as a map to where it is Euclidean."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
 from mxl_torch._inputs.stack import Stack
+from mxl_torch.data.images.tuning.tuned import first_half
 from mxl_torch.metric import Metric
 from mxl_torch.retrieval.scoring import ranking
 
@@ -13,9 +15,18 @@ Place = Callable[[Array], Array]
 
 
 def distances_of(metric: Metric | None) -> dict[str, Place]:
-    """The two plain distances, and any learned one."""
+    """The two plain distances, and any learned one. Before a tuned one comes the frozen metric."""
+    if metric and metric._frozen:
+        frozen = distances_of(Metric._of(metric._frozen))
+        frozen["frozen"] = frozen.pop("learned")
+        places = {name: partial(_of_frozen, place) for name, place in frozen.items()}
+        return {**places, "learned": metric.transform}
     plain: dict[str, Place] = {"euclidean": np.asarray, "cosine": _unit_rows}
     return plain | ({"learned": metric.transform} if metric else {})
+
+
+def _of_frozen(place: Place, signatures: Array) -> Array:
+    return place(first_half(signatures))
 
 
 def placed(rows: Rows, place: Place) -> Rows:

@@ -78,7 +78,7 @@ def examples(
         values = (f"{100 * scored.by_query[name].columns[key][place]:.0f}" for name in names)
         return f"{score_name(key)} " + " \N{RIGHTWARDS ARROW} ".join(values)
 
-    found = {name.capitalize(): neighbours(name) for name in names}
+    found = {scored.title(name): neighbours(name) for name in names}
     return [
         {
             "place": heading,

@@ -11,7 +11,6 @@ from mxl_torch.comparison.charts import recall_chart, spectrum_chart
 from mxl_torch.comparison.examples import Pictures, chosen_queries, examples
 from mxl_torch.comparison.findings import Findings
 from mxl_torch.comparison.scored import CURVE, Scored
-from mxl_torch.data.images.photographs import RECOMMENDED, are_photographs
 from mxl_torch.metric.summary import DISTANCE_NAMES, score_name, summary
 
 _CLASSES = 5
@@ -40,13 +39,11 @@ def report(
         name: [scores.columns[f"recall@{k}"].mean() for k in ks]
         for name, scores in scored.by_query.items()
     }
-    by_pixels = search.queries.source.get("encoder", {}).get("name") == "pixels"
     chosen, choice = chosen_queries(scored)
     values: dict[str, Any] = {
         "subject": wording.subject(scored),
         "on_training_data": scored.on_training_data,
         "remark": remark,
-        "advice": RECOMMENDED if by_pixels and are_photographs(search.queries.files) else "",
         "baseline": DISTANCE_NAMES[scored.baseline],
         "table": _table(scored),
         "known_and_new": {
@@ -59,7 +56,7 @@ def report(
         "thresholds": thresholds,
         "sizes": sizes and wording.size_table(scored, sizes),
         "size_method": sizes and wording.size_method(scored, sizes),
-        "recall_chart": recall_chart(ks, recalls),
+        "recall_chart": recall_chart(ks, recalls, scored.title),
         "choice": choice,
         "examples": examples(scored, chosen, pictures),
     }
@@ -86,7 +83,8 @@ def _table(scored: Scored) -> dict[str, Any]:
         for key in scored.keys
     ]
     method = wording.gain_method(scored) if scored.gains else ""
-    return {"rows": rows, "setting": wording.setting(scored), "method": method}
+    titles = {name: scored.title(name) for name in scored.means}
+    return {"rows": rows, "titles": titles, "setting": wording.setting(scored), "method": method}
 
 
 def _extras(found: Findings) -> dict[str, Any]:

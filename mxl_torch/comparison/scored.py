@@ -90,6 +90,11 @@ class Scored:
         others = [key for key in self.by_query["euclidean"].columns if "recall@" not in key]
         return [*(f"recall@{k}" for k in self.ks), *others]
 
+    def title(self, name: str) -> str:
+        """What people read for a distance's name."""
+        is_tuned = name == "learned" and "frozen" in self.by_query
+        return "Tuned" if is_tuned else name.capitalize()
+
     @property
     def headline(self) -> str:
         return self.search.answer_key.headline

@@ -79,7 +79,8 @@ def _extras(found: Findings) -> list[str]:
 
 def accuracy(naming: Naming) -> str:
     """How often the nearest labelled item names a query rightly."""
-    names = DISTANCE_NAMES | {"learned": "learned"}
+    learned = "tuned" if "frozen" in naming.accuracy else "learned"
+    names = DISTANCE_NAMES | {"frozen": "frozen", "learned": learned}
     listed = ", ".join(f"{names[key]} {100 * value:.1f}%" for key, value in naming.accuracy.items())
     confused = f" Most confused under {names[naming.distance]} distance:" if naming.confused else ""
     return f"Accuracy of naming a query after its nearest item: {listed}.{confused}"
@@ -119,7 +120,7 @@ def _table(scored: Scored) -> list[str]:
 
     rows = [["%", *map(score_name, scored.keys)]]
     for name, means in scored.means.items():
-        rows.append([name.capitalize(), *(cell(means, key) for key in scored.keys)])
+        rows.append([scored.title(name), *(cell(means, key) for key in scored.keys)])
     if not scored.gains:
         return _aligned(rows, 10, 13)
     ends = zip(*scored.gains.values(), strict=True)
@@ -143,6 +144,8 @@ def gain_method(scored: Scored) -> str:
         f"This is the gain over {DISTANCE_NAMES[scored.baseline]} distance, with its 95% interval "
         f"across the {' or '.join(counted) or 'queries'}."
     )
+    if "frozen" in scored.means:
+        text += " Frozen is the metric that the fit gave without tuning the encoder's last block."
     key, means = scored.headline, scored.means
     if scored.baseline != "cosine" and means["cosine"][key] > means["learned"][key] + 5e-4:
         text += f" Plain cosine distance has a better {score_name(key)} than the metric."

@@ -8,6 +8,7 @@ from mxl_torch._inputs.arrays import Array
 from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.stages import Affine
 from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
+from mxl_torch.data.images.tuning import tuned
 from mxl_torch.retrieval.catalogue import Catalogue
 from mxl_torch.retrieval.naming.calibration import Calibration
 from mxl_torch.retrieval.search import building
@@ -15,7 +16,7 @@ from mxl_torch.retrieval.search.backends import check_backend
 from mxl_torch.retrieval.search.building import Store
 from mxl_torch.retrieval.search.stores import Approximate, Exact
 
-FORMAT_VERSION, PICKLE_VERSION = 6, 6
+FORMAT_VERSION, PICKLE_VERSION = 7, 7
 Packed = tuple[dict[str, Array], dict[str, Any]]  # arrays, and a header
 
 
@@ -34,9 +35,10 @@ class Contents(NamedTuple):
             self.projection.contents(),
             building.contents(self.store),
         )
-        arrays |= stored | self.catalogue.arrays() | self.calibration.arrays()
+        weights, source = tuned.packed(self.source)
+        arrays |= weights | stored | self.catalogue.arrays() | self.calibration.arrays()
         header |= facts | {"next_number": self.catalogue.next_number}
-        return arrays, header | {"factory": self.factory, "source": self.source}
+        return arrays, header | {"factory": self.factory, "source": source}
 
 
 def write(path: PathLike, packed: Packed) -> None:
@@ -80,4 +82,5 @@ def _unpacked(packed: Packed, backend: str) -> Contents:
     calibration = Calibration.restored(arrays, projection.is_learned)
     if not store.holds(len(catalogue.ids), projection.rank):
         raise ValueError("damaged; its items do not fit its names or its metric")
-    return Contents(header["factory"], header["source"], projection, store, catalogue, calibration)
+    source = tuned.unpacked(arrays, header["source"])
+    return Contents(header["factory"], source, projection, store, catalogue, calibration)

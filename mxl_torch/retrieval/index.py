@@ -29,6 +29,7 @@ from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.images.folders import walk
 from mxl_torch.data.images.queries import QueryEncoder, as_images
+from mxl_torch.data.images.tuning.tuned import frozen_part
 from mxl_torch.retrieval import contents, words
 from mxl_torch.retrieval.catalogue import Catalogue, as_list, is_empty, warn_of_repeats
 from mxl_torch.retrieval.naming.calibration import Calibration
@@ -149,7 +150,7 @@ class Index(Projecting):
         approximate.warn_of_traps(factory, items.signatures)
         store = building.built(items.signatures, projection, factory, expand)
         calibration = metric._calibration() if metric else Calibration.without_record(False)
-        calibration = calibration.meeting(items.signatures, catalogue.labels)
+        calibration = calibration.meeting(frozen_part(items.signatures, source), catalogue.labels)
         index = cls(factory, source, projection, store, catalogue, calibration)
         if index._distance > (Distance.ESTIMATED if metric else Distance.UNIT_ESTIMATED):
             warnings.warn(f"a {factory} index gives {index.distance}", stacklevel=2)
@@ -181,7 +182,8 @@ class Index(Projecting):
         with self._lock.writing():
             kept = words.kept_signatures(items.signatures, self.source)
             catalogue = self._catalogue.extended(len(points), ids, labels, items.files, kept)
-            calibration = self._calibration.meeting(items.signatures, catalogue.labels[len(self) :])
+            frozen = frozen_part(items.signatures, self.source)
+            calibration = self._calibration.meeting(frozen, catalogue.labels[len(self) :])
             with uninterrupted():
                 self._store.add(points)
                 vars(self).update(_catalogue=catalogue, _calibration=calibration, _namers={})
@@ -256,7 +258,7 @@ class Index(Projecting):
         vectors = self._encoder.texts(texts)
         with self._lock.reading():
             kept = words.check_kept(self._catalogue.signatures, self.source)
-            squares, rows = words.nearest_by_angle(kept, vectors, k)
+            squares, rows = words.nearest_by_angle(frozen_part(kept, self.source), vectors, k)
             if not (self._projection.is_learned and len(self)):
                 return neighbours(self._catalogue, squares, rows, limit)
             points = searchable(kept[rows[:, 0]], self._projection)
@@ -357,17 +359,21 @@ class Index(Projecting):
     def _encoder(self) -> QueryEncoder:
         return QueryEncoder(self.source)
 
+    def _loaded_encoder(self) -> Any:
+        return self._encoder.load() if self._encoder.is_at_hand else None
+
     def _encoded(self, queries: Any) -> Any:
         """The signatures of any images or files. Other queries stay as they are."""
         if isinstance(queries, str | os.PathLike) and not is_image_name(os.fspath(queries)):
             if Path(queries).is_dir() and any(is_image_name(f.name) for f in walk(Path(queries))):
                 self._encoder.check()
-            return read(queries, like=self, default_splits=["query", "all"], progress=False)
+            splits = ["query", "all"]
+            return read(queries, like=self, default_splits=splits, progress=False, device="cpu")
         images = as_images(queries)
         return queries if images is None else self._encoder(images)
 
     def save(self, path: PathLike) -> None:
-        """Write one safetensors file with the metric's map, the items, their ids and labels.
+        """Write one safetensors file with the metric, the items, their ids and labels.
 
         Raises:
             OSError: The file cannot be written. One that is there stays whole.

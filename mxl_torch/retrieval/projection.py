@@ -12,6 +12,7 @@ from mxl_torch._maps.projection import Stages as Stages  # stored pickles of mod
 from mxl_torch._maps.stages import Affine
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images.tuning.tuned import tuning_of
 
 
 def checked_rows(
@@ -21,7 +22,12 @@ def checked_rows(
     rows = as_dataset(signatures, source, single=True)
     if (found := rows.signatures.shape[1]) != width:
         message = f"the signatures have {found:,} dimensions, but the {owner} is for {width:,}"
-        if 8 * found == width and rows.signatures.dtype.kind in "iu":
+        if tuning_of(source) and 2 * found == width:
+            message = (
+                f"the {owner} tuned the encoder's last block, and these {found:,} dimensions are "
+                f"the frozen encoder's; give the Dataset itself, or read(path, like={owner})"
+            )
+        elif 8 * found == width and rows.signatures.dtype.kind in "iu":
             message += f"; if they are packed bits, {how_to_unpack()}"
         raise ValueError(message)
     return rows

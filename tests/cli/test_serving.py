@@ -266,4 +266,4 @@ def test_an_export_above_the_limit_of_onnx_is_refused_at_once(tmp_path):
     components = torch.zeros(1, 1).double().expand(2**10, 2**20)
     huge = Projection((Affine(components[0], components),))
     with pytest.raises(ValueError, match=r"4.0 GiB of weights"):
-        exporting.to_onnx(huge)
+        exporting.to_onnx(huge, {})

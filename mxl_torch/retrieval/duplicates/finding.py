@@ -14,6 +14,7 @@ from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.storage import PathLike
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images.tuning.tuned import frozen_part
 from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.duplicates.graph import Graph
 from mxl_torch.retrieval.duplicates.grouping import FEW, groups
@@ -142,7 +143,8 @@ def find_duplicates(
     if classes is None:
         return Duplicates(Listing(dataset, points, reach, found, [], labelled=False))
     if metric and projection.is_learned and _may_have_learned(metric, dataset, classes):
-        plain = searchable(dataset.signatures, plain_projection(dataset.signatures))
+        frozen = frozen_part(dataset.signatures, metric.source)
+        plain = searchable(frozen, plain_projection(frozen))
         graph = Graph.of(plain, backend)
     votes = contradicted(graph, classes, found)
     return Duplicates(Listing(dataset, points, reach, found, votes, labelled=True))
@@ -150,7 +152,7 @@ def find_duplicates(
 
 def _may_have_learned(metric: Any, rows: Dataset, classes: Array) -> bool:
     """Whether the metric may have been trained on these rows, and so believes their labels."""
-    shared = overlap.may_share(rows.signatures, metric._sketch)
+    shared = overlap.may_share(frozen_part(rows.signatures, metric.source), metric._sketch)
     # An image that is encoded again can differ in its last digits, and is then not recognised.
     if shared is None or (not shared and rows.files is not None):
         return metric._classes is None or bool(overlap.are_known(classes, metric._classes).any())
