@@ -172,15 +172,12 @@ def split(families: dict[str, str]) -> list[list[str]]:
     return [shuffled(part) for part in parts]
 
 
-def main() -> None:
-    parser = argument_parser(__doc__, "emoji")
-    parser.add_argument("--source", type=Path, help="a node_modules folder with the packages")
-    parser.add_argument("--model", default=DINO, help="a name on Hugging Face, or a folder")
-    arguments = parser.parse_args()
-    require("resvg-py", "transformers")
+def drawn(source: Path | None) -> list[dict[str, list[np.ndarray]]]:
+    """The drawings of each training class, and those of each test class."""
+    require("resvg-py")
     drawings = defaultdict(list)
     with tempfile.TemporaryDirectory() as folder:
-        source = arguments.source or fetch(Path(folder))
+        source = source or fetch(Path(folder))
         entries = single_code_points(read_json(source / "emoji.json/emoji.json"))
         for vendor in VENDORS:
             collection = read_json(source / "@iconify-json" / vendor / "icons.json")
@@ -189,12 +186,20 @@ def main() -> None:
                     drawings[name].append(draw(svg))
     classes = select(drawings)
     families = {entry["name"]: family(entry) for entry in entries if entry["name"] in classes}
+    return [{name: classes[name] for name in part} for part in split(families)]
+
+
+def main() -> None:
+    parser = argument_parser(__doc__, "emoji")
+    parser.add_argument("--source", type=Path, help="a node_modules folder with the packages")
+    parser.add_argument("--model", default=DINO, help="a name on Hugging Face, or a folder")
+    arguments = parser.parse_args()
     signatures, labels = [], []
-    for part in split(families):
-        images = np.stack([image for name in part for image in classes[name]])
+    for part in drawn(arguments.source):
+        images = np.stack([image for name in part for image in part[name]])
         batches = np.split(images, range(50, len(images), 50))
         signatures.append(class_tokens(batches, arguments.model))
-        labels.append(np.array([name for name in part for _ in classes[name]]))
+        labels.append(np.array([name for name in part for _ in part[name]]))
     write_split(arguments.output, signatures, labels)
 
 
