@@ -14,9 +14,10 @@ import torch
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 
-from mxl_torch import MXL, Index, compare, evaluate, fit, load
+from mxl_torch import MXL, Index, Metric, compare, evaluate, fit, load
 from mxl_torch._runtime import storage
 from mxl_torch.data import read
+from mxl_torch.data.images.cache import Shelf
 from mxl_torch.metric.fitting.training import Run
 
 SAVED = Path(__file__).parent / "saved" / "1"
@@ -213,3 +214,32 @@ def test_fourth_version_checkpoint(tmp_path, monkeypatch):
     assert steps == [5, 6, 7]
     expected = json.loads((folder / "expected.json").read_text())["matrix"]
     assert_allclose(resumed.matrix, expected, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pickled", [False, True])
+def test_the_files_of_a_tuned_metric(pickled, monkeypatch):
+    """The metric has version 5, and the index 7. Both name the model beside them."""
+    monkeypatch.chdir(SAVED.with_name("8"))
+    expected = json.loads(Path("expected.json").read_text())
+    metric, index = load("tuned-metric.safetensors"), Index.load("tuned-index.safetensors")
+    if pickled:
+        metric, index = pickle.loads(Path("../pickles-7/tuned.pickle").read_bytes())
+    query = read("query.png", like=metric)
+    assert_allclose(metric.transform(query)[0], expected["point"], atol=2e-3)
+    frozen = Metric._of(metric._frozen).transform(query.signatures[0, :32])
+    assert_allclose(frozen, expected["frozen point"], atol=2e-3)
+    found = index.search("query.png", 3)
+    assert found.rows[0].tolist() == expected["rows"]
+    assert_allclose(found.distances[0], expected["distances"], atol=2e-3)
+
+
+def test_third_version_cache(tmp_path):
+    """An entry's name depends on the machine, so its shelves are asked directly."""
+    folder = shutil.copytree(SAVED.with_name("8") / "cache", tmp_path / "cache")
+    [signature], [passed] = (
+        [Shelf(folder / name).get(path.stem) for path in (folder / name).iterdir()]
+        for name in ("signatures", "tokens")
+    )
+    assert_allclose(signature["signature"], passed["signature"])
+    assert (passed["signature"].shape, passed["tokens"].shape) == ((32,), (17, 32))
