@@ -7,13 +7,16 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=8 -
 SETS := banking emoji fashion fashion-cnn grocery kanji letter mnist orl wine wordnet
 DATA := $(SETS:%=data/%/test.npz) data/debian/test.npz
 
-.PHONY: demo test quick lint docs paper data benchmark speed
+.PHONY: demo test gpu quick lint docs paper data benchmark photos speed
 
 demo: $(VENV)/.installed
 	$(BIN)/mxl demo
 
 test: $(VENV)/.installed-test
 	$(PYTEST)
+
+gpu: $(VENV)/.installed-test
+	$(PYTEST) -m gpu
 
 quick: $(VENV)/.installed-test
 	$(PYTEST) -m "not slow"
@@ -41,6 +44,13 @@ benchmark: $(DATA) .venv-metric-learn/.installed $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.answers naming unknown expansion mislabels
 	$(BIN)/python -m experiments.benchmarks.serving thresholds findings
 
+photos: data/photos $(VENV)/.installed-benchmark
+	$(BIN)/python -m experiments.benchmarks.photos
+	$(BIN)/python -m experiments.benchmarks.photos --shuffled
+	$(BIN)/python -m experiments.benchmarks.photos grocery --encoder google/siglip-base-patch16-224
+	$(BIN)/python -m experiments.benchmarks.photos grocery clothing --encoder timm/resnet18.a1_in1k
+	$(BIN)/python -m experiments.benchmarks.finetuning
+
 speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.fitting
 	$(BIN)/python -m experiments.benchmarks.speed
@@ -51,6 +61,9 @@ speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.serving updates duplicates
 	$(BIN)/python -m experiments.benchmarks.answers cost
 	$(BIN)/python -m experiments.benchmarks.shipping service
+
+data/photos: | $(VENV)/.installed-benchmark
+	$(BIN)/python datasets/photos.py
 
 data/fashion-cnn/test.npz: | $(VENV)/.installed-benchmark
 	$(BIN)/python datasets/fashion.py --form cnn --output $(@D)

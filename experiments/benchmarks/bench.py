@@ -1,5 +1,6 @@
 """What the benchmarks share: the data, clocks, and tables."""
 
+import argparse
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -27,6 +28,12 @@ def load(name: str, part: str) -> tuple[np.ndarray, np.ndarray]:
 def known_half(classes: np.ndarray) -> np.ndarray:
     """Which of the numbered classes are known, where the others are to be new."""
     return np.random.default_rng(0).permutation(classes.max() + 1) % 2 == 0
+
+
+def given_source(description: str | None) -> Path:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("source", type=Path, help="the grocery folder, with train and test")
+    return parser.parse_args().source
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

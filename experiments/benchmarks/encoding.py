@@ -1,4 +1,4 @@
-"""Encoding the grocery photos: our time beside a plain loop's, with a cache, and in bfloat16."""
+"""Encoding the grocery photos: beside a plain loop, with a cache, with tuning, and in bfloat16."""
 
 import shutil
 import tempfile
@@ -12,10 +12,10 @@ import torch
 from PIL import Image, ImageOps
 from transformers import AutoImageProcessor, AutoModel
 
-from experiments.benchmarks.bench import duration, publish, race
-from experiments.benchmarks.encoders import given_source, listed
+from experiments.benchmarks.bench import duration, given_source, publish, race, timed
+from experiments.benchmarks.photos import FOLDER
 from experiments.benchmarks.scale import command
-from mxl_torch import compare, fit
+from mxl_torch import evaluate, fit
 from mxl_torch.data import read
 from mxl_torch.data.images import precision
 
@@ -58,7 +58,10 @@ def speed(source: Path, folder: Path) -> None:
     for name in ENCODERS:
         ours = partial(read, encoder=name, progress=False)
         np.testing.assert_allclose(
-            ours(photos[0]).signatures, plain_loop(name, photos[:1]), rtol=0, atol=1e-3
+            ours(photos[0], precision="float32").signatures,
+            plain_loop(name, photos[:1]),
+            rtol=0,
+            atol=1e-3,
         )
         kinds = ["float32", *["bfloat16"] * HAS_BFLOAT16]
         works = [partial(ours, folder / "speed", precision=kind) for kind in kinds]
@@ -82,32 +85,40 @@ def cache(source: Path, folder: Path) -> None:
     shutil.copytree(later, folder / "cached", dirs_exist_ok=True)
     for photo in photos[100::200]:
         ImageOps.mirror(Image.open(photo)).save(photo)
-    again, start = embed(folder / "cached", "--cache", folder / "cache"), embed(photos[0])
+    again, start = (
+        embed(folder / "cached", "--cache", folder / "cache"),
+        embed(photos[0], "--no-cache"),
+    )
     row = [*map(duration, (start, first, again)), f"{(again - start) / (first - start):.3f}x"]
     publish("cache", ["Start-up", "800 photos", "4 added and 4 changed", "Past start-up"], [row])
 
 
-def quality(source: Path, folder: Path) -> None:
-    """Test MAP@R when all photos are encoded in one precision; the metric's is of three seeds."""
-    tables, rows = [listed(source, part, folder) for part in ("train", "test")], []
+def tuning(source: Path, _: Path) -> None:
+    """All the training photos, as `mxl fit` takes them with an empty cache."""
+    encoding, train = timed(partial(read, source / "train", label_depth=-1, progress=False))
+    fits = [partial(fit, train, tune=tune, progress=False) for tune in (False, None)]
+    frozen, tuned = race(fits, 3)
+    row = [*map(duration, (encoding, frozen, tuned)), f"{(tuned - frozen) / encoding:.3f}x"]
+    publish("tuning", ["`read`", "`fit(tune=False)`", "`fit`", "Tuning, to encoding"], [row])
+
+
+def quality(*_: Path) -> None:
+    """The test photos of photos.py search each other."""
+    rows = []
     for name in (DINO, RESNET):
-        usual = [read(table, encoder=name) for table in tables]
-        halved = [read(table, encoder=name, precision="bfloat16") for table in tables]
-        scores = []
-        for train, test in (usual, halved):
-            metrics = [fit(train, seed=seed, progress=False) for seed in range(3)]
-            found = [compare(test, metric=metric).scores for metric in metrics]
-            scores.append([[one[key]["map@r"] for one in found] for key in ("cosine", "learned")])
-        changes = 100 * np.diff(np.mean(scores, 2), axis=0)[0]
-        pair = (torch.from_numpy(parts[1].signatures) for parts in (usual, halved))
-        least = float(torch.cosine_similarity(*pair).min())
-        rows.append([f"`{name}`", f"{least:.4f}", *(f"{change:+.2f}" for change in changes)])
-    header = ["Encoder", "Least cosine to float32", "MAP@R, cosine distance", "MAP@R, fit"]
-    publish("precision", header, rows)
+        parts = [
+            read(FOLDER / "grocery/test", encoder=name, precision=kind)
+            for kind in ("float32", "bfloat16")
+        ]
+        units = [torch.nn.functional.normalize(torch.tensor(one.signatures)) for one in parts]
+        usual, halved = (100 * evaluate(one, parts[0].labels)["map@r"] for one in units)
+        least = float(torch.cosine_similarity(*units).min())
+        rows.append([f"`{name}`", f"{least:.4f}", f"{halved - usual:+.2f}"])
+    publish("precision", ["Encoder", "Least cosine to float32", "MAP@R, cosine distance"], rows)
 
 
 if __name__ == "__main__":
     given = given_source(__doc__)
     with tempfile.TemporaryDirectory() as temporary:
-        for part in (speed, cache, *[quality] * HAS_BFLOAT16):
+        for part in (speed, cache, tuning, *[quality] * HAS_BFLOAT16):
             part(given, Path(temporary))

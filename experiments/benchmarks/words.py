@@ -1,12 +1,9 @@
 """With SigLIP on the grocery photos: searching by a product's name, and naming from one picture."""
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 
-from experiments.benchmarks.bench import known_half, publish
-from experiments.benchmarks.encoders import given_source, listed
+from experiments.benchmarks.bench import given_source, publish
+from experiments.benchmarks.photos import FOLDER, are_known
 from mxl_torch import Index, Metric, fit
 from mxl_torch.data import Dataset, read
 
@@ -30,7 +27,9 @@ def by_words(test: Dataset, metric: Metric, known: np.ndarray) -> None:
     )
     found = {
         "Euclidean distance": Index.build(test).search(vectors),
-        "The metric, applied to the words": ours.search(vectors),
+        "The metric, applied to the words": ours.search(
+            np.tile(vectors, metric.dim // vectors.shape[1])
+        ),
         "Cosine distance: an index without a metric": Index.build(test).search(text=texts),
         "The metric, from cosine's first hit: an index with one": ours.search(text=texts),
     }
@@ -62,28 +61,25 @@ def from_one(
             np.concatenate([getattr(part, key) for part in parts])
             for key in ("signatures", "labels")
         )
-        indexes = Index.build(x, labels=y, factory="L2norm,Flat"), Index.build(x, metric, labels=y)
-        right = (index.identify(asking).labels == asking.labels for index in indexes)
+        points = np.concatenate([metric.transform(part) for part in parts])
+        plain, ours = Index.build(x, labels=y, factory="L2norm,Flat"), Index.build(points, labels=y)
+        right = (
+            index.identify(queries).labels == asking.labels
+            for index, queries in ((plain, asking), (ours, metric.transform(asking)))
+        )
         rows.append([title, *(f"{100 * hits.mean():.1f}" for hits in right)])
     publish("one-item", ["A new product's one item", "Cosine", "fit"], rows)
 
 
-def measure(train: Dataset, test: Dataset, studio: Dataset) -> None:
-    names = np.unique(train.labels)
-    known = names[known_half(np.arange(len(names)))]
-    metric = fit(train.take(np.isin(train.labels, known)), progress=False)
-    by_words(test, metric, known)
-    from_one(train, test, studio, metric, known)
-
-
 def main() -> None:
-    source = given_source(__doc__)
-    with tempfile.TemporaryDirectory() as folder:
-        tables = [listed(source, part, Path(folder)) for part in ("train", "test")]
-        train, test = (read(table, encoder=ENCODER) for table in tables)
-    measure(
-        train, test, read(source / "iconic-images-and-descriptions", like=train, label_depth=-1)
-    )
+    pictures = given_source(__doc__) / "iconic-images-and-descriptions"
+    train = read(FOLDER / "grocery/train", encoder=ENCODER, cache=True)
+    test = read(FOLDER / "grocery/test", like=train, cache=True)
+    studio = read(pictures, like=train, label_depth=-1, cache=True)
+    known = train.take(are_known(train, train))
+    metric, names = fit(known, progress=False), np.unique(known.labels)
+    by_words(test, metric, names)
+    from_one(train, test, studio, metric, names)
 
 
 if __name__ == "__main__":

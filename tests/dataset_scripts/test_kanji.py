@@ -31,8 +31,7 @@ def test_blank_and_missing_glyphs_are_passed_over(kanji):
         kanji.draw_classes("A 亜BC", fonts, 4)
 
 
-def test_only_missing_typefaces_are_asked_for(script, tmp_path, capsys):
+def test_only_missing_typefaces_are_asked_for(script, tmp_path):
     (tmp_path / "ukai.ttc").touch()
-    with pytest.raises(SystemExit):
+    with pytest.raises(SystemExit, match="install fonts-dotgothic16 fonts-ipaexfont-mincho"):
         script("kanji.py", "--source", tmp_path)
-    assert "install fonts-dotgothic16 fonts-ipaexfont-mincho" in capsys.readouterr().err

@@ -40,7 +40,7 @@ def stand_ins(tmp_path_factory):
         (root / folder).mkdir(parents=True)
     for split in ("train", "test"):
         write_images(root / "photos" / split, ["cat", "dog", "eel"], rng)
-        save(read(root / "photos" / split, progress=False), root / f"{split}.npz")
+        save(read(root / "photos" / split, encoder="pixels", progress=False), root / f"{split}.npz")
         shutil.copy(root / f"{split}.npz", root / "data/fashion-pixels")
     shutil.copytree(root / "photos/train", root / "shelves")
     for name in ("catalogue", "more-photos"):

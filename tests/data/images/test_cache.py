@@ -204,7 +204,8 @@ def test_a_setting_counts_even_if_no_test_picture_shows_it(photos, cached, encod
 
     Image.new("RGB", (8, 8), "white").save(image := photos / "white.png")
     for level in (0.5, 0.25):
-        assert (cached(image, encoder=(network := Dimmed(level)), image_size=4) == level).all()
+        network = Dimmed(level)
+        assert (cached(image, encoder=network, image_size=4) == level).all()
     cached(image, encoder=network, image_size=4)
     assert len(encoded) == 2
 

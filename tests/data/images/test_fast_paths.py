@@ -129,7 +129,7 @@ def test_bfloat16_is_close_is_recorded_and_is_followed(photos, resnet, tmp_path,
 
     # On another machine
     monkeypatch.setattr(precision, "has_bfloat16", lambda _: False)
-    queries = read(photos, like=index, progress=False)
+    queries = read(photos, like=Index.load(tmp_path / "index"), progress=False)
     assert_array_equal(queries.signatures, usual.signatures)
 
 
