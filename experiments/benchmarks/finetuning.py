@@ -22,8 +22,8 @@ from mxl_torch import fit
 from mxl_torch.data import Dataset, read
 
 ENCODER, BATCH, OF_A_CLASS = "facebook/dinov2-small", 32, 4
-# What is trained, and AdamW's rate: the best of three on a split of grocery's training photos
-PEERS = {"the last two blocks": (2, 2e-4), "the whole network": (None, 3e-5)}
+# What is trained, and AdamW's rate: the best of a few on a split of grocery's training photos
+PEERS = {"the last two blocks": (2, 1e-4), "the whole network": (None, 1e-5)}
 VARIED = v2.Compose([v2.RandomResizedCrop(256, (0.5, 1)), v2.RandomHorizontalFlip()])
 
 

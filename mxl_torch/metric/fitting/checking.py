@@ -82,7 +82,8 @@ def checked_tuned(frozen: Check, tuner: Tuner, asked: Settings) -> tuple[Check |
             break
     else:
         return None, learned.scores
-    is_better = is_ahead(folds, learned.scores, before) and is_gain(
+    # Tuning gains more often than not, so any lead will do, once the plain distance is beaten.
+    is_better = is_ahead(folds, learned.scores, before, 0) and is_gain(
         folds, learned.points, learned.scores, frozen.plain[rival]
     )
     if not job.team.agree(is_better):

@@ -118,7 +118,7 @@ def _tuned(
         named = {"frozen": frozen.check.kept.scores, "tuned": scores}
         facts["held_out"] = findings.by_side(frozen.check.split, named)
         if not check:
-            return frozen, facts | {"cause": "it showed no clear gain that spares all classes"}
+            return frozen, facts | {"cause": "it showed no gain that spares all classes"}
         settings, share = check.settings, check.trials.job.share
     elif not insists:
         return frozen, facts | {"cause": "there is too little data to check it"}

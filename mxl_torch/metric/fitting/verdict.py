@@ -31,9 +31,9 @@ def is_gain(split: Split, points: Sequence[Tensor], learned: BySide, plain: BySi
     return errors > _PLAIN_GAIN or _beyond_chance(split, points) > _BEYOND_CHANCE
 
 
-def is_ahead(split: Split, scores: BySide, others: BySide) -> bool:
-    """Whether some scores are clearly better than others."""
-    return _errors_ahead(split, scores, others) > _CLEAR
+def is_ahead(split: Split, scores: BySide, others: BySide, errors: float = _CLEAR) -> bool:
+    """Whether some scores are better than others, by more than so many standard errors."""
+    return _errors_ahead(split, scores, others) > errors
 
 
 def harms(learned: BySide, plain: BySide) -> bool:
