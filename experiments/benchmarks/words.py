@@ -25,13 +25,14 @@ def by_words(test: Dataset, metric: Metric, known: np.ndarray) -> None:
     vectors *= (
         np.linalg.norm(test.signatures, axis=1).mean() / np.linalg.norm(vectors, axis=1)[:, None]
     )
+    k = int(sizes.max())
     found = {
-        "Euclidean distance": Index.build(test).search(vectors),
+        "Euclidean distance": Index.build(test).search(vectors, k),
         "The metric, applied to the words": ours.search(
-            np.tile(vectors, metric.dim // vectors.shape[1])
+            np.tile(vectors, metric.dim // vectors.shape[1]), k
         ),
-        "Cosine distance: an index without a metric": Index.build(test).search(text=texts),
-        "The metric, from cosine's first hit: an index with one": ours.search(text=texts),
+        "Cosine distance: an index without a metric": Index.build(test).search(text=texts, k=k),
+        "The metric, from cosine's first hit: an index with one": ours.search(text=texts, k=k),
     }
     rows = [
         [method, *_cells(near.labels == names[:, None], sizes, np.isin(names, known))]
