@@ -17,6 +17,7 @@ nav:
       - From photos to a search: docs/tutorial.md
       - Read your data: docs/data.md
       - Choose an encoder: docs/encoders.md
+      - Tune the encoder: docs/tuning.md
       - Say what matches: docs/supervision.md
       - Learn a metric: docs/metric-learning.md
       - How fit checks its gain: docs/held-out.md
@@ -34,6 +35,7 @@ nav:
       - Start from an example: docs/examples.md
   - Play a game: docs/games.md
   - Measurements:
+      - Search from photos: docs/measurements/photos.md
       - Retrieval quality: docs/measurements/retrieval.md
       - Naming, expansion and wrong labels: docs/measurements/answers.md
       - Words, small vectors and the service: docs/measurements/shipping.md
