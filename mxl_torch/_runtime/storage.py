@@ -9,7 +9,7 @@ import time
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +19,10 @@ import safetensors.numpy
 from numpy.typing import NDArray
 
 from mxl_torch._runtime.interrupts import uninterrupted
-from mxl_torch._runtime.locks import in_use, is_abandoned
 from mxl_torch._runtime.outputs import check_not_output
 
 PathLike = str | os.PathLike[str]
-_PATIENCE = 30  # seconds
+_PATIENCE, _ABANDONED = 30, 24 * 3600  # seconds
 
 
 def check_readable(path: PathLike) -> Path:
@@ -68,19 +67,17 @@ def replacing_together(*paths: PathLike) -> Iterator[list[Path]]:
         target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex[:8]}.tmp") for target in targets
     ]
     try:
-        with ExitStack() as stack:
+        for target in targets:
+            _remove_abandoned(target)
+        yield temporaries
+        for target, temporary in zip(targets, temporaries, strict=True):
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, temporary)
+        with uninterrupted():
             for target, temporary in zip(targets, temporaries, strict=True):
-                _remove_abandoned(target)
-                stack.enter_context(in_use(temporary))
-            yield temporaries
-            for target, temporary in zip(targets, temporaries, strict=True):
-                with temporary.open("rb+") as file:
-                    os.fsync(file.fileno())
-                if target.exists():
-                    shutil.copymode(target, temporary)
-            with uninterrupted():
-                for target, temporary in zip(targets, temporaries, strict=True):
-                    _replace(temporary, target)
+                _replace(temporary, target)
     except OSError as error:
         names = {None: paths[0]} | dict(zip(map(str, temporaries), paths, strict=True))
         if error.errno is None or error.filename not in names:
@@ -95,7 +92,7 @@ def _remove_abandoned(target: Path) -> None:
     """Delete the temporary files of processes that were killed while they wrote this file."""
     for file in target.parent.glob(f".{glob.escape(target.name[:50])}.{'[0-9a-f]' * 8}.tmp"):
         with suppress(OSError):
-            if is_abandoned(file):
+            if file.stat().st_mtime < time.time() - _ABANDONED:
                 file.unlink()
 
 

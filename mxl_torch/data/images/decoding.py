@@ -8,37 +8,41 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image, JpegImagePlugin
+from PIL import ExifTags, Image, ImageOps, JpegImagePlugin
 
+from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.extras import optional
-from mxl_torch.data.images.stripping import without_metadata
 
 # A side is limited too, since Pillow keeps tables that grow with it.
 MAX_PIXELS, MAX_SIDE = 160_000_000, 500_000
 MAX_JPEG_PIXELS = 260_000_000  # above the other limit, a JPEG is decoded at half its size or less
 _WHITE = 240
 _READABLE = "jpg jpeg jpe jfif png webp tif tiff bmp pgm ppm pbm pnm gif avif"
-_HEIF, _UNREADABLE = "heic heif hif", "jxl svg psd dng cr2 cr3 nef arw"
+_HEIF, _RAW = "heic heif hif", "dng cr2 cr3 nef arw"
+_UNREADABLE = f"jxl svg psd {_RAW}"
 _SUFFIXES = tuple(f".{name}" for name in f"{_READABLE} {_HEIF} {_UNREADABLE}".split())
 _HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx")
 # Pillow knows more, some of which start other programs.
 _FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "PPM", "GIF", "AVIF", "HEIF")
-_FILLERS = (b"", bytes(range(1, 255)))
-# What sets a picture upright, for each value of EXIF's orientation.
-_TURNS = {
-    2: Image.Transpose.FLIP_LEFT_RIGHT,
-    3: Image.Transpose.ROTATE_180,
-    4: Image.Transpose.FLIP_TOP_BOTTOM,
-    5: Image.Transpose.TRANSPOSE,
-    6: Image.Transpose.ROTATE_270,
-    7: Image.Transpose.TRANSVERSE,
-    8: Image.Transpose.ROTATE_90,
-}
 
 
 def is_image_name(name: str) -> bool:
     """Whether a name is that of an image, which need not be one that can be read."""
     return name.lower().endswith(_SUFFIXES)
+
+
+def is_raw(path: Path) -> bool:
+    return path.suffix.lower()[1:] in _RAW.split()
+
+
+def check_formats(files: list[str], skip_damaged: bool) -> None:
+    """Refuse the formats that cannot be read, before any image is encoded."""
+    for file in () if skip_damaged else {one.rpartition(".")[2]: one for one in files}.values():
+        try:
+            check_supported(Path(file))
+        except (ValueError, ImportError) as error:
+            remedy = f"; or leave such files out with {argument('skip_damaged', True)}"
+            raise type(error)(f"{error}{remedy if files[1:] else ''}") from error
 
 
 def check_supported(path: Path) -> None:
@@ -99,9 +103,10 @@ def load_image(path: str | Path, side: int | None = None) -> Image.Image:
 
 
 def load_part(path: str, box: Sequence[float]) -> Image.Image:
-    """What lies within left, top, right and bottom, which are measured in the full image."""
+    """What lies within left, top, right and bottom, in the full image's pixels or as shares."""
     image = load_image(path)
-    scale = min(image.size) / (jpeg_side(path) or min(image.size))
+    reduction = min(image.size) / (jpeg_side(path) or min(image.size))
+    scale = image.size * 2 if max(box) <= 1.5 else reduction  # a share can be rounded up
     left, top, right, bottom = np.clip(np.multiply(box, scale), 0, image.size * 2).astype(int)
     if left >= right or top >= bottom:
         raise ValueError(f"{path}: its box is empty, or outside the image")
@@ -123,7 +128,7 @@ def _viewed(
         except ImportError as error:
             raise ValueError(error) from error
     try:
-        return _salvaged(source, side, most)
+        return _decoded(source, side, most)
     except Image.DecompressionBombError as error:
         raise ValueError(
             f"{name}: the image is above the limit of {_limit(source, most):,} pixels, "
@@ -138,60 +143,29 @@ def _viewed(
 
 def as_viewed(image: Image.Image) -> Image.Image:
     """What `load_image` would give for an image that is open already, which stays as it is."""
-    return _upright(_as_rgb(image), _turn(image))
+    viewed, tag = _as_rgb(image), ExifTags.Base.Orientation
+    viewed.info = {}  # Pillow would write the other tags back, and fail on one that is mistyped
+    with suppress(Exception):  # a viewer passes over metadata that it cannot read
+        viewed.getexif()[tag] = image.getexif().get(tag, 1)
+    ImageOps.exif_transpose(viewed, in_place=True)
+    return viewed
 
 
-def _salvaged(source: Path | bytes, side: int | None, most: int) -> Image.Image:
-    """The image; where Pillow refuses it, the pixels without whatever else is in the file."""
-    try:
-        return _upright(*_decoded(source, side, most))
-    except (Image.DecompressionBombError, MemoryError):
-        raise
-    except Exception:
-        if (stripped := without_metadata(source)) is None:
-            raise
-        pixels, exif = stripped
-        if pixels.startswith(b"\xff\xd8") and not pixels.endswith(b"\xff\xd9"):
-            # If only the end mark is missing, then what comes before that mark changes nothing.
-            ends = (_decoded(pixels + end + b"\xff\xd9", None, most)[0] for end in _FILLERS)
-            if next(ends).tobytes() != next(ends).tobytes():
-                raise
-            pixels += b"\xff\xd9"
-        image, _ = _decoded(pixels, side, most)
-        image.info = {"exif": exif}
-        return _upright(image, _turn(image))
-
-
-def _decoded(
-    source: Path | bytes, side: int | None, most: int
-) -> tuple[Image.Image, Image.Transpose | None]:
+def _decoded(source: Path | bytes, side: int | None, most: int) -> Image.Image:
     with _opened(source) as image:
-        if (area := image.width * image.height) > _limit(source, most) or max(
-            image.size
-        ) > MAX_SIDE:
+        area = image.width * image.height
+        if area > _limit(source, most) or max(image.size) > MAX_SIDE:
             raise Image.DecompressionBombError
         if area > most:
             side = min(side or MAX_SIDE, min(image.size) // 2)
         if side and image.format in ("JPEG", "MPO"):
             image.draft(None, (side, side))
         image.load()
-        return _as_rgb(image), _turn(image)
+        return as_viewed(image)
 
 
 def _limit(source: Path | bytes, most: int) -> int:
     return MAX_JPEG_PIXELS if isinstance(source, Path) and jpeg_side(source) else most
-
-
-def _turn(image: Image.Image) -> Image.Transpose | None:
-    with suppress(Exception):  # a viewer passes over metadata that it cannot read
-        return _TURNS.get(image.getexif().get(ExifTags.Base.Orientation, 1))
-    return None
-
-
-def _upright(image: Image.Image, turn: Image.Transpose | None) -> Image.Image:
-    image = image if turn is None else image.transpose(turn)
-    image.info = {}  # or an encoder's preprocessing might turn it again
-    return image
 
 
 def _as_rgb(image: Image.Image) -> Image.Image:

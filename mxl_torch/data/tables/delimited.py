@@ -1,6 +1,5 @@
 """Delimited text as people save it: any common encoding and separator, with clutter around it."""
 
-import codecs
 import csv
 import itertools
 import re
@@ -10,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import chardet
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
@@ -18,54 +18,46 @@ from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.tables.compression import contents
 
 TEXT = np.dtypes.StringDType()
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-]
+# Among more encodings, short files from Excel are misread.
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+_GARBLED = re.compile("[^\0-\x7f]{4}|[ÃÂ][\x80-\xbf]")  # another script, or damaged UTF-8
 _DELIMITERS = "\t;|,"
 _HEAD = 60  # rows in which the header is sought
 Row = tuple[int, list[str]]
 
 
 def decode(path: Path, encoding: str | None) -> str:
-    """A file's text, by its byte-order mark, or ``encoding``, or UTF-8, or Windows-1252."""
+    """A file's text, in Unicode or as Windows writes Western languages, or else in ``encoding``."""
     raw = contents(path)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path}: a workbook or archive, not text; save it as CSV")
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not marked and not encoding and raw[:1000].count(0) > len(raw[:1000]) / 5:
-        marked = "utf-16-le" if raw[1:1000:2].count(0) > raw[:1000:2].count(0) else "utf-16-be"
-    name = marked or encoding or "utf-8"
+    found = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=len(raw) + 1)["encoding"]
+    is_unicode = (found or "").lower().startswith("utf")
+    # One option serves all of a command's files, of which some may say what they are.
+    name = found if is_unicode and not raw.isascii() else encoding or found or "utf-8"
+    remedy = f"if it is not damaged, give its {argument('encoding')}"
     try:
-        text = raw.decode(name)
+        text = raw.decode(str(name))
     except LookupError as error:
         raise ValueError(f"unknown encoding {encoding!r}") from error
     except UnicodeDecodeError as error:
-        line, text = raw.count(b"\n", 0, error.start) + 1, raw.decode("cp1252", "replace")
-        if marked or encoding or not _looks_western(raw, text):
-            raise ValueError(
-                f"{path}, line {line}: not {name} text; "
-                f"if it is not damaged, give its {argument('encoding')}"
-            ) from error
-        word = text[max(0, error.start - 12) : error.start + 12]
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: not {name} text; {remedy}") from error
+    if not (is_unicode or encoding) and (
+        odd := _GARBLED.search(text) or re.search("[^\0-\x7f]", text)
+    ):
+        line = text.count("\n", 0, odd.start()) + 1
+        if odd.re is _GARBLED:
+            raise ValueError(f"{path}, line {line}: not utf-8 text; {remedy}")
         warnings.warn(
-            f"{path} is not UTF-8, so it is read as Windows-1252, and line {line} has {word!r}; "
+            f"{path} is not UTF-8, so it is read as Windows-1252, and line {line} has "
+            f"{text[max(0, odd.start() - 12) : odd.start() + 12]!r}; "
             f"if that is wrong, give its {argument('encoding')}",
             stacklevel=2,
         )
     if "\0" in text:
         raise ValueError(f"{path}: damaged, or not text; it has NUL bytes")
     return text.replace("\ufeff", "").rstrip("\x1a")
-
-
-def _looks_western(raw: bytes, text: str) -> bool:
-    """Whether Windows-1252 is a likely reading: not damaged UTF-8, and not another script."""
-    stray = raw.decode("utf-8", "replace")
-    damaged = len(re.findall("[^\0-\x7f\ufffd]", stray)) > stray.count("\ufffd")
-    return not damaged and not re.search("\ufffd|\0|[^\0-\x7f]{4}", text)
 
 
 @dataclass(frozen=True)

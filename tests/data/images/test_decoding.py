@@ -3,7 +3,6 @@
 import io
 import struct
 import sys
-import zlib
 
 import numpy as np
 import pillow_heif
@@ -38,11 +37,6 @@ def exif(*entries, turn=6):
     return b"Exif\0\0II*\0\x08\0\0\0" + struct.pack("<H", len(entries)) + body + bytes(4)
 
 
-def with_chunk(png, kind, body, wrong=0):
-    crc = zlib.crc32(kind + body) ^ wrong
-    return png[:33] + struct.pack(">I4s", len(body), kind) + body + crc.to_bytes(4) + png[33:]
-
-
 @pytest.mark.parametrize("turn", range(9))
 @pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP", "TIFF", "AVIF"])
 def test_each_orientation_is_pillows(seen, kind, turn):
@@ -65,33 +59,9 @@ def test_unreadable_exif_is_passed_over(seen, kind):
         assert_array_equal(seen(saved(kind, exif=block)), seen(saved(kind)))
 
 
-@pytest.mark.parametrize(
-    "chunk",
-    [
-        (b"iCCP", b"name\0\0" + zlib.compress(bytes(2**21))),
-        (b"iTXt", b"XML:com.adobe.xmp\0\1\0\0\0" + zlib.compress(b" " * 2**21)),
-        (b"tEXt", b"Comment\0edited", 1),
-        (b"pHYs", b"\0"),
-    ],
-    ids=["large profile", "large xmp", "wrong checksum", "short chunk"],
-)
-def test_a_pngs_other_chunks_change_nothing(seen, chunk):
-    clean = saved("PNG", exif=exif())
-    assert_array_equal(seen(with_chunk(clean, *chunk)), seen(clean))
-
-
-@pytest.mark.parametrize("segment", [b"\xe0JFIF\0", b"\xe2ICC_PROFILE\0", b"\xe2MPF\0nonsense"])
-def test_a_jpegs_other_segments_change_nothing(seen, segment):
-    clean = saved("JPEG", exif=exif())
-    odd = b"\xff\xd8\xff" + segment[:1] + (len(segment) + 1).to_bytes(2) + segment[1:] + clean[2:]
-    assert_array_equal(seen(odd), seen(clean))
-
-
-def test_a_jpeg_may_lack_its_end_mark_but_no_pixels(seen):
-    whole = saved("JPEG")
-    assert_array_equal(seen(whole[:-2]), seen(whole))
-    with pytest.raises(ValueError, match="damaged image"):
-        seen(whole[:-30])
+def test_a_file_that_is_cut_short_is_named(seen):
+    with pytest.raises(ValueError, match=r"image\.jpg: damaged image"):
+        seen(saved("JPEG")[:-30])
 
 
 def test_32_bit_integers_have_the_range_of_their_values(seen):
@@ -134,8 +104,10 @@ def test_without_its_extra_heic_names_it(seen, heic, photos, monkeypatch):
         with pytest.raises((ImportError, ValueError), match=f"{name}: .* heic extra"):
             seen(heic, name)
     (photos / "cat/phone.heic").write_bytes(heic)
-    with pytest.warns(UserWarning, match=r"1 .heic images are left out.* heic extra"):
-        assert len(read(photos, progress=False)) == 36
+    with pytest.raises(ImportError, match=r"heic extra.* skip_damaged=True"):
+        read(photos, progress=False)
+    with pytest.warns(UserWarning, match="skipped 1 of 37"):
+        assert len(read(photos, skip_damaged=True, progress=False)) == 36
 
 
 def test_a_format_that_is_never_read_says_so(seen):
