@@ -3,6 +3,7 @@
 import math
 import operator
 import unicodedata
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from decimal import Decimal
@@ -43,6 +44,15 @@ def pieces(rows: int, width: int, entries: int = 2**22) -> Iterator[slice]:
     """Slices that cover ``rows`` rows of ``width`` columns, about ``entries`` values at a time."""
     step = max(1, entries // max(1, width))
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def checksum(rows: Any) -> int:
+    """A number that changes with any of an array's values."""
+    rows, total = rows if rows.shape else rows[None], 0
+    for piece in pieces(len(rows), math.prod(rows.shape[1:])):
+        part = rows[piece]
+        total = zlib.crc32((part.astype(str) if part.dtype == object else part).tobytes(), total)
+    return total
 
 
 def as_signatures(values: Any, name: str = "signatures", single: bool = False) -> Rows:

@@ -1,7 +1,5 @@
 """Binary embeddings that are stored eight bits to a byte."""
 
-import warnings
-
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
@@ -40,8 +38,8 @@ def _are_bytes(rows: Array) -> bool:
     return low >= -128 and high <= (255 if low >= 0 else 127) and not (rows % np.float32(1)).any()
 
 
-def warn_of_bits(signatures: Rows) -> None:
-    """Point out bytes whose lowest bits say as much as their highest, as a number's never do.
+def check_not_bits(signatures: Rows) -> None:
+    """Refuse bytes whose lowest bits say as much as their highest, as a number's never do.
 
     The test is statistical, and can miss a few short rows.
     """
@@ -58,10 +56,9 @@ def warn_of_bits(signatures: Rows) -> None:
     lowest = np.concatenate([values >> bit & 1 for bit in range(3)], 1)
     chance = 2 / lowest.size  # the standard deviation of `_structure` for random bits
     if _structure(lowest) > max(_structure(values >> 7) / 3, 8 * chance):
-        warnings.warn(
+        raise ValueError(
             "the signatures look like bits packed into bytes, which have no meaning as numbers; "
-            f"if so, {how_to_unpack()}",
-            stacklevel=3,
+            f"{how_to_unpack()}. If they are numbers, divide them by 255"
         )
 
 

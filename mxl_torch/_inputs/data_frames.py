@@ -4,7 +4,6 @@ None of those libraries is imported here.
 """
 
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -38,8 +37,8 @@ def are_numbered(names: Sequence[str]) -> bool:
 def in_order(values: Any, expected: Sequence[str] | None, name: str = "signatures") -> Any:
     """A frame, or one row of it, with the ``expected`` columns in turn. An array stays as it is.
 
-    Other columns are passed over. A missing column is an error, unless the count is right and none
-    has moved; the columns are then taken in order, with a warning.
+    Other columns are passed over. A missing column is an error, unless one side has only numbers
+    for names.
     """
     headings = columns_of(values)
     is_row = headings is None and hasattr(values, "iloc") and len(values) == len(expected or ())
@@ -56,12 +55,10 @@ def in_order(values: Any, expected: Sequence[str] | None, name: str = "signature
             raise ValueError(f"{name}: more than one column is named {repeated[0]!r}")
         chosen = [headings[places[column]] for column in wanted]
         return values.loc[chosen] if is_row else _selected(values, chosen)
-    lacks = f"{name}: lacks the column {missing[0]!r}, one of the {len(wanted)} that it must match"
-    moved = any(places.get(column, place) != place for place, column in enumerate(wanted))
-    if moved or len(found) != len(wanted):
-        raise ValueError(lacks)
-    if not (are_numbered(found) or are_numbered(wanted)):
-        warnings.warn(f"{lacks}, so the columns are taken in their order", stacklevel=3)
+    if len(found) != len(wanted) or not (are_numbered(found) or are_numbered(wanted)):
+        raise ValueError(
+            f"{name}: lacks the column {missing[0]!r}, one of the {len(wanted)} that it must match"
+        )
     return values
 
 

@@ -69,16 +69,18 @@ class Labels:
 
 def as_labels(values: Any, count: int, name: str = "labels", unlabelled: Any = None) -> Labels:
     """Classes, lists of tags, or a multi-hot array. ``unlabelled`` is the mark for no label."""
-    values, mark = loaded(values), None if unlabelled is None else cell_text(unlabelled)
-    marks = blank_marks(unlabelled)
-    if (tags := _tags(values, count, name, marks)) is None:
+    values, padding = (
+        loaded(values),
+        blank_marks(-1 if unlabelled is None else unlabelled, np.zeros(0)),
+    )
+    if (tags := _tags(values, count, name, padding)) is None:
         rows, names = np.arange(count), as_text(values, count, name, blanks=True)
-        if mark != "" and (missing := np.flatnonzero(names == "")).size:
+        if "" not in _marks(unlabelled) and (missing := np.flatnonzero(names == "")).size:
             raise ValueError(
                 f"{name}: missing in row {missing[0]} (counting from 0); "
                 f"to leave such rows out, give {argument('unlabelled', '')}"
             )
-        if (lacking := np.isin(names, list(marks))).any():
+        if (lacking := np.isin(names, list(blank_marks(unlabelled, names, name)))).any():
             rows, names = rows[~lacking], names[~lacking]
     else:
         rows, names = tags
@@ -87,9 +89,34 @@ def as_labels(values: Any, count: int, name: str = "labels", unlabelled: Any = N
     return Labels(count, rows, names)
 
 
-def blank_marks(unlabelled: Any) -> set[str]:
-    """The texts that mean no label."""
-    return {"", *_spellings(cell_text(unlabelled))}
+def blank_marks(unlabelled: Any, names: Array, name: str = "labels") -> set[str]:
+    """The texts that mean no label. By default, that is -1 among other classes."""
+    if unlabelled is not None:
+        return {"", *(text for mark in _marks(unlabelled) for text in _spellings(mark))}
+    if _distinct(names) == {"-1", "0", "1"}:
+        raise ValueError(
+            f"{name}: beside 0 and 1, -1 may be a class or mean no label; give "
+            f"{argument('unlabelled', -1)} to leave its rows out, or {argument('unlabelled', '')}"
+        )
+    return {"", *implied_marks(names)}
+
+
+def implied_marks(names: Array) -> list[str]:
+    """-1, unless the classes are signs or the steps of a scale."""
+    if not np.isin(_spellings("-1"), names).any():
+        return []
+    distinct = _distinct(names)
+    return [] if distinct <= {"-1", "0", "1"} or "-2" in distinct else _spellings("-1")
+
+
+def _distinct(names: Array) -> set[str]:
+    return {name.removesuffix(".0") for name in np.unique(names).tolist()} - {""}
+
+
+def _marks(unlabelled: Any) -> list[str]:
+    if isinstance(unlabelled, _COLLECTIONS):
+        return list(map(cell_text, unlabelled))
+    return [] if unlabelled is None else [cell_text(unlabelled)]
 
 
 def as_classes(values: Any, count: int, name: str = "labels", blanks: bool = False) -> Array:
@@ -117,18 +144,10 @@ def group_codes(groups: Array) -> Array:
     return codes
 
 
-def warn_of_doubtful(names: Array, unlabelled: Any, name: str = "labels") -> None:
-    """Point out labels that probably do not mean what they say."""
-    distinct = np.unique(names)
-    usual, signs = _spellings("-1"), np.isin(distinct, _spellings("-1") + _spellings("1")).all()
-    if unlabelled is None and np.isin(usual, distinct).any() and not signs:
-        warnings.warn(
-            f"{name}: -1 is taken for a class, of {np.isin(names, usual).sum():,} rows; "
-            f"if it means no label, give {argument('unlabelled', -1)}",
-            stacklevel=3,
-        )
+def warn_of_lookalikes(names: Array, name: str = "labels") -> None:
+    """Point out labels that may be one, though a capital or a space can also tell classes apart."""
     spellings: dict[str, list[str]] = {}
-    for label in distinct.tolist():
+    for label in np.unique(names).tolist():
         spellings.setdefault(_INVISIBLE.sub(" ", label).strip().casefold(), []).append(label)
     if clashes := [variants for variants in spellings.values() if len(variants) > 1]:
         what = "letter case" if len({*map(str.casefold, clashes[0][:2])}) == 1 else "their spaces"

@@ -9,6 +9,14 @@ from mxl_torch._inputs.data_frames import are_numbered, feature_names, in_order,
 from mxl_torch._runtime.processes import Team
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images.datasets import with_encoder_of
+from mxl_torch.data.options import Options
+from mxl_torch.data.tables.columns import interpret
+from mxl_torch.data.tables.frames import as_table
+
+APPLIED_TWICE = (
+    "these are learned vectors from mxl transform, and the metric would be applied to them again; "
+    "give the original data, or use them without a metric"
+)
 
 
 def as_dataset(
@@ -20,7 +28,9 @@ def as_dataset(
     dataset's images are encoded again. With ``single``, one ``(d,)`` signature is taken as one row.
     """
     columns = (like or {}).get("columns")
-    if not isinstance(values, Dataset):
+    if (table := as_table(values, name)) and not (columns and are_numbered(columns)):
+        values = interpret(table, Options(), False, {"columns": columns} if columns else {}, False)
+    elif not isinstance(values, Dataset):
         values = in_order(values, columns, name)
         signatures = as_signatures(values, name, single)
         names = feature_names(values, signatures.shape[1])

@@ -102,8 +102,10 @@ class Dataset:
         Returns:
             A dataset of those rows, or this same one if all are kept.
         """
-        if keep.all():
-            return self
+        return self if keep.all() else self._at(keep)
+
+    def _at(self, keep: Array) -> "Dataset":
+        """For a mask, or for row numbers if the signatures are an array."""
         columns = {name: getattr(self, name) for name in _DETAILS}
         kept: dict[str, Any] = {
             name: rows[keep] for name, rows in columns.items() if rows is not None
@@ -135,7 +137,8 @@ def labelled(dataset: Dataset, name: str = "the dataset") -> Dataset:
     path = dataset._path
     if dataset.labels is None or (blank := _are_blank(dataset.labels)).all():
         fix = (
-            "put each class's images in a sub-folder"
+            f"put each class's images in a sub-folder, or give a table with {argument('labels')}, "
+            f"or name the level of folders with {argument('label_depth')}"
             if path and path.is_dir() and dataset.files is not None
             else f"name their array with {argument('label_column')}, "
             f"or give a file of them with {argument('labels')}"

@@ -13,6 +13,14 @@ USUAL_NAMES = {
 }
 
 
+class UnusedError(ValueError):
+    """An ``option`` of `read` does not apply to this input, though it may to another."""
+
+    def __init__(self, message: str, option: str = "") -> None:
+        super().__init__(message)
+        self.option = option
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments of `read` that have these names."""

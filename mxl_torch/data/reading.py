@@ -1,7 +1,8 @@
 """`read`: any supported file or folder as a `Dataset`."""
 
-import warnings
+import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,23 +10,24 @@ from typing import Any
 import numpy as np
 import torch
 
-from mxl_torch._inputs.arrays import as_device, as_signatures
+from mxl_torch._inputs.arrays import as_device, as_signatures, checksum
 from mxl_torch._inputs.bits import unpacked
 from mxl_torch._maps.projection import Projecting
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import showing
 from mxl_torch._runtime.storage import PathLike
+from mxl_torch.data.alignment import APPLIED_TWICE
 from mxl_torch.data.dataset import Dataset, labelled
 from mxl_torch.data.images import reduction
 from mxl_torch.data.images.cache import cache_folder
 from mxl_torch.data.images.datasets import embedded, most_held, with_encoder_of
-from mxl_torch.data.images.decoding import is_image_name
+from mxl_torch.data.images.decoding import check_formats, is_image_name
 from mxl_torch.data.images.embedding import Encoding
 from mxl_torch.data.images.encoders import as_recorded, make_encoder
 from mxl_torch.data.images.precision import check_precision
 from mxl_torch.data.images.tuning.tuned import tuning_of
-from mxl_torch.data.options import Options
+from mxl_torch.data.options import Options, UnusedError
 from mxl_torch.data.sidecars.lists import with_ids, with_labels
 from mxl_torch.data.sources.opening import Opener
 from mxl_torch.data.splits import in_split
@@ -88,8 +90,9 @@ def read(
         skip_damaged: Leave out images that cannot be read, with a warning.
         cache: A folder to keep the encoder's results in, or True for the one that the commands use.
             Only images that it lacks go through the encoder.
-        label_depth: Which level of sub-folders names the classes: 1, the default, for the first,
-            and -1 for each image's own folder. Folders of splits do not count.
+        label_depth: Which level of sub-folders names the classes: 1 for the first, and -1 for the
+            last. Folders of splits do not count. By default it is each image's own folder, unless
+            that is a mere container, such as ``images``.
         label_column: The column or array of classes, ``label`` by default.
         id_column: The column or array of ids, ``id`` by default.
         group_column: The column or array of shoots, patients or cameras.
@@ -132,8 +135,8 @@ def read(
         path
     )
     if label_depth and not (path.is_dir() or is_image_name(path.name)):
-        warnings.warn(
-            f"{path} is no folder, so {argument('label_depth')} is not used", stacklevel=2
+        raise UnusedError(
+            f"{path}: is no folder, so it takes no {argument('label_depth')}", "label_depth"
         )
     if ids:
         dataset = with_ids(dataset, Path(ids), options)
@@ -148,8 +151,10 @@ def read(
         dataset = labelled(dataset)
 
     device, team, tuning = as_device(device), Team.of(distributed), tuning_of(expected)
+    team.check_same(lambda: _checksums(dataset, like))
     work = Encoding(device, cache_folder(cache))
     if not dataset.signatures.shape[1]:
+        check_formats(np.asarray(dataset.files).tolist(), skip_damaged)
         record, room = expected.get("encoder") or {}, 0
         if isinstance(like, Projecting) and (encoder, weights, image_size) == (None,) * 3:
             work.encoder = like._loaded_encoder()
@@ -160,26 +165,23 @@ def read(
         if not (isinstance(like, Projecting) or tuning):  # so a fit may follow
             room = most_held(made) - len(getattr(getattr(like, "_encoding", None), "held", ()))
         work.encoder = made
+        team.check_same(lambda: (made.record["name"], made.record.get("size"), made.tensors))
         with showing(progress and team.leads):
             dataset = embedded(dataset, work, team, tuning, room, skip_damaged)
     else:
-        if encoding_images and like is None:
-            warnings.warn(
-                f"{path} holds signatures already, so the encoder is not used", stacklevel=2
-            )
-        elif precision:
-            warnings.warn(
-                f"{path} holds signatures already, so {argument('precision')} is not used",
-                stacklevel=2,
-            )
+        unused = {"encoder": encoder, "weights": weights, "image_size": image_size}
+        for name, value in ((unused if like is None else {}) | {"precision": precision}).items():
+            # What the file itself records is only said again.
+            record = dataset.source.get("encoder", {})
+            if value is not None and value not in (*record.values(), "float32"):
+                raise UnusedError(
+                    f"{path}: holds signatures already, so it takes no {argument(name)}", name
+                )
         if "encoder" in dataset.source:
             with showing(progress and team.leads):
                 dataset = with_encoder_of(replace(dataset, _encoding=work), expected, team)
         if "transformed" in dataset.source.keys() - expected.keys() and _is_learned(like):
-            warnings.warn(
-                f"{path} holds learned vectors, and a metric is about to be applied to them again",
-                stacklevel=2,
-            )
+            raise ValueError(f"{path}: {APPLIED_TWICE}")
         dataset = _unpacked(dataset, packed_bits, expected, path)
     as_signatures(dataset.signatures[:1], str(path))
     return dataset
@@ -192,6 +194,18 @@ def _check_depth(depth: Any, labels: PathLike | None) -> None:
         )
     if labels:
         raise ValueError(f"give {argument('labels')} or {argument('label_depth')}, and not both")
+
+
+def _checksums(dataset: Dataset, like: Any) -> list[int]:
+    """Of all that is read. An image goes by its end, and may lie anywhere."""
+    arrays = [dataset.signatures, dataset.ids, dataset.labels, dataset.groups, dataset._boxes]
+    arrays += like._projection.contents()[0].values() if isinstance(like, Projecting) else []
+    found = [checksum(array) for array in arrays if array is not None]
+    for path in () if dataset.signatures.shape[1] else np.asarray(dataset.files).tolist():
+        with suppress(OSError), Path(path).open("rb") as file:
+            file.seek(max(0, (size := file.seek(0, 2)) - 4096))
+            found.append(zlib.crc32(file.read(), size % 2**32))
+    return found
 
 
 def _is_learned(like: Any) -> bool:

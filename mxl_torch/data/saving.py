@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from mxl_torch._runtime.storage import PathLike, replacing
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.formats.archive import SAVED
 from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER, add_arrays
+from mxl_torch.data.locations import moved, storing, with_model_moved
 
 
 def save(dataset: Dataset, path: PathLike) -> None:
@@ -22,12 +24,18 @@ def save(dataset: Dataset, path: PathLike) -> None:
     Raises:
         OSError: If the file cannot be written.
     """
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        add_arrays(archive, {"signatures": dataset.signatures} | beside_signatures(dataset, path))
+
+
+def beside_signatures(dataset: Dataset, path: PathLike) -> dict[str, Any]:
+    """The other arrays of the ``.npz`` file at this path."""
+    move, dataset = storing(path), replace(dataset, files=moved(dataset.files, storing(path)))
+    causes = (message.partition(": ") for message in dataset.skipped)
     header = {
         "format_version": FORMAT_VERSION,
-        "source": dataset.source,
-        "skipped": dataset.skipped,
+        "source": with_model_moved(dataset.source, move),
+        "skipped": [move(file) + mark + cause for file, mark, cause in causes],
     }
-    arrays: dict[str, Any] = {name: getattr(dataset, role) for role, name in SAVED.items()}
-    arrays[HEADER] = np.array(json.dumps(header))
-    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        add_arrays(archive, arrays)
+    arrays = {name: getattr(dataset, role) for role, name in SAVED.items() if role != "signatures"}
+    return arrays | {HEADER: np.array(json.dumps(header))}

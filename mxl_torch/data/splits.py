@@ -14,7 +14,7 @@ from mxl_torch.data.dataset import Dataset, LackingError
 _SYNONYMS = {"training": "train", "testing": "test", "valid": "val", "validation": "val"}
 SPLIT_NAMES = {"train", "val", "dev", "test", "eval", "evaluation", "query", "gallery"}
 # Where data lacks a split by the first name, one by these names is meant.
-_STAND_INS = {"val": ["dev"], "dev": ["val"], "test": ["eval", "evaluation"]}
+_ALTERNATIVES = {"val": ["dev"], "dev": ["val"], "test": ["eval", "evaluation"]}
 _WORD = re.compile(r"[A-Z]?[a-z]+?(?=(?:set|data|images)?(?![a-z]))|[A-Z]+")
 
 
@@ -52,7 +52,7 @@ def in_split(dataset: Dataset, split: str | None, defaults: Sequence[str], path:
     for name in map(split_name, wanted):
         if name == "all":
             return dataset
-        for candidate in (name, *_STAND_INS.get(name, ())):
+        for candidate in (name, *_ALTERNATIVES.get(name, ())):
             if candidate in names:
                 rows = dataset.take((names == candidate)[inverse])
                 # A split that has its own array or files also has its own row numbers.

@@ -1,23 +1,22 @@
 """Writing vectors with their ids, a piece at a time."""
 
 import csv
-import json
 import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
-import numpy as np
 from numpy.lib import format as npy
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._runtime.extras import optional
 from mxl_torch._runtime.storage import replacing, replacing_together
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.data.formats.archive import SAVED
-from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER, add_arrays, write_array
+from mxl_torch.data.formats.numpy_files import add_arrays, write_array
+from mxl_torch.data.saving import beside_signatures
 
 # The vectors of a dataset's rows, as each run of rows and its values
 Blocks = Iterable[tuple[slice, Array]]
@@ -63,9 +62,7 @@ def _npy(path: Path, rows: Dataset, like: Array, blocks: Blocks) -> None:
 
 
 def _npz(path: Path, rows: Dataset, like: Array, blocks: Blocks) -> None:
-    header = {"format_version": FORMAT_VERSION, "source": {"transformed": True}}
-    arrays = {name: getattr(rows, role) for role, name in SAVED.items() if role != "signatures"}
-    arrays |= {"ids": rows.names(), HEADER: np.array(json.dumps(header))}
+    arrays = beside_signatures(replace(rows, ids=rows.names(), source={"transformed": True}), path)
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         with archive.open("signatures.npy", "w", force_zip64=True) as file:
             _write_blocks(file, len(rows), like, blocks)

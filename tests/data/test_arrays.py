@@ -127,5 +127,5 @@ def test_remarks_beside_pairs_are_passed_over(tmp_path):
     for name in ("p.csv", "q.csv", "p.jsonl"):
         assert read_id_rows(tmp_path / name, 2, np.array(LABELS), None).tolist() == [[1, 2], [0, 2]]
     (tmp_path / "p.csv").write_text("left,right,verdict\n007,7,wrong\n")
-    with pytest.warns(UserWarning, match="column 3, with cells such as 'wrong', is passed over"):
+    with pytest.raises(ValueError, match="column 3, with cells such as 'wrong', could say"):
         read_id_rows(tmp_path / "p.csv", 2, np.array(LABELS), None)

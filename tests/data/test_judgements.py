@@ -67,8 +67,9 @@ def test_a_match_that_the_gallery_lacks_is_said_to_raise_the_scores(read, line, 
 
 
 def test_a_column_of_words_is_not_passed_over_in_silence(read):
-    with pytest.warns(UserWarning, match="whatever is in 'verdict'"):
-        assert read("query,item,verdict\nq1,d1,no") == [[0, 0, 1]]
+    with pytest.raises(ValueError, match="'verdict' could say whether a pair is relevant"):
+        read("query,item,verdict\nq1,d1,no")
+    assert read("query,item,remarks\nq1,d1,checked") == [[0, 0, 1]]
 
 
 @pytest.mark.parametrize(

@@ -196,7 +196,7 @@ def test_what_does_not_belong_together_is_named(tmp_path):
     with pytest.raises(ValueError, match=r"7.npy: has 3 dimensions, but .*0.npy has"):
         read(tmp_path / "img_emb")
     (tmp_path / "img_emb/7.npy").unlink()
-    with pytest.warns(UserWarning, match="has no part 7"):
+    with pytest.raises(ValueError, match="the part 7 is missing"):
         read(tmp_path / "img_emb")
     (tmp_path / "hub").mkdir()
     (tmp_path / "hub/train-00000-of-00002.jsonl").write_text(json.dumps([1, 2]))

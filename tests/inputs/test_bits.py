@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 
 from mxl_torch import Index, evaluate, fit
-from mxl_torch._inputs.bits import warn_of_bits
+from mxl_torch._inputs.bits import check_not_bits
 from mxl_torch.data import read
 
 RNG = np.random.default_rng(0)
@@ -26,7 +26,7 @@ STORED = {
 @pytest.mark.parametrize("name", STORED)
 def test_packed_bits_are_searched_by_hamming_distance(mxl, name):
     np.savez("x", signatures=STORED[name], labels=LABELS)
-    assert "--packed-bits" in mxl("eval x.npz").stderr
+    assert "--packed-bits" in mxl("eval x.npz", fails=True).stderr
     scored = mxl("eval x.npz --packed-bits --json")
     assert json.loads(scored.stdout)["euclidean"] == evaluate(BITS, LABELS)
     assert "bits" not in scored.stderr
@@ -45,7 +45,7 @@ def test_bits_that_were_saved_unpacked_are_not_unpacked_again(mxl):
 
 def test_python_is_told_too(tmp_path):
     for call in (Index.build, lambda rows: fit(rows, LABELS, steps=1, progress=False)):
-        with pytest.warns(UserWarning, match="bits packed into bytes.*np.unpackbits"):
+        with pytest.raises(ValueError, match=r"bits packed into bytes.*np.unpackbits"):
             call(PACKED)
     with pytest.raises(ValueError, match="if they are packed bits"):
         Index.build(BITS).search(PACKED)
@@ -67,5 +67,5 @@ def test_python_is_told_too(tmp_path):
     ids=["quantised", "equalised", "pixels", "half zeros", "noise", "counts"],
 )
 def test_bytes_that_are_numbers_draw_no_warning(rows, recwarn):
-    warn_of_bits(rows)
+    check_not_bits(rows)
     assert not recwarn.list

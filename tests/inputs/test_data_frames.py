@@ -83,6 +83,10 @@ def test_a_gallery_and_a_single_row_are_matched_too():
     assert_allclose(metric.transform(turned.iloc[3]), metric.transform(X[3]))
 
 
+def test_a_frame_brings_its_vectors_and_labels():
+    assert evaluate(HUB) == evaluate(HUB["embedding"], HUB["label"])
+
+
 def test_other_names_are_refused_unless_only_the_order_can_be_meant():
     frame = pd.DataFrame(COLUMNS)
     metric = quick(frame)
@@ -90,19 +94,17 @@ def test_other_names_are_refused_unless_only_the_order_can_be_meant():
         metric.transform(frame.iloc[:, 1:].assign(new=0.0))
     with pytest.raises(ValueError, match="more than one column is named 'f0'"):
         metric.transform(frame[["f0", *NAMES]])
-    with pytest.warns(UserWarning, match="taken in their order"):
-        assert_array_equal(metric.transform(frame.add_prefix("x")), metric.transform(frame))
+    with pytest.raises(ValueError, match="lacks the column 'f0'"):
+        metric.transform(frame.add_prefix("x"))
     assert_allclose(metric.transform(pd.DataFrame(X)), metric.transform(frame))
 
 
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        (pd.DataFrame({"x": [1.0, 2.0], "kind": ["a", "b"]}), "column 'kind'"),
-        (pl.DataFrame({"x": [1.0, 2.0], "kind": ["a", "b"]}), "column 'kind'"),
+        (pl.DataFrame({"x": [1.0, 2.0], "y": ["3", "many"]}), "row 1 .* column 'y'"),
         (pd.DataFrame({"x": pd.array([1, None], "Int64"), "y": [1.0, 2.0]}), "row 1"),
-        (pd.DataFrame({"v": [[1, 2], [3, 4]], "label": [0, 1]}), "'v' holds whole vectors"),
-        (HUB, "'embedding' holds whole vectors; give that column alone"),
+        (pd.DataFrame({"u": [[1, 2], [3, 4]], "v": [[1, 2], [3, 4]]}), "both 'u' and 'v'"),
         (pd.Series([[1, 2], None]), r"row 1 \(counting from 0\) is missing"),
         (pl.Series([None, [1, 2]]), r"row 0 \(counting from 0\) is missing"),
         (pd.Series([[1, 2], [1, 2, 3]]), "row 1 .* has 3 numbers, and the first 2"),

@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 from fits import X, Y, fit
 
-from mxl_torch import evaluate, triplet_loss
+from mxl_torch import Index, evaluate, triplet_loss
 from mxl_torch._inputs.arrays import as_text
 from mxl_torch._inputs.labels import as_labels, flat_labels
 from mxl_torch.data import ClassBalancedSampler
@@ -94,9 +94,9 @@ def test_tags_are_refused_where_they_would_be_taken_for_classes():
 
 
 @pytest.mark.parametrize("call", [evaluate, lambda *given: fit(*given, holdout="none", steps=1)])
-def test_doubtful_labels_draw_a_warning(call):
-    with pytest.warns(UserWarning, match="-1 is taken for a class, of 30 rows.*unlabelled=-1"):
-        call(X, Y - 1)
+def test_doubtful_labels_are_named(call):
+    with pytest.raises(ValueError, match=r"-1 may be a class or mean no label.*unlabelled=-1"):
+        call(X, Y % 3 - 1)
     with pytest.warns(UserWarning, match="'Boots' and 'boots' differ only in letter case"):
         call(X, np.array(["boots", "Boots", "hat", "cap"])[Y])
     call(X, 2 * (Y % 2) - 1)  # two classes, as a support vector machine has them
@@ -128,3 +128,11 @@ def test_an_array_gives_the_text_of_its_cells(values):
     text = as_text(values, 3)
     np.testing.assert_array_equal(text, as_text(values.tolist(), 3), strict=True)
     assert not np.shares_memory(text, values)
+
+
+def test_minus_one_among_other_classes_is_no_label():
+    assert evaluate(X, Y - 1)["queries"] == evaluate(X, Y - 1.0)["queries"] == (Y > 0).sum()
+    assert evaluate(X, Y - 1, unlabelled="")["queries"] == evaluate(X, Y - 2)["queries"] == len(Y)
+    assert evaluate(X, Y, unlabelled=[0, 1])["queries"] == (Y > 1).sum()
+    (index := Index.build(X, labels=Y - 1)).add(X[0], labels=-1)
+    assert set(index.labels) == {"", "0", "1", "2"}

@@ -24,6 +24,7 @@ READERS: dict[Reader, tuple[str, ...]] = {
     json_lines.read: (".jsonl", ".ndjson", ".json"),
     text.read: (".csv", ".tsv", ".tab", ".txt"),
 }
+_ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.xz", ".tar.bz2", ".7z", ".rar")
 _COMPRESSIBLE = (json_lines.read, text.read)
 
 
@@ -44,6 +45,8 @@ def open_file(path: Path, options: Options, or_text: bool = False) -> Table | Ar
     With ``or_text``, a file of no known kind is taken for delimited text.
     """
     if (reader := reader_of(check_readable(path)) or (text.read if or_text else None)) is None:
+        if path.name.lower().endswith(_ARCHIVES):
+            raise ValueError(f"{path}: is an archive; unpack it, and give the folder")
         known = ", ".join(suffixes[0] for suffixes in READERS.values())
         raise ValueError(f"{path}: unknown kind of file; give {known}, an image or a folder")
     if suffix_of(path) != path.suffix.lower() and reader not in _COMPRESSIBLE:

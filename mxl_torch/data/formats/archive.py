@@ -17,7 +17,8 @@ from mxl_torch._inputs.labels import flat_labels
 from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.dataset import Dataset, joined
 from mxl_torch.data.images.decoding import is_image_name
-from mxl_torch.data.options import USUAL_NAMES, Options
+from mxl_torch.data.locations import moved, restoring, with_model_moved
+from mxl_torch.data.options import USUAL_NAMES, Options, UnusedError
 from mxl_torch.data.splits import split_within
 
 # An array that cannot be memory-mapped is loaded whole.
@@ -27,6 +28,7 @@ MAX_LOADED_BYTES = 2**35
 SAVED = {name: name for name in ("signatures", "labels", "ids", "splits", "files")} | {
     "groups": "mxl_groups",
     "roles": "mxl_roles",
+    "_boxes": "mxl_boxes",
 }
 _UNNAMED = re.compile(r"(arr_)?\d*")
 
@@ -102,9 +104,8 @@ def unpack(archive: Archive, options: Options, need_labels: bool) -> Dataset:
         others, options = replace(of_split, entries=shared | of_split.entries), _unsplit(options)
     return Dataset(
         signatures,
-        # Beside "signatures", an array has always had to be named "ids" to name the rows.
-        **details(others, options, len(signatures), guess_ids=name != "signatures"),
-        source=archive.header.get("source", {}),
+        **details(others, options, len(signatures)),
+        source=with_model_moved(archive.header.get("source", {}), restoring(archive.path)),
         skipped=tuple(archive.header.get("skipped", ())),
     )
 
@@ -116,9 +117,7 @@ def rows_of(array: Array, path: Path) -> Rows:
     return as_signatures(array, str(path))
 
 
-def details(
-    archive: Archive, options: Options, count: int, guess_ids: bool = True
-) -> dict[str, Any]:
+def details(archive: Archive, options: Options, count: int) -> dict[str, Any]:
     """The labels, ids and so on of ``count`` rows, as text."""
     entries, path = archive.entries, archive.path
     asked = {"labels": options.label_column, "ids": options.id_column}
@@ -127,14 +126,13 @@ def details(
         if name is not None and name in entries:
             names[role] = name
         elif name is not None and role in names and role in asked and not archive.header:
-            warnings.warn(f"{path}: no array is named {name!r}, so {role!r} is used", stacklevel=2)
+            raise UnusedError(f"{path}: no array is named {name!r}", f"{role[:-1]}_column")
     free = [
         name
         for name, entry in entries.items()
         if entry.shape[:1] == (count,) and entry.kind != "pickled" and name not in names.values()
     ]
-    guessed = ("labels", "splits", "ids") if guess_ids else ("labels", "splits")
-    for role in guessed:
+    for role in ("labels", "splits", "ids"):
         usual = [n for n in archive.usual(role, free) if role == "labels" or _is_list(entries[n])]
         if role not in names and len(usual) == 1 and not asked.get(role):
             names[role] = usual[0]
@@ -151,13 +149,16 @@ def details(
             arrays.setdefault("ids" if is_name and len(set(cells)) == count else "labels", cells)
     if "labels" in arrays:
         arrays["labels"] = flat_labels(arrays["labels"], f"{path}: labels")
-    text = {
+    edges = {role: arrays.pop(role) for role in arrays.keys() & {"_boxes"}}
+    text: dict[str, Any] = {
         role: as_text(array, count, f"{path}: {role}", blanks=role != "ids")
         for role, array in arrays.items()
     }
     if "files" in text:
         text["files"] = arrays["files"].astype(str).ravel()  # a path is not to be normalised
-    return text
+        if archive.header.get("format_version", 1) > 1:
+            text["files"] = moved(text["files"], restoring(path))
+    return text | edges
 
 
 def _is_list(entry: Entry) -> bool:

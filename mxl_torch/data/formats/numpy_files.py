@@ -20,7 +20,7 @@ from mxl_torch.data.formats.archive import Archive, Entry, check_size
 from mxl_torch.data.options import Options
 
 # The array in which `save` keeps a JSON header, and the newest version of what it writes.
-HEADER, FORMAT_VERSION = "mxl_header", 1
+HEADER, FORMAT_VERSION = "mxl_header", 2
 # The most that deflate, which NumPy compresses with, can shrink anything.
 _MAX_RATIO = 1032
 _DAMAGE = (

@@ -1,11 +1,11 @@
 """CSV, TSV and other delimited text."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from mxl_torch._inputs.data_frames import key
+from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.options import Options
 from mxl_torch.data.tables.delimited import Row, Sheet
 from mxl_torch.data.tables.numerals import is_number, is_vector, vector_parts
@@ -24,14 +24,14 @@ def read(path: Path, options: Options) -> Table:
     counted = numbers in ([str(n + start) for n in range(len(numbers))] for start in (0, 1))
     named = counted or key(options.label) in map(key, first) or 2 * len(numbers) < len(first)
     if not named:
-        _check_bare(sheet, header)
+        _check_bare(sheet, header, bool(options.features))
         header = line - 1, [str(number) if cell else "" for number, cell in enumerate(first)]
     names, cells, lines = sheet.body(header, repeats=named)
     table = Table(path, names, list(cells.T), lines, sheet.delimiter, named)
     return without_totals(table, options.decimal)
 
 
-def _check_bare(sheet: Sheet, first: Row) -> None:
+def _check_bare(sheet: Sheet, first: Row, are_features: bool) -> None:
     """Refuse rows without a header unless every cell is surely a feature."""
     rows = [list(filter(None, cells)) for line, cells in sheet.head() if line >= first[0]]
     rows = [vector_parts(cells[0]) if len(cells) == 1 else cells for cells in rows]
@@ -49,14 +49,8 @@ def _check_bare(sheet: Sheet, first: Row) -> None:
     if rising[0] and not any(rising[1:]) and values.shape[1] > 2 and unlike:
         raise ValueError(f"{problem}, and they could be names; give the names a letter")
     ends = [end for end in (0, -1) if whole[:, end].all() and np.ptp(values[:, end])]
-    if ends and whole.all(0).mean() <= 0.5:
+    if ends and not are_features:
         raise ValueError(
             f"{problem}, and the {'last' if ends[0] else 'first'} column could hold labels or ids; "
-            "add a header row"
-        )
-    if ends:
-        warnings.warn(
-            f"{sheet.path} has no header, so every column is a feature; "
-            "if one holds labels or ids, add a header row",
-            stacklevel=2,
+            f"add a header row, or if all are features, give {argument('features', '*')}"
         )

@@ -1,7 +1,7 @@
 """What ``torch.save`` wrote, without running any code that the file names.
 
 torch's restricted loader refuses a whole file for one foreign object, such as the arguments that a
-training script saves beside its weights. Here each such object gets a stand-in that does nothing.
+training script saves beside its weights. Here each such object gets an idle placeholder.
 """
 
 import pickletools
@@ -30,14 +30,14 @@ class Foreign:
         self.state = state
 
 
-def _stand_in(name: str) -> type:
+def _placeholder(name: str) -> type:
     members: dict[str, Any] = {"name": name}
     # The loader puts items only into plain dicts and lists.
     if name.lower().endswith(("dict", "cfgnode")):
         members["__new__"] = lambda *_: OrderedDict()
     elif name.lower().endswith(("deque", "list")):
         members["__new__"] = lambda *_: []
-    return type("StandIn", (Foreign,), members)
+    return type("Placeholder", (Foreign,), members)
 
 
 def load_torch(path: Path) -> Any:
@@ -45,8 +45,8 @@ def load_torch(path: Path) -> Any:
     try:
         zipped = zipfile.is_zipfile(path)
         names = (torch.serialization.get_unsafe_globals_in_checkpoint if zipped else _named)(path)
-        stand_ins = [(_stand_in(name), name) for name in names]
-        with torch.serialization.safe_globals(list(stand_ins)), warnings.catch_warnings():
+        placeholders = [(_placeholder(name), name) for name in names]
+        with torch.serialization.safe_globals(list(placeholders)), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return _plain(torch.load(path, map_location="cpu", weights_only=True, mmap=zipped))
     except MemoryError:
@@ -68,7 +68,7 @@ def _named(path: Path) -> list[str]:
 
 
 def _plain(value: Any) -> Any:
-    """The value, with NumPy's arrays and with paths rebuilt from their stand-ins."""
+    """The value, with NumPy's arrays and with paths rebuilt from their placeholders."""
     if isinstance(value, dict):
         return {_plain(name): _plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

@@ -1,7 +1,7 @@
 """Finding the files and images below a folder."""
 
 import os
-import warnings
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,9 +9,13 @@ import numpy as np
 
 from mxl_torch._inputs.arrays import cell_text
 from mxl_torch.data.dataset import Dataset
-from mxl_torch.data.images.decoding import check_supported
+from mxl_torch.data.images.decoding import is_raw
 
-_CLUTTER = {"__macosx", "@eadir", "$recycle.bin"}
+# What systems and tools add to a folder, besides hidden files
+_CLUTTER = re.compile(
+    r"(?i)__macosx|__pycache__|_vti_\w+|@eadir|@__thumb|[$#@]recycle(\.bin)?"
+    r"|[#@](recently-)?snapshot|lost\+found|system volume information"
+)
 
 
 def walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
@@ -19,7 +23,7 @@ def walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
     if (real := folder.resolve()) in above:
         return
     for path in folder.iterdir():
-        if not path.name.startswith(".") and path.name.casefold() not in _CLUTTER:
+        if not path.name.startswith(".") and not _CLUTTER.fullmatch(path.name):
             yield from walk(path, above | {real}) if path.is_dir() else [path]
 
 
@@ -29,21 +33,12 @@ def printable(name: str) -> str:
 
 
 def list_images(images: list[Path], folder: Path) -> Dataset:
-    """Those of a folder's images that can be read, sorted by their paths there, which are ids."""
-    refusals: dict[str, Exception] = {}
-    for suffix, path in {path.suffix.lower(): path for path in images}.items():
-        try:
-            check_supported(path)
-        except (ValueError, ImportError) as error:
-            refusals[suffix] = error
-    named = sorted(
-        (printable(path.relative_to(folder).as_posix()), path)
-        for path in images
-        if path.suffix.lower() not in refusals
-    )
-    for suffix, refusal in refusals.items():
-        if not named:
-            raise refusal
-        count = sum(path.suffix.lower() == suffix for path in images)
-        warnings.warn(f"{count:,} {suffix} images are left out, such as {refusal}", stacklevel=2)
-    return Dataset.of_images([path for _, path in named], ids=np.array([n for n, _ in named]))
+    """A folder's images, sorted by their paths there, which are their ids.
+
+    A camera's raw file is passed over if the same photo lies beside it in another format.
+    """
+    developed = {path.with_suffix("") for path in images if not is_raw(path)}
+    kept = (path for path in images if not (is_raw(path) and path.with_suffix("") in developed))
+    named = sorted((printable(path.relative_to(folder).as_posix()), path) for path in kept)
+    ids = np.array([name for name, _ in named])
+    return Dataset.of_images([path for _, path in named], ids=ids, _own_order=True)

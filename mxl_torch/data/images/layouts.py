@@ -1,8 +1,7 @@
 """What the paths within a folder say: each item's split, class and camera."""
 
 import re
-import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -23,16 +22,22 @@ _SIGHTING_SPLITS = {
     "query": "query",
     "image_query": "query",
 }
-_DATE = re.compile(r"(19|20)\d\d[-_.][01]\d")
-_SHARD = re.compile(r"(?i)(part|shard|chunk|batch|fold|split|images?|imgs?|data|set)s?[\W_]?\d+")
+# Names that say what a folder holds, or which batch or view, and not what that shows
+CONTAINER = re.compile(
+    r"(?i)((jpe?g|all|raw|original)?[\W_]?(images?|imgs?|photos?|pictures?|pics?)|files|data|dcim"
+    r"|jpe?g|png|originals?|raw|edited|resized|thumb(nail)?s|new folder"
+    r"|front|back|side|left|right|top)"
+    r"([\W_]*\d+\W?)?|(part|shard|chunk|batch|fold|split|set)s?[\W_]?\d+"
+    r"|\d{3}(apple|canon|nikon|andro|media|msdcf|gopro|_\w{4})|(19|20)\d\d[-_.][01]\d.*"
+)
+_Home = tuple[str, ...]  # a split, which may be empty, and then folders
 
 
-def by_folders(names: list[str], folder: Path | None, depth: int | None) -> dict[str, Any]:
-    """The splits, labels and groups of these relative paths.
+def by_folders(names: list[str], folder: Path, depth: int | None) -> dict[str, Any]:
+    """The splits, labels and groups of these paths within a folder.
 
-    The sub-folders at ``depth`` are the classes, and by default those of the first level. Splits
-    do not count as a level, nor does a single folder around all the classes, as unpacked archives
-    have one. Given the ``folder``, classes that look like something else draw a warning.
+    An item's class is its own folder, or the one at ``depth``, and none for 0. Splits do not count
+    as a level, nor does a single folder around all the classes, as unpacked archives have one.
     """
     places = _unwrapped([name.split("/")[:-1] for name in names])
     files = [name.rpartition("/")[2] for name in names]
@@ -48,16 +53,21 @@ def by_folders(names: list[str], folder: Path | None, depth: int | None) -> dict
         }
     if named := _splits(places):
         places = [place[1:] for place in places]
-    elif folder and depth == -1 and not any(places):
+    elif depth == -1 and not any(places):
         places = [[printable(folder.resolve().name)]] * len(places)
-    labels = _classes(places, tops if named else [""] * len(tops), depth or 1, folder)
-    if folder and depth is None:
-        _warn_of_deeper(places, folder)
-    if folder and depth is None and (doubt := _doubt(labels, files)):
-        warnings.warn(
-            f"{folder}: the sub-folders are taken for classes, but {doubt}; "
-            f"to label the items otherwise, give a table with {argument('labels')}",
-            stacklevel=2,
+    splits = tops if named else [""] * len(tops)
+    homes = [(split, *place) for split, place in zip(splits, places, strict=True)]
+    if depth is None:
+        homes = _own(homes)
+    else:
+        homes = [
+            home[: 1 + depth if depth >= 0 else max(2, len(home) + 1 + depth)] for home in homes
+        ]
+    labels = _classes(homes, depth, folder)
+    if depth is None and (doubt := _doubt(labels, files)):
+        raise ValueError(
+            f"{folder}: its sub-folders may be no classes, since {doubt}; if they are, give "
+            f"{argument('label_depth', 1)}, and otherwise a table with {argument('labels')}"
         )
     return {
         "splits": np.array([named.get(top, top) for top in tops]) if named else None,
@@ -65,48 +75,50 @@ def by_folders(names: list[str], folder: Path | None, depth: int | None) -> dict
     }
 
 
-def _classes(
-    places: list[list[str]], splits: list[str], depth: int, folder: Path | None
-) -> list[str]:
-    """Each item's folder at this depth, or the nearest to it.
+def _own(homes: list[_Home]) -> list[_Home]:
+    """Each item's folder, leaving out what only holds or divides the items of the folder above."""
+    counts, below = Counter(homes), defaultdict[_Home, set[str]](set)
+    for home in counts:
+        for end in range(1, len(home)):
+            below[home[:end]].add(home[end])
 
-    Two of one name go by their paths, unless they are in different splits.
+    def own(home: _Home) -> _Home:
+        kept = list(home[:1])
+        for end in range(1, len(home)):
+            above = home[:end]
+            # A folder that is full of items is a class, and what lies below it is a part of that.
+            if kept[1:] and counts[above] > max(counts[*above, name] for name in below[above]):
+                break
+            if not all(map(CONTAINER.fullmatch, below[above])):
+                kept.append(home[end])
+        return tuple(kept)
+
+    found = {home: own(home) for home in counts}
+    return [found[home] for home in homes]
+
+
+def _classes(homes: list[_Home], depth: int | None, folder: Path) -> list[str]:
+    """The folders' names. Two of one name go by their paths, unless they are in different splits.
+
+    Where most names recur, as in ``shop/cat`` and ``web/cat``, either level can be the class.
     """
-    ends = (depth if depth > 0 else max(1, len(place) + 1 + depth) for place in places)
-    paths = [tuple(place[:end]) for place, end in zip(places, ends, strict=True)]
-    homes = {(split, path) for split, path in zip(splits, paths, strict=True) if path}
-    counts = Counter((split, path[-1]) for split, path in homes)
+    distinct = {home for home in homes if home[1:]}
+    counts = Counter((home[0], home[-1]) for home in distinct)
     shared = {name for (_, name), count in counts.items() if count > 1}
-    names = {path: "/".join(path if path[-1] in shared else path[-1:]) for _, path in homes}
-    if folder and (clashes := sorted(path for path in names if path[-1] in shared)):
-        warnings.warn(
-            f"{folder}: several folders are named {clashes[0][-1]!r}, so each is a class of its "
-            f"own, such as {names[clashes[0]]!r}; if they are one, give a table with "
-            f"{argument('labels')}",
-            stacklevel=3,
+    clashes = sorted(home[1:] for home in distinct if home[-1] in shared)
+    if 2 * len(clashes) > len(distinct) and depth is None:
+        *_, outer, inner = path = max(clashes, key=len)
+        choices = {outer: len(path) - 1, inner: len(path), "/".join(path): -1}
+        raise ValueError(
+            f"{folder}: several folders are named {inner!r}, so the classes are not clear; give "
+            + ", or ".join(
+                f"{argument('label_depth', n)} for classes like {one!r}"
+                for one, n in choices.items()
+            )
         )
-    return [names.get(path, "") for path in paths]
-
-
-def _warn_of_deeper(places: list[list[str]], folder: Path) -> None:
-    """Dates are no classes, nor are folders that every class has, such as ``front``."""
-    homes = {tuple(place) for place in places if place}
-    tops, names = Counter(home[0] for home in homes), Counter(home[-1] for home in homes)
-    deeper = sorted(
-        home
-        for home in homes
-        if len(home) > 1 and tops[home[0]] > 1 and names[home[-1]] == 1
-        if not (_SHARD.fullmatch(home[-1]) or _DATE.match(home[-1]))
-    )
-    batches = len({home[0] for home in deeper}) == 1 and all(h[-1].isdecimal() for h in deeper)
-    if len(deeper) > 1 and not batches:
-        warnings.warn(
-            f"{folder}: its {len(tops):,} first-level folders are taken for the classes, but "
-            f"{len(homes):,} folders hold items, such as {'/'.join(deeper[0])!r}; to make each of "
-            f"those a class, give {argument('label_depth', -1)}, and otherwise "
-            f"{argument('label_depth', 1)}",
-            stacklevel=3,
-        )
+    if 2 * len(clashes) > len(distinct) and depth and depth > 0:
+        shared = set()
+    return ["/".join(home[1:] if home[-1] in shared else home[1:][-1:]) for home in homes]
 
 
 def _unwrapped(places: list[list[str]]) -> list[list[str]]:
@@ -143,8 +155,6 @@ def _doubt(labels: list[str], files: list[str]) -> str:
     few = len(classes) <= 3 and SPLIT_NAMES & set(map(split_name, splits))
     if len(classes) > 1 and (few or 2 * len(splits) > len(classes)):
         return f"{splits[0]!r} is named like a split"
-    if classes and all(map(_SHARD.fullmatch, classes)):
-        return f"they are named like shards, as {classes[0]!r} is"
     # A downloader numbers its files straight through folders 00000, 00001 and so on.
     stems = [PurePosixPath(file).stem for file in files]
     if len(classes) > 1 and all(re.fullmatch("[0-9]{3,}", name) for name in (*classes, *stems)):

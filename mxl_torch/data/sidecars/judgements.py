@@ -24,6 +24,7 @@ _ROLES = (
     re.compile(r"(corpus|doc|document|item|gallery|passage|product|image)[\W_]?(id|no)?|[dp]_?id"),
     re.compile(r"score|grade|rel|relevance|relevant|label|judge?ment|rating|gain"),
 )
+_ASIDE = re.compile("remark|comment|note|text|title|name|query|question|^$")
 _ROUND = re.compile(r"Q?[\d.]+")  # the second of TREC's fields, which means nothing here
 
 
@@ -148,10 +149,11 @@ def _named_columns(header: list[str], body: list[Row], path: Path) -> list[int]:
                 f"{path}: the column {header[column]!r} holds numbers; "
                 "if those are grades, name it 'grade', and otherwise remove it"
             )
-    if rest:
-        passed = ", ".join(repr(header[column]) for column in rest)
-        warnings.warn(
-            f"{path}: every pair is taken as relevant, whatever is in {passed}", stacklevel=3
+    # The texts of the two sides, and remarks, say nothing of whether they match.
+    for column in (one for one in rest if not _ASIDE.search(names[one])):
+        raise ValueError(
+            f"{path}: the column {header[column]!r} could say whether a pair is relevant; "
+            "give that as numbers under 'grade', or name the column 'remarks'"
         )
     return columns
 

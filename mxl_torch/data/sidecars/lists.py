@@ -1,14 +1,12 @@
 """Files that go with signatures, and give their labels and ids."""
 
-import warnings
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mxl_torch._inputs.arrays import Array, as_text, cell_text, check_length
+from mxl_torch._inputs.arrays import Array, as_text, check_length
 from mxl_torch._inputs.data_frames import key
 from mxl_torch._inputs.labels import flat_labels
 from mxl_torch._inputs.texts import concatenated
@@ -19,13 +17,15 @@ from mxl_torch.data.formats import is_delimited, open_file
 from mxl_torch.data.formats.archive import Archive, details
 from mxl_torch.data.images.folders import walk
 from mxl_torch.data.options import Options
+from mxl_torch.data.sidecars.joining import said_of, with_said
+from mxl_torch.data.sidecars.naming import Names
 from mxl_torch.data.sources import shards
-from mxl_torch.data.tables.columns import annotations
 from mxl_torch.data.tables.compression import suffix_of
 from mxl_torch.data.tables.delimited import Sheet
 from mxl_torch.data.tables.path_lists import is_path_list
-from mxl_torch.data.tables.spreadsheets import warn_of_rounded
+from mxl_torch.data.tables.table import check_not_rounded
 
+_NOTHING = Dataset(np.empty((0, 0)))
 _HEADINGS = {
     "labels": {"label", "labels", "class", "category", "target"},
     "ids": {"id", "ids", "name", "path", "file", "filename", "file_name", "image", "image_path"},
@@ -33,16 +33,17 @@ _HEADINGS = {
 
 
 def with_labels(dataset: Dataset, path: Path, options: Options, needed: bool) -> Dataset:
-    """Add what a file says: by id where both sides have ids, and otherwise in order.
+    """Add what a file says: by name if it names any of the items, and otherwise in order.
 
     Unless labels are ``needed``, it may give just ids.
     """
-    known = _read(path, "labels", len(dataset), options, needed, dataset.ids)
-    if dataset.ids is not None and "ids" in known:
-        rows = _matching_rows(dataset.ids, known.pop("ids"), path, dataset.files)
-        known = {role: values[rows] for role, values in known.items()}
-    else:
-        _warn_of_order(dataset, path, "labels")
+    known = _read(path, "labels", dataset, options, needed)
+    if "rows" not in known and dataset.ids is not None and "ids" in known:
+        known["names"] = known.pop("ids")
+        known["rows"] = Names(dataset.ids, dataset.files).rows(known["names"].tolist())
+    if "rows" in known:
+        return with_said(dataset, [known], path)
+    _check_order(dataset, path, "labels")
     for role, values in known.items():
         check_length(len(values), len(dataset), f"{path}: {role}")
     return replace(dataset, **known)
@@ -52,45 +53,47 @@ def with_ids(dataset: Dataset, path: Path, options: Options) -> Dataset:
     """Name the rows, in order, as a file lists them."""
     if dataset.files is not None and not dataset.signatures.shape[1]:
         raise ValueError(f"{path}: a list of ids is for signatures; images go by their paths")
+    _check_order(dataset, path, "ids")
     ids = read_ids(path, options, len(dataset))
-    _warn_of_order(dataset, path, "ids")
     return replace(dataset, ids=as_text(ids, len(dataset), f"{path}: ids"))
 
 
 def read_ids(path: Path, options: Options, count: int = 0) -> Array:
     """The ids that a file lists. Their expected ``count`` helps to tell a heading from an id."""
-    return _read(path, "ids", count, replace(options, label_column=None), False)["ids"]
+    return _read(
+        path, "ids", Dataset(np.empty((count, 0))), replace(options, label_column=None), False
+    )["ids"]
 
 
-def _warn_of_order(dataset: Dataset, path: Path, role: str) -> None:
-    if len(dataset) > 1 and (dataset.files is not None or dataset._own_order):
-        named = dataset.ids is not None or dataset.splits is None
-        order = dataset.names()[:3] if named else dict.fromkeys(np.asarray(dataset.splits).tolist())
-        warnings.warn(
-            f"{path} names no files, so its {role} go to the rows in the order "
-            f"{', '.join(order)}, ...; a table with the rows' names is safer",
-            stacklevel=3,
+def _check_order(dataset: Dataset, path: Path, role: str) -> None:
+    """A bare list follows the order of a file's rows. That of a folder is anybody's guess."""
+    is_embedded = dataset.files is not None and dataset.signatures.shape[1]
+    if len(dataset) > 1 and (is_embedded or dataset._own_order):
+        remedy = (
+            "give a table with a column of their names"
+            if dataset.ids is not None
+            else f"give one split's file, or save the {role} with the signatures"
+        )
+        raise ValueError(
+            f"{path}: names none of the items, and their order is not certain; {remedy}"
         )
 
 
 def _read(
-    path: Path, role: str, count: int, options: Options, needed: bool, ids: Array | None = None
+    path: Path, role: str, dataset: Dataset, options: Options, needed: bool
 ) -> dict[str, Any]:
-    """What a file, or a folder of parts, says of the rows. A bare list has the ``role``.
-
-    A column that holds the rows' ``ids`` is taken for them, whatever its name.
-    """
+    """What a file, or a folder of parts, says of the dataset. A bare list has the ``role``."""
     if path.is_dir():
         if not (found := shards.families(list(walk(path)), path)):
             raise ValueError(f"{path}: no {role} were found in this folder or below")
-        parts = [_read(file, role, 0, options, needed) for file in shards.the_parts(found, path)]
+        parts = [
+            _read(file, role, _NOTHING, options, needed) for file in shards.the_parts(found, path)
+        ]
         shared = [name for name in parts[0] if all(name in part for part in parts)]
-        known = {
-            name: concatenated([part[name] for part in parts])
-            for name in shared
-            if name != "_boxes"
-        }
-    elif is_delimited(check_readable(path)) and (known := _lines(path, role, count, options)):
+        known = {name: concatenated([part[name] for part in parts]) for name in shared}
+    elif is_delimited(check_readable(path)) and (
+        known := _lines(path, role, len(dataset), options)
+    ):
         return known
     elif isinstance(contents := open_file(path, options, or_text=True), Archive):
         known = _from_archive(contents, role, options)
@@ -99,14 +102,9 @@ def _read(
         cells = cells[0] if cells.ndim == 2 and len(cells) == 1 else cells
         known = {role: replace(contents, columns=[cells]).text(0, blanks=True)}
     else:
-        known, rest = annotations(contents, options, needed)
-        for column in () if "ids" in known else rest:
-            if ids is not None and contents.kind(column) == "text":
-                with suppress(ValueError):
-                    _matching_rows(ids, cells := contents.text(column), path)
-                    known["ids"] = cells
+        known = said_of(dataset, contents, options, needed)
     wanted = {role, "ids"} if role == "labels" and not needed else {role}
-    if not wanted & known.keys():
+    if not (wanted & known.keys() or ("rows" in known and not needed)):
         names = {"labels": "label_column", "ids": "id_column"}
         options_to_give = " or ".join(argument(names[missing]) for missing in sorted(wanted))
         raise ValueError(f"{path}: found no {role}; name their column with {options_to_give}")
@@ -119,53 +117,6 @@ def _from_archive(archive: Archive, role: str, options: Options) -> dict[str, An
         return details(archive, options, max((e.shape[0] for e in entries if e.shape), default=0))
     array = flat_labels(entries[0].load(), str(archive.path))
     return {role: as_text(array, len(np.atleast_1d(array)), str(archive.path), blanks=True)}
-
-
-def _matching_rows(ids: Array, listed: Array, path: Path, files: Array | None = None) -> list[int]:
-    """For each id, its row among the listed ones.
-
-    That is by the whole id, its file name or its stem, or else by the end of its path.
-    """
-    first_missing = ""
-    for part in (
-        str,
-        lambda name: PureWindowsPath(name).name,
-        lambda name: PureWindowsPath(name).stem,
-    ):
-        wanted, rows = (
-            [part(name) for name in ids.tolist()],
-            {part(name): row for row, name in enumerate(listed.tolist())},
-        )
-        missing = [name for name in wanted if name not in rows]
-        if not missing and len(rows) == len(listed) and len(set(wanted)) == len(set(ids.tolist())):
-            return [rows[name] for name in wanted]
-        first_missing = missing[0] if missing else first_missing
-    for names in (ids,) if files is None else (files, ids):
-        if (found := _by_endings(names.tolist(), listed.tolist())) is not None:
-            return found
-    problem = f"has no label for {first_missing!r}" if first_missing else "repeats an id"
-    raise ValueError(f"{path}: {problem}; its ids look like {str(listed[0])!r}")
-
-
-def _by_endings(names: list[str], listed: list[str]) -> list[int] | None:
-    """For each path, the one listed path that ends most like it. They start in other folders."""
-
-    def endings(name: str) -> list[tuple[str, ...]]:
-        parts = PureWindowsPath(cell_text(name)).parts
-        return [parts[start:] for start in range(len(parts))]
-
-    rows: dict[tuple[str, ...], list[int]] = {}
-    for row, name in enumerate(listed):
-        for ending in endings(name):
-            rows.setdefault(ending, []).append(row)
-    found = [next((rows[e] for e in endings(name) if e in rows), []) for name in names]
-    if any(len(among) != 1 for among in found) or len({row for [row] in found}) < len(names):
-        return None
-    # A file name alone does not tell: both cat/1.jpg and dog/1.jpg have it.
-    shared = (
-        {*endings(name)} & {*endings(listed[row])} for name, [row] in zip(names, found, strict=True)
-    )
-    return [row for [row] in found] if all(max(map(len, both)) > 1 for both in shared) else None
 
 
 def _lines(path: Path, role: str, count: int, options: Options) -> dict[str, Any]:
@@ -192,5 +143,5 @@ def _lines(path: Path, role: str, count: int, options: Options) -> dict[str, Any
         if key(cell) in headings and cells.count(cell) == 1 and (len(cells) > count or not place):
             role, cells = headings[key(cell)], cells[place + 1 :]
             break
-    warn_of_rounded(text := as_text(cells, len(cells), blanks=True), str(path))
+    check_not_rounded(text := as_text(cells, len(cells), blanks=True), str(path))
     return {role: text}

@@ -135,8 +135,7 @@ def _check_other_columns(
                     f"{_miscounted(path, line, len(order), cells)}; {cells[column]!r} could be an "
                     "id or say whether they match, so keep only the matches, without that column"
                 )
-        warnings.warn(
-            f"{path}: column {column + 1}, with cells such as {filled[0][1][column]!r}, "
-            "is passed over",
-            stacklevel=3,
+        raise ValueError(
+            f"{path}: column {column + 1}, with cells such as {filled[0][1][column]!r}, could say "
+            "whether they match; keep only the matches without it, or name it 'remarks'"
         )

@@ -88,7 +88,7 @@ class Opener:
                 stacklevel=2,
             )
         if self.labels:
-            return replace(dataset, **by_folders(dataset.names().tolist(), None, None))
+            return replace(dataset, **by_folders(dataset.names().tolist(), folder, 0))
         return with_metadata(dataset, folder, data, self.options, self.need_labels)
 
     def _parts(self, folder: Path, found: dict[str, list[Path]]) -> Dataset:
@@ -156,7 +156,7 @@ class Opener:
                     f"{file}: has {rows[-1].size:,} numbers, but {files[0]} has {rows[0].size:,}"
                 )
         names = [printable(file.relative_to(folder).as_posix()) for file in files]
-        known = by_folders(names, None if self.labels else folder, self.options.label_depth)
+        known = by_folders(names, folder, 0 if self.labels else self.options.label_depth)
         return Dataset(np.concatenate(rows), ids=np.array(names), _own_order=True, **known)
 
 

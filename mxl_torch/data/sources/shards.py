@@ -3,7 +3,6 @@
 import json
 import re
 import tempfile
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -137,12 +136,13 @@ def _check_whole(files: list[Path], folder: Path) -> None:
         # Spark numbers its tasks, and a task without rows writes no file.
         if (steps == 1).sum() >= (steps > 1).sum() > 0 and not files[0].name.startswith("part-0"):
             absent = sorted(numbers)[(steps > 1).argmax()] + 1
-            warnings.warn(f"{folder}: has no part {start}{absent} among its parts", stacklevel=2)
-        elif len(steps) and min(numbers) > 1 and steps.min() > 1:
-            warnings.warn(
-                f"{folder}: {start}{numbers[0]} and {start}{numbers[1]} are read as parts of one "
-                "set; if they are not, give one of them",
-                stacklevel=2,
+            raise ValueError(
+                f"{folder}: the part {start}{absent} is missing; add it, or number the others anew"
+            )
+        if len(steps) and min(numbers) > 1 and steps.min() > 1:
+            raise ValueError(
+                f"{folder}: {start}{numbers[0]} and {start}{numbers[1]} may not be parts of one "
+                "set; give one of them, or if they are, number them from 0"
             )
 
 

@@ -13,14 +13,19 @@ from mxl_torch._inputs.data_frames import key
 from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.options import USUAL_NAMES, Options
-from mxl_torch.data.tables import protocol
-from mxl_torch.data.tables.image_paths import holds_images, image_files
+from mxl_torch.data.tables import boxes, protocol
+from mxl_torch.data.tables.image_paths import holds_images, image_files, with_paths
 from mxl_torch.data.tables.numerals import vector_parts
 from mxl_torch.data.tables.table import Table
 
 SAVED_INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|index|level_0|__index_level_\d+__|\.\.\.1|#")
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(ids?|uuid|guid|sku)|id[\W_].*|key|idx|row|no\.?|nr\.?|ean|upc|isbn)|.*[a-z](Id|ID)"
+)
+# Whole numbers under such a name are more likely to name something than to measure it.
+_NUMBERING = re.compile(
+    r"(patient|subject|person|user|customer|serial|session|camera|group|fold|batch|(bar)?code)"
+    r"([\W_]?(no|nr|num|number)\.?)?"
 )
 _NUMBER_LIKE = re.compile(r"\W*(\d[\d.,\s]*|nan|inf)\W*", re.IGNORECASE)
 _WORDS = re.compile(r"[^\W\d_]+(\W*\s\W*[^\W\d_]+){2}|[^\W\x00-\u2e7f]{6}")  # or Chinese
@@ -103,8 +108,10 @@ def interpret(
     if not len(table):
         raise ValueError(f"{table.path}: the table has no rows")
     wanted = options.features or like.get("columns", ())
+    if table.has_header and not ("columns" in like or table.is_frame or _has_signatures(table)):
+        table = with_paths(table, options)
     known, rest = annotations(table, options, need_labels, wanted)
-    paths = [column for column in rest if holds_images(table, column)]
+    paths, others = [column for column in rest if holds_images(table, column)], rest
     places = {key(table.names[column]): column for column in rest}
     named = [places[key(name)] for name in wanted if key(name) in places]
     if options.features:
@@ -127,10 +134,14 @@ def interpret(
         if c in named or c in paths or not (_is_saved_index(table, c) or table.kind(c) == "empty")
     ]
 
-    chosen = _image_or_vector_column(table, rest, paths, encoding_images or "encoder" in like)
+    edges = None
+    if set(paths) & set(rest) and (encoding_images or not _has_signatures(table)):
+        edges = boxes.read(table, [column for column in others if column not in paths])[0]
+    as_images = encoding_images or "encoder" in like or edges is not None
+    chosen = _image_or_vector_column(table, rest, paths, as_images)
     if chosen is not None and chosen in paths:
+        known |= {} if edges is None else {"ids": boxes.numbered(known["ids"]), "_boxes": edges}
         return Dataset.of_images(image_files(table, chosen), **known)
-    known.pop("_boxes", None)
     if chosen is not None:
         return Dataset(table.numbers([chosen], options.decimal), **known)
     if not any(table.kind(column) == "number" for column in rest):
@@ -145,11 +156,17 @@ def interpret(
     return Dataset(signatures, **known, source=source)
 
 
+def _has_signatures(table: Table) -> bool:
+    """Whether it has so many numbers that they are not just details of images."""
+    kinds = [table.kind(c) for c, name in enumerate(table.names) if "box" not in name.lower()]
+    return "vector" in kinds or kinds.count("number") >= _SURELY_FEATURES
+
+
 def _image_or_vector_column(
     table: Table, columns: list[int], paths: list[int], encoding_images: bool
 ) -> int | None:
     """The one column that holds the rows' images or signatures, or None if there are features."""
-    kinds = {column: table.kind(column) for column in columns}
+    kinds = {c: "id" if _ID_NAME.fullmatch(table.names[c]) else table.kind(c) for c in columns}
     vectors, numbers = ([c for c in columns if kinds[c] == kind] for kind in ("vector", "number"))
     for path in (column for column in paths if column in columns):
         if encoding_images or not (vectors or numbers):
@@ -223,25 +240,26 @@ def _is_a_detail(table: Table, column: int) -> bool:
         return False
     warnings.warn(
         f"{table.path}: column {name!r} {reason}, so it is no feature; "
-        f"name it in {remedy} or in {argument('ignore')}",
+        + ("drop it" if table.is_frame else f"name it in {remedy} or in {argument('ignore')}"),
         stacklevel=2,
     )
     return True
 
 
 def _check_for_ids(table: Table, columns: list[int], values: Array) -> None:
-    """Stop at, or warn of, a feature that is another whole number in every row."""
-    whole = np.flatnonzero((values[:1000] == values[:1000].round()).all(0))
+    """Refuse a feature whose whole numbers are those of rows, or of patients or the like."""
+    head = values[:1000].astype(np.float64)
+    whole = np.flatnonzero((head == head.round()).all(0))
     for place in whole if len(values) >= 6 else ():
-        column, name = values[:, place], table.names[columns[place]]
-        if len(np.unique(column[:1000])) < len(column[:1000]):
-            continue
-        message = (
-            f"{table.path}: column {name!r} has another whole number in every row, as ids do; "
-            f"give {argument('id_column', name)} or {argument('ignore', name)}, "
-            f"or {argument('features', '*')} if it is a feature"
-        )
-        if np.ptp(column) < 2 * len(column) or (len(whole) == 1 < values.shape[1]):
-            raise ValueError(message)
-        if len(whole) < _SURELY_FEATURES:
-            warnings.warn(message, stacklevel=2)
+        column, name = head[:, place], table.names[columns[place]]
+        is_alone = len(whole) < _SURELY_FEATURES or np.ptp(column) < 2 * len(values)
+        if _NUMBERING.fullmatch(key(name)) or (is_alone and len(np.unique(column)) == len(column)):
+            remedy = (
+                "drop it, or if it is a feature, give the frame as an array"
+                if table.is_frame
+                else f"give {argument('id_column', name)}, {argument('group_column', name)} or "
+                f"{argument('ignore', name)}, or {argument('features', '*')} if it is a feature"
+            )
+            raise ValueError(
+                f"{table.path}: column {name!r} seems to number things, as ids do; {remedy}"
+            )

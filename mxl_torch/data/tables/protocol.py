@@ -12,11 +12,10 @@ _ROLES = np.array(["", "query", "gallery", "both"])
 _FLAGS = dict.fromkeys(["true", "1", "1.0", "yes"], True) | dict.fromkeys(
     ["false", "0", "0.0", "no", "", "nan", "none", "na"], False
 )
-_BOX = ("x_1", "y_1", "x_2", "y_2")
 
 
 def read(table: Table, ignored: set[int]) -> tuple[dict[str, Any], list[int]]:
-    """What the table says of the rows' roles, groups and boxes, and the columns that say it."""
+    """What the table says of the rows' roles and groups, and the columns that say it."""
     places = {re.sub(r"[\W_]", "", name).casefold(): n for n, name in enumerate(table.names)}
 
     def find(*names: str) -> list[int]:
@@ -29,9 +28,7 @@ def read(table: Table, ignored: set[int]) -> tuple[dict[str, Any], list[int]]:
     known = {"roles": _ROLES[_flags(table, flags[0]) + 2 * _flags(table, flags[1])]}
     if sequence := find("sequence"):
         known["groups"] = table.text(sequence[0], blanks=True)
-    if box := find(*_BOX) if find("path") and not find("x_3") else []:
-        known["_boxes"] = np.stack([_edges(table, column) for column in box], 1)
-    return known, [*flags, *sequence, *box, *find("category")]
+    return known, [*flags, *sequence, *find("category")]
 
 
 def _flags(table: Table, column: int) -> Array:
@@ -40,13 +37,3 @@ def _flags(table: Table, column: int) -> Array:
         if cell.lower() not in _FLAGS:
             raise ValueError(f"{table.locate(row, column)}: {cell!r} is neither True nor False")
     return np.array([_FLAGS[cell.lower()] for cell in cells], int)
-
-
-def _edges(table: Table, column: int) -> Array:
-    edges = []
-    for row, cell in enumerate(table.text(column, blanks=True).tolist()):
-        try:
-            edges.append(float(cell.replace(",", ".") or "nan"))
-        except ValueError as error:
-            raise ValueError(f"{table.locate(row, column)}: {cell!r} is not a number") from error
-    return np.array(edges)

@@ -1,35 +1,20 @@
-"""What a spreadsheet does to a table: rows of totals, rounded codes, and spaces that differ."""
+"""What a spreadsheet does to a table: rows of totals, and spaces that differ."""
 
 import re
 import warnings
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, pieces
 from mxl_torch.data.tables.numerals import is_number, parse_numbers
+from mxl_torch.data.tables.table import Table
 
-if TYPE_CHECKING:
-    from mxl_torch.data.tables.table import Table
-
-_ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+[1-9]\d")
 _SPACES = str.maketrans("\u00a0\u202f\u2007", "   ", "\u200b\u2060")
 _SUM = re.compile(r"(?i)\b(totals?|sums?)\b")
 _MEAN = re.compile(r"(?i)\b(averages?|means?|avg)\b")
 _MOST_SUMMARIES, _COLUMNS_SEEN, _ROWS_SEEN = 6, 8, 200
-
-
-def warn_of_rounded(cells: Array, name: str) -> None:
-    """A spreadsheet takes a long code for a number, and saves only its first digits."""
-    rounded = (cell for cell in cells[:100_000].tolist() if "E+" in cell)
-    if cell := next(filter(_ROUNDED.fullmatch, rounded), None):
-        warnings.warn(
-            f"{name}: {cell!r} looks like a long code that a spreadsheet has rounded, which makes "
-            "different codes equal; export the table again, with that column formatted as text",
-            stacklevel=3,
-        )
 
 
 def with_plain_spaces(labels: Array) -> Array:
@@ -45,7 +30,7 @@ def with_plain_spaces(labels: Array) -> Array:
     return labels
 
 
-def without_totals(table: "Table", decimal: str | None) -> "Table":
+def without_totals(table: Table, decimal: str | None) -> Table:
     """The table without a row at either end that sums or averages the others.
 
     Rows after such a last one, as of counts or maxima, go with it.
@@ -67,7 +52,7 @@ def without_totals(table: "Table", decimal: str | None) -> "Table":
 
 
 def _is_summary(
-    table: "Table", extra: Array, body: Array, numeric: list[int], decimal: str | None
+    table: Table, extra: Array, body: Array, numeric: list[int], decimal: str | None
 ) -> bool:
     """Whether most numbers in the first of the ``extra`` rows sum up those of the ``body``.
 

@@ -10,7 +10,8 @@ from mxl_torch._inputs.arrays import Array, as_text, pieces
 from mxl_torch._inputs.data_frames import key
 from mxl_torch.data.tables.delimited import TEXT
 from mxl_torch.data.tables.numerals import is_number, is_vector, parse_numbers, split_vectors
-from mxl_torch.data.tables.spreadsheets import warn_of_rounded
+
+_ROUNDED = re.compile(r"\d([.,]\d{1,5})?E\+[1-9]\d")
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Table:
         index: The column that the file says names its rows.
         class_names: For some columns, what the numbers 0, 1, ... in them stand for.
         embedded: The columns of paths whose images are in the file itself.
+        is_frame: It was given in memory, where the options of `read` do not apply.
     """
 
     path: Path
@@ -32,6 +34,7 @@ class Table:
     index: int | None = None
     class_names: dict[int, list[str]] = field(default_factory=dict)
     embedded: list[str] = field(default_factory=list)
+    is_frame: bool = False
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -63,7 +66,7 @@ class Table:
         text = as_text(cells, len(self), name, blanks=True)
         if column in self.class_names:
             text = _named(text, self.class_names[column])
-        warn_of_rounded(text, name)
+        check_not_rounded(text, name)
         if not blanks and (missing := np.flatnonzero(text == "")).size:
             raise ValueError(f"{self.locate(missing[0], column)}: the value is missing")
         return text
@@ -102,6 +105,16 @@ class Table:
                 row, place = np.argwhere(~finite)[0] + (piece.start, 0)
                 raise ValueError(f"{locate(row, place)}: the value is missing, NaN or infinite")
         return values
+
+
+def check_not_rounded(cells: Array, name: str) -> None:
+    """A spreadsheet takes a long code for a number, and saves only its first digits."""
+    rounded = (cell for cell in cells[:100_000].tolist() if "E+" in cell)
+    if cell := next(filter(_ROUNDED.fullmatch, rounded), None):
+        raise ValueError(
+            f"{name}: {cell!r} is a long code that a spreadsheet has rounded, which makes "
+            "different codes equal; export the table again, with that column formatted as text"
+        )
 
 
 def _named(cells: Array, names: list[str]) -> Array:

@@ -183,7 +183,7 @@ def test_a_vector_under_each_name_gives_ids(tmp_path):
     found = read(written(tmp_path, "x.pt", dict(zip(IDS, T[:, None], strict=True))))
     assert_array_equal(found.signatures, X)
     assert found.ids.tolist() == IDS
-    with pytest.warns(UserWarning, match="its labels go to the rows in the order café 0.jpg"):
+    with pytest.raises(ValueError, match="their order is not certain"):
         read(tmp_path / "x.pt", labels=written(tmp_path, "y.txt", "\n".join(LABELS)))
     np.savez(tmp_path / "x", width=X[:, 0], height=X[:, 1])
     with pytest.warns(UserWarning, match="each array is taken for one row"):
@@ -214,8 +214,9 @@ def test_the_caller_chooses_among_arrays(tmp_path):
     assert (found.labels.tolist(), found.ids.tolist()) == (LABELS, IDS)
     assert_array_equal(read(tmp_path / "x.npz", ignore="text").signatures, X)
     np.savez(tmp_path / "x", signatures=X, labels=Y, paths=IDS)
-    with pytest.warns(UserWarning, match="no array is named 'lable', so 'labels' is used"):
-        assert read(tmp_path / "x.npz", label_column="lable").ids is None
+    with pytest.raises(ValueError, match="no array is named 'lable'"):
+        read(tmp_path / "x.npz", label_column="lable")
+    assert read(tmp_path / "x.npz").ids.tolist() == IDS
 
 
 def test_inner_keys_of_json_are_joined_by_dots(tmp_path):

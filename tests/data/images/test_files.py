@@ -76,6 +76,8 @@ def test_clutter_and_nesting_change_nothing(photos):
         ".ipynb_checkpoints/x.png",
         "cat/._00.png",
         "dog/Thumbs.db",
+        "#recycle/old.png",
+        "dog/_vti_cnf/00.png",
         "notes.txt",
     ]:
         (photos / clutter).parent.mkdir(parents=True, exist_ok=True)
@@ -113,18 +115,19 @@ def test_a_labels_table_is_joined_by_file_name(photos, tmp_path, column):
     found = read(photos / "cat", labels=tmp_path / "labels.csv", progress=False)
     assert (found.ids[3], found.labels[3]) == ("03.png", "c3")
     (photos / "cat/00.png").rename(photos / "cat/new.png")
-    with pytest.raises(ValueError, match="has no label for 'new"):
-        read(photos / "cat", labels=tmp_path / "labels.csv")
+    with pytest.warns(UserWarning, match="1 of 12 rows name no item there, such as '00"):
+        found = read(photos / "cat", labels=tmp_path / "labels.csv", progress=False)
+    assert found.labels.tolist() == [*(f"c{n}" for n in range(1, 12)), ""]
 
 
 def test_what_is_left_out_is_mentioned(photos):
     shutil.copy(photos / "cat/00.png", photos / "loose.png")
-    (photos / "cat/camera.NEF").touch()
-    with (
-        pytest.warns(UserWarning, match="camera.NEF"),
-        pytest.warns(UserWarning, match="loose.png"),
-    ):
+    (photos / "cat/00.NEF").touch()  # the same photo as 00.png
+    with pytest.warns(UserWarning, match="loose.png"):
         assert len(read(photos, need_labels=True, progress=False)) == 36
+    (photos / "cat/camera.NEF").touch()
+    with pytest.raises(ValueError, match=r"camera\.NEF: .* convert it"):
+        read(photos, progress=False)
 
 
 def test_a_damaged_image_is_named_or_skipped_with_labels_aligned(photos):

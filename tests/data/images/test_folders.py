@@ -45,14 +45,37 @@ def test_the_classes_are_the_folders_at_a_depth(top, depth, expected):
     assert labels(label_depth=depth) == expected.split()
 
 
-def test_deeper_folders_draw_a_warning_unless_every_class_has_them():
-    draw(f"set/{folder}/0.png" for folder in FOLDERS)
-    with pytest.warns(UserWarning, match=r"2 first-level .* 5 folders .* label_depth=-1"):
-        assert len(set(labels())) == 2
-    draw(f"sides/{name}/{side}/0.png" for name in "ab" for side in ("front", "back"))
-    assert labels("sides") == list("aabb")
-    with pytest.warns(UserWarning, match="several folders are named 'back'"):
-        assert labels("sides", label_depth=-1) == ["a/back", "a/front", "b/back", "b/front"]
+@pytest.mark.parametrize("below", ["", "/images", "/DCIM/100APPLE", "/2024-05-01", "/front"])
+def test_a_class_is_the_photos_own_folder_unless_that_only_holds_it(below):
+    draw(f"set/{folder}{below}/0.png" for folder in FOLDERS)
+    assert labels() == ["juice", "oat", "green", "red", "kiwi"]
+
+
+def test_a_name_that_could_be_a_container_is_a_class_among_classes():
+    draw(f"set/{name}/0.png" for name in ("women/Dress", "women/Top", "men/Hat"))
+    assert labels() == ["Hat", "Dress", "Top"]
+
+
+def test_where_either_level_can_be_the_class_the_error_names_the_choices():
+    draw(f"set/{place}/{name}/0.png" for place in ("shop", "web") for name in ("cat", "dog"))
+    with pytest.raises(ValueError, match=r"=1 .* 'shop', .*=2 .* 'cat', .*=-1 .* 'shop/cat'"):
+        labels()
+    assert labels(label_depth=2) == ["cat", "dog"] * 2
+    assert labels(label_depth=-1) == ["shop/cat", "shop/dog", "web/cat", "web/dog"]
+    assert len(Index.build(read("set", label_depth=1, progress=False)).search("set").ids) == 4
+
+
+def test_a_bare_list_never_goes_to_images_by_their_order():
+    draw(f"set/{n}.png" for n in range(1, 13))
+    Path("list.txt").write_text("a\nb\n" * 6)
+    with pytest.raises(ValueError, match="order is not certain; give a table"):
+        labels(labels="list.txt")
+
+
+def test_an_option_for_images_is_refused_unless_some_input_takes_it(mxl, photos):
+    mxl("embed photos -o rows.npz")
+    assert "takes no --encoder" in mxl("eval rows.npz --encoder resnet18", fails=True).stderr
+    assert "36 queries" in mxl("eval rows.npz --gallery photos --label-depth 1").stdout
 
 
 def test_a_class_may_lie_elsewhere_in_another_split():
@@ -63,7 +86,7 @@ def test_a_class_may_lie_elsewhere_in_another_split():
 def test_a_depth_that_cannot_apply_is_named(arrays):
     with pytest.raises(ValueError, match="counts folders from 1"):
         read("train.npz", label_depth=0)
-    with pytest.warns(UserWarning, match="is no folder"):
+    with pytest.raises(ValueError, match="is no folder"):
         read("train.npz", label_depth=-1)
 
 

@@ -76,7 +76,7 @@ def test_metadata_that_does_not_fit_is_mentioned():
     with pytest.warns(UserWarning, match="'9.png'"), pytest.warns(UserWarning, match="no class"):
         assert opened().ids.tolist() == ["0.png", "1.png"]
     metadata.write_text("file_name,label\n0.png,a\n0.png,b")
-    with pytest.raises(ValueError, match=r"line 3, .* an earlier row has 'a'"):
+    with pytest.raises(ValueError, match=r"'0.png' is listed with both 'a' and 'b'"):
         opened()
 
 
@@ -119,14 +119,15 @@ def test_classes_that_sound_like_splits_or_shards_stay_classes(classes):
     ("folders", "doubt"),
     [
         (["00000", "00001"], "numbered like shards"),
-        (["part_0", "part_1"], "named like shards"),
+        (["part_0", "part_1"], "has no labels"),
         (["train", "unseen"], "named like a split"),
     ],
 )
-def test_doubtful_classes_draw_a_warning(folders, doubt):
+def test_doubtful_classes_are_refused(folders, doubt):
     draw(f"set/{folders[n // 2]}/{n:09}.png" for n in range(4))
-    with pytest.warns(UserWarning, match=doubt):
+    with pytest.raises(ValueError, match=f"{doubt}.*label_depth"):
         opened()
+    assert opened(label_depth=1).labels[::2].tolist() == folders
 
 
 def test_class_folders_come_before_the_names_of_files():
@@ -188,3 +189,66 @@ def test_a_tables_boxes_and_sequences_are_used():
     plain = [opened(name, need_labels=False).signatures[0] for name in ("cut.png", "a.png")]
     assert_array_equal(found.signatures, plain)
     assert found.groups.tolist() == ["s", "t"]
+
+
+@pytest.mark.parametrize("kind", SAVE)
+@pytest.mark.parametrize("key", ["image", "id"])
+@pytest.mark.parametrize("form", ["{}", "{}.png", "images/{}.png", "D:\\export\\{}.png"])
+@pytest.mark.parametrize("stems", [["f3a", "b07", "c11", "a92"], [10, 9, 2, 1]])
+def test_a_table_beside_images_names_them_in_any_way(kind, key, form, stems):
+    draw(f"set/images/{stem}.png" for stem in stems)
+    names = [form.format(stem) for stem in stems]
+    SAVE[kind](pd.DataFrame({"sender_id": 2, key: names, "label": [*"abcd"]}), f"set/t.{kind}")
+    for found in (opened(), opened(f"set/t.{kind}"), opened("set/images", labels=f"set/t.{kind}")):
+        pairs = zip(found.files, found.labels, strict=True)
+        expected = dict(zip(map(str, stems), "abcd", strict=True))
+        assert {Path(file).stem: label for file, label in pairs} == expected
+
+
+def test_a_competitions_test_photos_get_no_labels():
+    draw(f"set/{split}/{n}.png" for split in ("train", "test") for n in range(4))
+    Path("set/train.csv").write_text("id,label\n0,a\n1,b\n2,a\n3,b")
+    Path("set/sample_submission.csv").write_text("id,label\n0,a\n1,a\n2,a\n3,a")
+    assert opened(need_labels=False).labels.tolist() == ["", "", "", "", *"abab"]
+    assert [Path(file).parent.name for file in opened("set/train.csv").files] == ["train"] * 4
+
+
+def test_a_list_of_paths_labels_the_split_that_has_no_class_folders():
+    draw([*(f"set/train/{name}/images/0.png" for name in "ab"), "set/val/images/v.png"])
+    Path("set/val/notes.txt").write_text("v.png\tb\n")
+    assert opened().labels.tolist() == [*"abb"]
+
+
+@pytest.mark.parametrize(
+    ("header", "left", "right"),
+    [
+        ("width,height,xmin,ymin,xmax,ymax", "4,4,0,0,2,2", "4,4,2,1,4,4"),
+        ("width,bbox_x,bbox_y,bbox_w,bbox_h", "4,0,0,2,2", "4,2,1,2,3"),
+        ("Left,Top,Width,Height", "0,0,2,2", "2,1,2,3"),
+        ("x1,y1,x2,y2", "0,0,2,2", "2,1,4,4"),
+        ("x_center,y_center,w,h", "0.25,0.25,0.5,0.5", "0.75,0.625,0.5,0.75"),
+    ],
+)
+def test_boxes_crop_their_pictures(mxl, header, left, right):
+    draw(["set/images/a.png", "set/images/b.png"])
+    rows = [("b", "cup", left), ("a", "jug", right), ("b", "pot", right)]
+    lines = "".join(f"{name}.png,{label},{box}\n" for name, label, box in rows)
+    Path("set/boxes.csv").write_text(f"filename,label,{header}\n{lines}")
+    expected = {}
+    for name, label, box in rows:
+        edges = (0, 0, 2, 2) if box == left else (2, 1, 4, 4)
+        Image.open(f"set/images/{name}.png").crop(edges).save("cut.png")
+        expected[label] = opened("cut.png", need_labels=False).signatures[0].tolist()
+    for found in (opened(), opened("set/boxes.csv"), opened("set/images", labels="set/boxes.csv")):
+        assert dict(zip(found.labels, found.signatures.tolist(), strict=True)) == expected
+        assert len(set(found.ids)) == 3
+    mxl("index set")
+    for queries in ("set", "set/boxes.csv"):
+        answers = json.loads(mxl(f"identify index.safetensors {queries} --json").stdout)["results"]
+        assert sorted(one["label"] for one in answers) == ["cup", "jug", "pot"]
+
+
+def test_an_archive_of_photos_is_to_be_unpacked():
+    Path("photos.zip").write_bytes(b"PK")
+    with pytest.raises(ValueError, match="unpack it, and give the folder"):
+        opened("photos.zip")

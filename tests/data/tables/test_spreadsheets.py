@@ -58,7 +58,7 @@ def test_ordinary_last_rows_are_kept(opened, seed):
 
 @pytest.mark.parametrize("column", ["label", "id"])
 def test_rounded_codes_are_named(opened, column):
-    with pytest.warns(UserWarning, match=r"'4.00638E\+12' .* spreadsheet"):
+    with pytest.raises(ValueError, match=r"'4.00638E\+12' .* spreadsheet"):
         opened(FRAME.assign(**{column: "4.00638E+12"}))
 
 

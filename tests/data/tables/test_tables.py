@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from mxl_torch import Index
 from mxl_torch.data import read
 
 LABELS = ["NA", "007", "7", "café", "9007199254740993", "9007199254740992", "null", "a b"]
@@ -149,9 +150,28 @@ def test_a_split_is_selected_in_any_spelling(table):
         read(path, split="val")
 
 
+@pytest.mark.parametrize(
+    "extra", [{"Patient No.": [1, 1, 2, 2, 3, 3, 4, 4]}, {"n": 977 * np.arange(8), "doors": 3}]
+)
+def test_numbers_that_name_things_are_no_features_in_a_file_or_a_frame(table, extra):
+    frame = FRAME.assign(**extra)
+    with pytest.raises(ValueError, match=f"{next(iter(extra))!r} seems to number things.*ignore="):
+        read(table(frame.to_csv()))
+    with pytest.raises(ValueError, match=r"seems to number things.*drop it"):
+        Index.build(frame)
+
+
+def test_a_frame_is_read_as_its_csv(table):
+    path = table(FRAME.to_csv())
+    frame = pd.read_csv(path, dtype={"label": str, "id": str}, keep_default_na=False)
+    ours, theirs = Index.build(frame), Index.build(read(path))
+    assert (ours.source, ours.labels.tolist()) == (theirs.source, theirs.labels.tolist())
+    assert_array_equal(ours.search(frame).distances, theirs.search(read(path)).distances)
+
+
 def test_an_id_never_silently_becomes_a_feature(table):
     path = table(FRAME.assign(article=[5, 81, 12, 700, 33, 41, 9, 150]).to_csv())
-    with pytest.raises(ValueError, match="'article' has another whole number in every row"):
+    with pytest.raises(ValueError, match="'article' seems to number things"):
         read(path)
     assert_clean(read(path, ignore="article"))
     assert_clean(read(path, features=["x", "[yz]"]))
@@ -180,13 +200,14 @@ def test_an_ambiguous_comma_takes_an_option(table):
         ("label,x\na,1\nb,1e999", "line 3, column 'x': '1e999' is infinite"),
         ("label;x\na;0,5\nb;0.25", "line 3, column 'x': '0.25' has another decimal mark"),
         ("label;x\na;1.234\nb;987", "line 2, column 'x': the mark in '1.234' may be for"),
-        ('path,label,box\n1.jpg,a,"[1, 2, 3, 4]"', "both image names and a few numbers"),
+        ('path,label,box\n1.jpg,a,"[1, 2, 3, 4]"', "not clear how 'box' gives a box"),
+        ("path,label,price\n1.jpg,a,4", "both image names and a few numbers"),
         ("id,label,x\np,a,1\n,b,2", "line 3, column 'id': the value is missing"),
         ("label,x,y\na,1,2\nb,1", "line 3: 2 cells under a header of 3"),
         ("label,x\na,1,5\nb,1,5", "line 2: 3 cells under a header of 2"),
         ("label,x,y\na,1,(2)\nb,1,(3)", r"line 2, column 'y': '\(2\)' is not a finite number"),
         ("label,x\nшлюз,1".encode("cp1251"), "line 2: not utf-8 text.*encoding="),
-        ("label,x\néé,1\n".encode() + b"\xe9,2", "line 3: not utf-8 text"),
+        ("label,x\néé,1\n".encode() + b"\xe9,2", "line 2: not utf-8 text"),
         ("kind,x\na,1", "no column named 'label' among 'kind', 'x'"),
         ("label,Label,x\na,a,1", "2 columns are named 'label'"),
         ("a,0.5,1.5\nb,2.5,3.5", "add a header row"),
