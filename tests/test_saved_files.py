@@ -243,3 +243,13 @@ def test_third_version_cache(tmp_path):
     )
     assert_allclose(signature["signature"], passed["signature"])
     assert (passed["signature"].shape, passed["tokens"].shape) == ((32,), (17, 32))
+
+
+def test_files_whose_paths_start_from_their_own_folder():
+    """The signatures have version 2, with a box, and the index 7."""
+    folder = SAVED.with_name("9")
+    rows, index = read(folder / "signatures.npz"), Index.load(folder / "index.safetensors")
+    assert_allclose(rows.signatures, [[1, 0, 0.2]])
+    assert (rows.labels.tolist(), rows._boxes.tolist()) == (["a"], [[0, 0, 1, 1]])
+    for [file] in (rows.files, index._catalogue.files):
+        assert Path(file).samefile(folder / "red.png")

@@ -54,7 +54,13 @@ class Team:
         dist.all_gather_object(values, value)
         return values
 
-    def in_turns(
+    def check_same(self, inputs: Callable[[], Any]) -> None:
+        """Refuse to divide work unless every process has the same inputs."""
+        first, *others = self.gather(inputs() if self.size > 1 else None)
+        if any(theirs != first for theirs in others):
+            raise ValueError("the processes were given different data; each needs all of it")
+
+    def collected(
         self, shapes: Sequence[tuple[int, ...]], work: Callable[[int], Tensor]
     ) -> Iterator[Tensor]:
         """For the leader, ``work(0)``, ``work(1)`` and so on, which the processes do in turns.

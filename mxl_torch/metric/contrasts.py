@@ -101,7 +101,7 @@ def log_rank(batch: Contrasts) -> Tensor:
 
 
 def imprecision(batch: Contrasts) -> Tensor:
-    """A smooth stand-in for one minus MAP@R.
+    """A smooth version of one minus MAP@R.
 
     A positive counts for ``1 / (1 + 3 w / R)``, where ``w`` is a soft count of the negatives ahead
     of it. Unlike a hinge it gives up on hopeless positives, as MAP@R does.

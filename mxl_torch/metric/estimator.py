@@ -17,7 +17,7 @@ except ImportError as error:
     ) from error
 
 from mxl_torch._inputs.arrays import Array, as_signatures, check_classes, class_codes, loaded
-from mxl_torch._inputs.labels import as_classes, blank_marks, warn_of_doubtful
+from mxl_torch._inputs.labels import as_classes, blank_marks, warn_of_lookalikes
 from mxl_torch._runtime.storage import check_pickle
 from mxl_torch.metric import old_pickles
 from mxl_torch.metric.fitting.settings import Settings
@@ -143,10 +143,9 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
 
     def _labelled(self, X: Array, y: Any) -> tuple[Array, Array]:
         labels = as_classes(y, len(X), "y", blanks=self.unlabelled is not None)
-        if self.unlabelled is not None:
-            kept = ~np.isin(labels, list(blank_marks(self.unlabelled)))
+        if not (kept := ~np.isin(labels, list(blank_marks(self.unlabelled, labels, "y")))).all():
             X, labels = X[kept], labels[kept]
-        warn_of_doubtful(labels, self.unlabelled, "y")
+        warn_of_lookalikes(labels, "y")
         return X, labels
 
     def _add(self, X: Array, labels: Array) -> Self:

@@ -20,6 +20,7 @@ from mxl_torch._runtime.storage import (
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images.tuning import tuned
+from mxl_torch.data.locations import restoring, storing, with_model_moved
 from mxl_torch.metric import compact, exporting, sentence_models
 from mxl_torch.metric.thresholds import Thresholds, threshold
 from mxl_torch.retrieval import overlap
@@ -331,7 +332,9 @@ class Metric(Projecting):
         Raises:
             OSError: The file cannot be written. One that is there stays whole.
         """
-        write_container(path, "metric", FORMAT_VERSION, *self._contents())
+        arrays, header = self._contents()
+        header["source"] = with_model_moved(header["source"], storing(path))
+        write_container(path, "metric", FORMAT_VERSION, arrays, header)
 
     def _contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
         arrays, header = self._projection.contents()
@@ -399,4 +402,7 @@ def load(path: PathLike) -> Metric:
         OSError: The file cannot be read.
         ValueError: It is damaged, is no metric, or is from a newer release.
     """
-    return _restored(*read_container(path, "metric", FORMAT_VERSION))
+    arrays, header = read_container(path, "metric", FORMAT_VERSION)
+    return _restored(
+        arrays, header | {"source": with_model_moved(header["source"], restoring(path))}
+    )

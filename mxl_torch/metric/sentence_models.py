@@ -40,7 +40,7 @@ def appended(projection: Projection, given: Any) -> Any:
         if max(weight.abs().max(), bias.abs().max()) > torch.finfo(torch.float16).max:
             warnings.warn(
                 "this metric has weights that are too large for half precision, so run the model "
-                "in single; a metric from before version 0.3 may lose them if it is fitted again",
+                "in single",
                 stacklevel=4,
             )
         layer = modules.Dense(*weight.shape[::-1], activation_function=nn.Identity())

@@ -21,7 +21,7 @@ def threshold(thresholds: Thresholds | None, rate: Any) -> float:
         raise ValueError(f"the rate must be a share between 0 and 1, such as 1e-3; got {rate!r}")
     if thresholds is None:
         raise ValueError(
-            "this metric has no thresholds, since it is from an earlier release, nothing was held "
+            "this metric has no thresholds, as when nothing was held "
             "out, or partial_fit has changed it since; fit it again, without "
             + argument("holdout", "none")
         )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, as_text, pieces
+from mxl_torch._inputs.labels import implied_marks
 from mxl_torch._inputs.texts import concatenated, text_array
 
 
@@ -29,23 +30,31 @@ class Catalogue:
 
     @classmethod
     def of(
-        cls, count: int, ids: Any, labels: Any, files: Array | None, first: int = 0
+        cls,
+        count: int,
+        ids: Any,
+        labels: Any,
+        files: Array | None,
+        first: int = 0,
+        others: Any = (),
     ) -> "Catalogue":
-        """For so many items. Without ids, they are numbered from ``first``."""
+        """For so many items. Without ids, they are numbered from ``first``.
+
+        A label of -1 means none, as far as these labels and any ``others`` show.
+        """
         if ids is None:
             ids = np.arange(first, first + count, dtype=np.int64 if first < 2**62 else object)
-        return cls(
-            as_text(ids, count, "ids"),
-            np.full(count, "") if labels is None else as_text(labels, count, blanks=True),
-            files,
-        )
+        labels = np.full(count, "") if labels is None else as_text(labels, count, blanks=True)
+        if marks := implied_marks(np.concatenate([labels, others]) if len(others) else labels):
+            labels = np.where(np.isin(labels, marks), "", labels)
+        return cls(as_text(ids, count, "ids"), labels, files)
 
     def extended(
         self, count: int, ids: Any, labels: Any, files: Array | None, signatures: Array | None
     ) -> "Catalogue":
         """With so many more items, whose ids must be new."""
         first = max(self.next_number, _after(self.ids)) if ids is None else 0
-        new = self.of(count, ids, labels, files, first)
+        new = self.of(count, ids, labels, files, first, self.labels)
         if taken := check_distinct(new.ids).intersection(self.ids.tolist()):
             more = f", and so are {len(taken) - 1:,} more" if len(taken) > 1 else ""
             raise ValueError(f"the id {min(taken)!r} is in the index already{more}")

@@ -1,5 +1,6 @@
 """What an index is made of, and how a file or a pickle of any version keeps that."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.stages import Affine
 from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
 from mxl_torch.data.images.tuning import tuned
+from mxl_torch.data.locations import Move, moved, restoring, with_model_moved
 from mxl_torch.retrieval.catalogue import Catalogue
 from mxl_torch.retrieval.naming.calibration import Calibration
 from mxl_torch.retrieval.search import building
@@ -30,6 +32,11 @@ class Contents(NamedTuple):
     catalogue: Catalogue
     calibration: Calibration
 
+    def moved(self, move: Move) -> "Contents":
+        """With other paths for the pictures and any local model."""
+        catalogue = replace(self.catalogue, files=moved(self.catalogue.files, move))
+        return self._replace(source=with_model_moved(self.source, move), catalogue=catalogue)
+
     def packed(self) -> Packed:
         (arrays, header), (stored, facts) = (
             self.projection.contents(),
@@ -42,13 +49,15 @@ class Contents(NamedTuple):
 
 
 def write(path: PathLike, packed: Packed) -> None:
-    write_container(path, "index", FORMAT_VERSION, *packed)
+    """The paths in it start from its folder."""
+    write_container(path, "index", FORMAT_VERSION, packed[0], packed[1] | {"relative": True})
 
 
 def read(path: PathLike, backend: str) -> Contents:
     packed = read_container(path, "index", FORMAT_VERSION)
     try:
-        return _unpacked(packed, backend)
+        found = _unpacked(packed, backend)
+        return found.moved(restoring(path)) if packed[1].get("relative") else found
     except (LookupError, TypeError) as error:
         raise ValueError(f"{path}: damaged; a part is missing or of the wrong kind") from error
     except ValueError as error:

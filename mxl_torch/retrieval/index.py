@@ -17,7 +17,7 @@ from mxl_torch._inputs.arrays import (
     check_distance,
     pieces,
 )
-from mxl_torch._inputs.bits import warn_of_bits
+from mxl_torch._inputs.bits import check_not_bits
 from mxl_torch._maps.projection import Projecting, Projection
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.interrupts import uninterrupted
@@ -30,6 +30,7 @@ from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.images.folders import walk
 from mxl_torch.data.images.queries import QueryEncoder, as_images
 from mxl_torch.data.images.tuning.tuned import frozen_part
+from mxl_torch.data.locations import storing
 from mxl_torch.retrieval import contents, words
 from mxl_torch.retrieval.catalogue import Catalogue, as_list, is_empty, warn_of_repeats
 from mxl_torch.retrieval.naming.calibration import Calibration
@@ -136,7 +137,7 @@ class Index(Projecting):
         expand = check_expand(expand)
         if metric is None:
             items = as_dataset(signatures)
-            warn_of_bits(items.signatures)
+            check_not_bits(items.signatures)
             projection = plain_projection(items.signatures, centred="L2norm" not in factory)
         else:
             items = checked_rows(signatures, metric.dim, "metric", metric.source)
@@ -277,7 +278,7 @@ class Index(Projecting):
         """The caller holds the lock."""
         k = min(k, len(self))
         search = partial(self._store.search, k=k, backend=backend, settings=settings)
-        return neighbours(self._catalogue, *_in_turn(search, points, k), limit)
+        return neighbours(self._catalogue, *_by_piece(search, points, k), limit)
 
     def _limit(self, max_distance: float | None) -> float:
         limit = np.inf if max_distance is None else check_distance(max_distance)
@@ -331,7 +332,7 @@ class Index(Projecting):
         with self._lock.reading():
             namer = self._namer(backend, parameters)
             namer.check_supports(unknown_rate)
-            nearest = neighbours(self._catalogue, *_in_turn(namer.nearest, points, 1), np.inf)
+            nearest = neighbours(self._catalogue, *_by_piece(namer.nearest, points, 1), np.inf)
             confidence, calibrated = namer.confidence(nearest.distances[:, 0]), namer.calibrated
         labels = np.where(confidence >= 1 - (unknown_rate or 1), nearest.labels[:, 0], "")
         return Answers(labels, confidence, nearest, calibrated)
@@ -367,8 +368,11 @@ class Index(Projecting):
         if isinstance(queries, str | os.PathLike) and not is_image_name(os.fspath(queries)):
             if Path(queries).is_dir() and any(is_image_name(f.name) for f in walk(Path(queries))):
                 self._encoder.check()
-            splits = ["query", "all"]
-            return read(queries, like=self, default_splits=splits, progress=False, device="cpu")
+            # A query's class does not matter, so its folders need not make that clear.
+            options: Any = {"label_depth": -1 if Path(queries).is_dir() else None, "device": "cpu"}
+            return read(
+                queries, like=self, default_splits=["query", "all"], progress=False, **options
+            )
         images = as_images(queries)
         return queries if images is None else self._encoder(images)
 
@@ -378,7 +382,7 @@ class Index(Projecting):
         Raises:
             OSError: The file cannot be written. One that is there stays whole.
         """
-        contents.write(path, self._packed())
+        contents.write(path, self._packed(path))
 
     @classmethod
     def load(cls, path: PathLike, *, backend: str = "faiss") -> "Index":
@@ -397,10 +401,11 @@ class Index(Projecting):
         """
         return cls(*contents.read(path, backend))
 
-    def _packed(self) -> contents.Packed:
+    def _packed(self, path: PathLike | None = None) -> contents.Packed:
         with self._lock.reading():
             parts = self._projection, self._store, self._catalogue, self._calibration
-            return contents.Contents(self.factory, self.source, *parts).packed()
+            found = contents.Contents(self.factory, self.source, *parts)
+            return (found.moved(storing(path)) if path else found).packed()
 
     def __getstate__(self) -> dict[str, Any]:
         return contents.pickled(self._packed())
@@ -409,7 +414,7 @@ class Index(Projecting):
         vars(self).update(vars(Index(*contents.unpickled(state))))
 
 
-def _in_turn(
+def _by_piece(
     search: Callable[[Array], tuple[Array, Array]], points: Array, k: int
 ) -> tuple[Array, Array]:
     """``(points, k)`` squared distances and rows, a piece of the points at a time."""

@@ -11,15 +11,13 @@ from mxl_torch._runtime.progress import Task
 from mxl_torch.retrieval.projection import checked_rows
 
 
-def points_in_turn(
+def points_by_piece(
     signatures: Rows, projection: Projection, team: Team
 ) -> Iterator[tuple[slice, Array]]:
     """Each run of rows with its points, for the leader to go through. The others just send."""
     checked_rows(signatures[:1], projection.dim, "metric")
-    if len(set(team.gather(signatures.shape))) > 1:
-        raise ValueError("the processes were given different data; each needs all of it")
     runs = list(pieces(len(signatures), max(projection.dim, projection.rank)))
-    found = team.in_turns(
+    found = team.collected(
         [(run.stop - run.start, projection.rank) for run in runs],
         lambda n: torch.from_numpy(projection.apply(signatures[runs[n]], torch.float32)),
     )

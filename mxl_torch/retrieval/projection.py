@@ -10,7 +10,7 @@ from mxl_torch._inputs.bits import how_to_unpack
 from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.projection import Stages as Stages  # stored pickles of modules look here
 from mxl_torch._maps.stages import Affine
-from mxl_torch.data.alignment import as_dataset
+from mxl_torch.data.alignment import APPLIED_TWICE, as_dataset
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images.tuning.tuned import tuning_of
 
@@ -20,6 +20,8 @@ def checked_rows(
 ) -> Dataset:
     """`as_dataset`, for an owner that takes ``width`` dimensions. One signature becomes one row."""
     rows = as_dataset(signatures, source, single=True)
+    if owner == "metric" and "transformed" in rows.source.keys() - (source or {}).keys():
+        raise ValueError(APPLIED_TWICE)
     if (found := rows.signatures.shape[1]) != width:
         message = f"the signatures have {found:,} dimensions, but the {owner} is for {width:,}"
         if tuning_of(source) and 2 * found == width:

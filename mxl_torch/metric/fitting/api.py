@@ -152,8 +152,7 @@ def fitted(
     # With seeds of their own, the processes would train on each other's held-out rows.
     asked = replace(asked, seed=team.agree(asked.seed))
     data = {"signatures": zlib.crc32(hashes.data), "supervision": given.checksum()}
-    if any(theirs != data for theirs in team.gather(data)):
-        raise ValueError("the processes were given different data; each needs all of it")
+    team.check_same(lambda: data)
     identity, saved = data | {"number of processes": team.size} | asked.described(), None
     if checkpoint is not None:
         saved = Checkpoint(Path(checkpoint), checkpoint_every, identity, team)

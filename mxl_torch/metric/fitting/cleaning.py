@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, Rows
-from mxl_torch._inputs.bits import warn_of_bits
+from mxl_torch._inputs.bits import check_not_bits
 from mxl_torch._runtime.processes import Team
 from mxl_torch.metric.fitting.frame import sampled
 from mxl_torch.metric.fitting.given import Given
@@ -61,7 +61,7 @@ def _dead_features(sample: Array) -> int:
 def _without_zeros(given: Given) -> tuple[Supervision, int]:
     signatures, supervision, first = given.signatures, given.supervision, len(given.rows)
     zeros = np.intersect1d(zero_rows(signatures), scope(supervision), assume_unique=True)
-    warn_of_bits(signatures)
+    check_not_bits(signatures)
     warn_of_zeros(zeros[zeros < first], "signatures", "Such rows are left out.")
     warn_of_zeros(zeros[zeros >= first] - first, "gallery", "Such rows are left out.")
     if len(zeros):

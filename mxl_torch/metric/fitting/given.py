@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, Rows
-from mxl_torch._inputs.labels import Labels, as_labels, blank_marks, group_codes, warn_of_doubtful
+from mxl_torch._inputs.labels import Labels, as_labels, blank_marks, group_codes, warn_of_lookalikes
 from mxl_torch._inputs.stack import Stack
 from mxl_torch._runtime.processes import Team
 from mxl_torch.data.alignment import as_dataset
@@ -50,7 +50,11 @@ class Given:
             return cls._of_search(Search.of(rows, **arguments))
 
         labels, unlabelled = None, arguments.get("unlabelled")
-        if "labels" not in arguments and isinstance(signatures, Dataset) and not marked:
+        if (
+            "labels" not in arguments
+            and not marked
+            and (rows.labels is not None or isinstance(signatures, Dataset))
+        ):
             rows = labelled(rows)
             arguments["labels"] = rows.labels
         if "labels" in arguments:
@@ -66,7 +70,7 @@ class Given:
         if labels is None:
             assert marks is not None
             return cls(rows, None, Pairs.of_marks(len(rows), codes, marks), None, {})
-        warn_of_doubtful(labels.names, unlabelled)
+        warn_of_lookalikes(labels.names)
         if not (supervision := Classes.of(labels, codes, marks)).usable:
             raise ValueError("groups: every match is in its query's own group, so none counts")
         names, used = np.unique(labels.names), len(supervision.rows)
@@ -105,12 +109,12 @@ class Given:
 
 def _own_labels(rows: Dataset, unlabelled: Any) -> Labels | None:
     """A dataset's labels, for marks to add to, unless they say nothing of what matches."""
+    if rows.labels is None or np.all(np.asarray(rows.labels) == ""):
+        return None
+    labels = as_labels(rows.labels, len(rows), unlabelled="")
+    kept = ~np.isin(labels.names, list(blank_marks(unlabelled, labels.names)))
+    labels = Labels(labels.count, labels.rows[kept], labels.names[kept])
     with suppress(ValueError):
-        if rows.labels is not None:
-            labels = as_labels(rows.labels, len(rows), unlabelled="")
-            if unlabelled is not None:
-                kept = ~np.isin(labels.names, list(blank_marks(unlabelled)))
-                labels = Labels(labels.count, labels.rows[kept], labels.names[kept])
-            labels.check()
-            return labels
+        labels.check()
+        return labels
     return None

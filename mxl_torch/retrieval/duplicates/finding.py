@@ -166,5 +166,5 @@ def _with_classes(rows: Dataset, given: Any, unlabelled: Any) -> tuple[Dataset, 
         return rows, None
     labels = as_labels(values, len(rows), unlabelled="")
     text = labels.text()
-    classes = np.where(np.isin(text, [*blank_marks(unlabelled)]), "", text)
+    classes = np.where(np.isin(text, [*blank_marks(unlabelled, labels.names)]), "", text)
     return replace(rows, labels=text), None if labels.tagged or (classes == "").all() else classes

@@ -113,7 +113,7 @@ class Namer:
         if learned is not None and not len(learned):
             return "add items of more classes"
         return (
-            "the metric is from an earlier release, or its fit held out no classes. Fit it again "
+            "the metric has no record of held-out classes. Fit it again "
             f"on labels with {argument('holdout', 'both')}, and build the index anew"
         )
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
-from mxl_torch._inputs.bits import warn_of_bits
+from mxl_torch._inputs.bits import check_not_bits
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.retrieval.duplicates.equal_rows import rounded_copies
 from mxl_torch.retrieval.scoring.answer_key import AnswerKey
@@ -41,7 +41,7 @@ def warn_of_zeros(rows: Array, name: str, consequence: str) -> None:
 
 def warn_of_misleading(queries: Dataset, gallery: Dataset | None, answer_key: AnswerKey) -> None:
     """Say what would make the scores of this search misleading."""
-    warn_of_bits(queries.signatures)
+    check_not_bits(queries.signatures)
     effect = "Such a row can be every query's nearest, which lowers the scores."
     warn_of_zeros(zero_rows(queries.signatures), "signatures", effect)
     if gallery is None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from mxl_torch._inputs.arrays import Array, Rows, pieces
+from mxl_torch._inputs.arrays import Array, Rows, checksum, pieces
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.progress import Task
 from mxl_torch._runtime.threads import workers
@@ -73,6 +73,7 @@ def score_queries(
     """
     team = team or Team()
     rows = answer_key.answerable()
+    team.check_same(lambda: (queries.shape, gallery.shape, checksum(rows), sample, seed))
     skipped = len(queries) - len(rows)
     if sampled := sample is not None and sample < len(rows):
         rows = np.sort(np.random.default_rng(seed).choice(rows, sample, replace=False))

@@ -20,7 +20,7 @@ class Relevance(Protocol):
         """For each of these queries, how many items match it."""
 
     def links(self) -> Array:
-        """A quick stand-in for all queries' `counts`: an item counts for each label it shares."""
+        """A quick estimate of all queries' `counts`: an item counts for each label it shares."""
 
     def within(self, query_groups: Array, item_groups: Array) -> "Relevance":
         """Only those matches whose two rows are in one group. Groups are numbered from 0."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
-from mxl_torch._inputs.labels import Labels, as_groups, as_labels, group_codes, warn_of_doubtful
+from mxl_torch._inputs.labels import Labels, as_groups, as_labels, group_codes, warn_of_lookalikes
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset, labelled
 from mxl_torch.retrieval.scoring.answer_key import AnswerKey, as_relevant, relevance_of
@@ -58,7 +58,7 @@ class Search:
                 raise ValueError("gallery and gallery_labels must be given together")
             if gallery_groups is not None:
                 raise ValueError("gallery_groups needs a gallery")
-            return cls._within(*_with_labels(queries, labels, "labels", unlabelled), unlabelled)
+            return cls._within(*_with_labels(queries, labels, "labels", unlabelled))
 
         items = as_dataset(gallery, like or queries.source, "gallery")
         items = with_groups(items, gallery_groups, "gallery_groups")
@@ -71,7 +71,7 @@ class Search:
         if relevant is None:
             asking = _with_labels(queries, labels, "labels", unlabelled)
             found = _with_labels(items, gallery_labels, "gallery_labels", unlabelled)
-            return cls._by_labels(*asking, *found, unlabelled)
+            return cls._by_labels(*asking, *found)
         if labels is not None or gallery_labels is not None:
             raise ValueError("relevant needs a gallery, and takes the place of the labels")
         if unlabelled is not None:
@@ -86,11 +86,11 @@ class Search:
         return cls(queries, items, answer_key) if answer_key.answerable().size else None
 
     @classmethod
-    def _within(cls, rows: Dataset, labels: Labels, unlabelled: Any) -> "Search":
+    def _within(cls, rows: Dataset, labels: Labels) -> "Search":
         """The rows search each other, unless ``is_query`` and ``is_gallery`` say otherwise."""
         if (roles := rows.roles) is None or set(roles.tolist()) in ({""}, {"both"}):
             labels.check()
-            warn_of_doubtful(labels.names, unlabelled)
+            warn_of_lookalikes(labels.names)
             groups = None if rows.groups is None else group_codes(rows.groups)
             answer_key = AnswerKey.among_themselves(relevance_of(labels), groups)
             return cls(rows, None, _answerable(answer_key))
@@ -103,15 +103,11 @@ class Search:
         if not (asking.any() and found.any()):
             raise ValueError(f"no row has {'is_gallery' if asking.any() else 'is_query'} set")
         queries, items = rows.take(asking), rows.take(found)
-        return cls._by_labels(
-            queries, labels.of_rows(asking), items, labels.of_rows(found), unlabelled
-        )
+        return cls._by_labels(queries, labels.of_rows(asking), items, labels.of_rows(found))
 
     @classmethod
-    def _by_labels(
-        cls, queries: Dataset, ours: Labels, items: Dataset, theirs: Labels, unlabelled: Any
-    ) -> "Search":
-        warn_of_doubtful(np.r_[ours.names, theirs.names], unlabelled)
+    def _by_labels(cls, queries: Dataset, ours: Labels, items: Dataset, theirs: Labels) -> "Search":
+        warn_of_lookalikes(np.r_[ours.names, theirs.names])
         if not (relevance := relevance_of(ours, theirs)).links().any():
             examples = (
                 repr(str(side.names[0])) if side.rows.size else "none" for side in (ours, theirs)
