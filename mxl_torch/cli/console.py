@@ -1,20 +1,25 @@
 """Running a command: its processes, its output, and its errors as single lines."""
 
 import contextlib
+import filecmp
 import functools
 import json
 import os
 import re
+import shutil
 import signal
 import sys
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from mxl_torch._reports.terminal import visible
 from mxl_torch._runtime.arguments import as_flags
@@ -59,28 +64,77 @@ class Console:
                 click.echo(text)
 
     def read(
-        self, path: Path, reading: dict[str, Any], share: float = 0.6, **fixed: Any
+        self,
+        path: Path,
+        reading: dict[str, Any],
+        share: float = 0.6,
+        among: bool = False,
+        **fixed: Any,
     ) -> "Dataset":
         """Read data with the user's options. ``fixed`` has the command's defaults.
 
-        Encoding any images fills a ``share`` of what is left of the progress bar.
+        Encoding any images fills a ``share`` of what is left of the progress bar. Data that is
+        ``among`` other inputs passes over the options that only those can take.
         """
         from mxl_torch.data import read
+        from mxl_torch.data.options import UnusedError
 
         given = {name: value for name, value in reading.items() if value is not None}
         if (declined := given.pop("no_cache")) and "cache" in given:
             raise ValueError("give --cache or --no-cache, and not both")
         given.setdefault("cache", not declined)
         # torch's downloader and users' encoders print.
-        with contextlib.redirect_stdout(sys.stderr), portion(share):
-            dataset = read(
-                path, **fixed | given, progress=self.progress, distributed=self.distributed
-            )
+        try:
+            with contextlib.redirect_stdout(sys.stderr), portion(share):
+                dataset = read(
+                    path, **fixed | given, progress=self.progress, distributed=self.distributed
+                )
+        except UnusedError as error:
+            if not (among and error.option in given):
+                raise
+            return self.read(path, reading | {error.option: None}, share, among, **fixed)
         if dataset.splits is not None and len(used := set(dataset.splits.tolist())) == 1:
             self.note(
                 f"Using the {len(dataset):,} rows of the {visible(used.pop())} split of {path}."
             )
         return dataset
+
+    @contextlib.contextmanager
+    def keeping(self, *outputs: Path) -> Iterator[None]:
+        """Files that are replaced although the user did not name them stay, under a number."""
+        there = [] if is_given("output") else [path for path in outputs if path.exists()]
+        numbered = (
+            [path.with_name(path.name.replace(".", f".{n}.", 1)) for path in there]
+            for n in count(1)
+        )
+        copies = next(paths for paths in numbered if not any(map(Path.exists, paths)))
+        for path, copy in zip(there, copies, strict=True):
+            shutil.copy2(path, copy)
+        try:
+            yield
+        finally:
+            if all(map(functools.partial(filecmp.cmp, shallow=False), there, copies)):
+                for copy in copies:
+                    copy.unlink()
+            else:
+                self.note(f"The earlier {there[0]} is now {copies[0]}.")
+
+
+def is_given(option: str) -> bool:
+    """Whether the user typed this option of the running command."""
+    return click.get_current_context().get_parameter_source(option) != ParameterSource.DEFAULT
+
+
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Of an option that is given twice, click would drop the first value."""
+        for option, times in Counter(self.make_parser(ctx).parse_args(list(args))[2]).items():
+            is_idle = getattr(option, "is_flag", False) and not option.secondary_opts
+            if times > 1 and not (option.multiple or is_idle):
+                raise click.UsageError(
+                    f"{option.opts[-1]} is given twice, and takes one value.", ctx
+                )
+        return super().parse_args(ctx, args)
 
 
 def check_output(output: Path, *inputs: Path | None, kind: str = "") -> None:
@@ -135,7 +189,7 @@ def command(name: str, shared: bool = False) -> Callable[[Callable[..., None]], 
     """
 
     def decorate(function: Callable[..., None]) -> click.Command:
-        @click.command(name)
+        @click.command(name, cls=_Command)
         @click.option(
             "--json", "as_json", is_flag=True, help="Print the result as one JSON object."
         )

@@ -25,7 +25,7 @@ def duplicates(
     max_distance: float | None,
     output: Path | None,
     report: Path | None,
-    unlabelled: str | None,
+    unlabelled: tuple[str, ...] | None,
     backend: str,
     **reading: Any,
 ) -> None:
@@ -36,8 +36,8 @@ def duplicates(
     from mxl_torch import find_duplicates, load
     from mxl_torch._reports.tables import check_results_name
 
-    output, pages = options.pages(output, report)
-    for path in filter(None, (output, *pages)):
+    options.check_report(report, output)
+    for path in filter(None, (output, report)):
         check_output(path, data, metric_path, *options.files(reading))
     if output:
         check_results_name(output)
@@ -49,7 +49,7 @@ def duplicates(
         )
     if output:
         found.save(output)
-    for page in pages:
-        found._listing.page().save(page)
-    written = "".join(f"\nWrote {path}" for path in (output, *pages) if path)
+    if report:
+        found._listing.page().save(report)
+    written = "".join(f"\nWrote {path}" for path in (output, report) if path)
     console.result(found._listing.as_json, f"{found}{written}")

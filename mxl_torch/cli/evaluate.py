@@ -49,7 +49,7 @@ def evaluate(
     gallery: Path | None,
     gallery_labels: Path | None,
     relevant: Path | None,
-    unlabelled: str | None,
+    unlabelled: tuple[str, ...] | None,
     ks: tuple[int, ...],
     sample: int | None,
     rates: tuple[float, ...],

@@ -9,13 +9,13 @@ import click
 
 from mxl_torch._runtime.progress import portion
 from mxl_torch.cli import options
-from mxl_torch.cli.console import Console, check_output, command, naming
+from mxl_torch.cli.console import Console, check_output, command, is_given, naming
 
 _MOST_QUERIES = 10_000  # for the report
 
 
 def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, Any]:
-    overrides = {}
+    overrides: dict[str, Any] = {}
     for pair in pairs:
         name, equals, text = pair.partition("=")
         if not equals:
@@ -24,7 +24,8 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
         for number in (float, int):
             with suppress(ValueError):
                 value = number(text)
-        overrides[name.replace("-", "_")] = value
+        if overrides.setdefault(name.replace("-", "_"), value) != value:
+            raise click.BadParameter(f"{name} is set twice")
     return overrides
 
 
@@ -111,7 +112,7 @@ def fit(
     gallery: Path | None,
     gallery_labels: Path | None,
     relevant: Path | None,
-    unlabelled: str | None,
+    unlabelled: tuple[str, ...] | None,
     overrides: dict[str, Any],
     checkpoint: Path | None,
     checkpoint_every: float,
@@ -137,7 +138,10 @@ def fit(
         "rank": rank,
         "holdout": holdout,
         "seed": seed,
-    } | overrides
+    }
+    for name in (name for name in settings.keys() & overrides.keys() if is_given(name)):
+        raise ValueError(f"give --{name} or --set {name}, and not both")
+    settings |= overrides
     try:
         asked = Settings.checked(**settings)
     except TypeError as error:
@@ -156,8 +160,9 @@ def fit(
     if console.leads:
         read = *inputs.files, similar, dissimilar, triplets, checkpoint
         check_output(output, *read, kind="safetensors")
-        for page in options.pages(None, report)[1]:
-            check_output(page, *read, output)
+        options.check_report(report, None)
+        if report:
+            check_output(report, *read, output)
     device = reading["device"] and as_device(reading["device"])
 
     train = inputs.to_learn_from(labelled=not (is_marked or relevant))
@@ -194,7 +199,8 @@ def fit(
                 learned = fitted(given, again, False, None, 0, device, distributed, bool(tune))
             shown, test, remark = kept_back(train, given, learned)
     if console.leads:
-        metric.save(output)
+        with console.keeping(output):
+            metric.save(output)
     # With progress on, fit has already printed its summary.
     said = "" if console.progress else f"{summary(metric)}\n"
     facts = {"output": str(output), **metric.info}

@@ -82,7 +82,7 @@ def index(
         dataset = _labelled(_read(console, data, reading, metric), label)
         with naming(data[0] if len(data) == 1 else output):
             made = Index.build(dataset, metric, factory=factory or "Flat", expand=expand)
-        with alone(output, waiting):
+        with alone(output, waiting), console.keeping(output):
             replaced, counts["added"] = output.exists(), len(made)
             made.save(output)
         said = f"Wrote {output}: {len(made):,} items, {made.factory}, {made.distance}"
@@ -105,7 +105,9 @@ def _read(
     for path in data:
         first = like if getattr(like, "source", None) or not parts else parts[0]
         share, splits = 0.9 / (len(data) - len(parts)), ["gallery", "all"]
-        parts.append(console.read(path, reading, share, like=first, default_splits=splits))
+        parts.append(
+            console.read(path, reading, share, len(data) > 1, like=first, default_splits=splits)
+        )
     if len(parts) == 1:
         return parts[0]
     # Row numbers in one file would clash with those in another, so the index gives them out.

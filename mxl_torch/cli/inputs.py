@@ -75,7 +75,9 @@ class Inputs:
         return replace(self, reading=self.reading | {"split": None})
 
     def _rows(self, splits: Any, **fixed: Any) -> Dataset:
-        return self.console.read(self.data, self.reading, default_splits=splits, **fixed)
+        return self.console.read(
+            self.data, self.reading, among=bool(self.gallery), default_splits=splits, **fixed
+        )
 
     def _items(self, path: Path, queries: Dataset, like: Any) -> Dataset:
         """The gallery. It and the queries can be splits of one file."""
@@ -91,6 +93,7 @@ class Inputs:
         return self.console.read(
             path,
             self.reading | lists | {"split": None},
+            among=True,
             default_splits=["gallery", "train" if itself else "all"],
             need_labels=not self.relevant,
             like=like,

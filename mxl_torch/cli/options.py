@@ -20,7 +20,11 @@ relevant = click.option(
 )
 gallery_labels = click.option("--gallery-labels", type=PATH, help="Labels for a .npy gallery.")
 unlabelled = click.option(
-    "--unlabelled", metavar="LABEL", help="The label that means no label, such as -1."
+    "--unlabelled",
+    metavar="LABEL",
+    multiple=True,
+    callback=lambda _, __, labels: labels or None,
+    help="A label that means no label (default: -1); repeatable.",
 )
 results = click.option(
     "-o", "--output", type=PATH, help="Write the results: .csv, .json or .parquet."
@@ -63,7 +67,7 @@ _READING = [
         "--label-depth",
         type=int,
         metavar="N",
-        help="The level of sub-folders that names the classes (default: 1); -1 for an image's own.",
+        help="The level of sub-folders that names the classes (default: an image's own).",
     ),
     click.option("--label-column", metavar="NAME", help="The classes' column (default: label)."),
     click.option("--id-column", metavar="NAME", help="The ids' column (default: id)."),
@@ -129,13 +133,9 @@ def files(reading: dict[str, Any]) -> list[Path | None]:
     return [reading[name] for name in ("labels", "ids", "weights")]
 
 
-def pages(output: Path | None, report: Path | None) -> tuple[Path | None, list[Path]]:
-    """The output unless it is named as a page, and the pages to write."""
+def check_report(report: Path | None, output: Path | None) -> None:
+    """Refuse a page that is not named as one, and results that are."""
     if report and report.suffix.lower() not in (*_PAGES, ""):
         raise ValueError(f"{report}: a report's name must end in .html")
-    is_page = output is not None and output.suffix.lower() in _PAGES
-    if output and output == report and not is_page:
-        raise ValueError(f"{output}: is named for both the results and the page")
-    return None if is_page else output, [
-        page for page in (report, output if is_page else None) if page
-    ]
+    if output and (output == report or output.suffix.lower() in _PAGES):
+        raise ValueError(f"{output}: the page goes to --report, and -o takes another file")

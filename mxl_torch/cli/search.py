@@ -58,8 +58,8 @@ def search(
     from mxl_torch.data import Dataset
     from mxl_torch.retrieval.search.distances import Distance
 
-    output, pages = options.pages(output, report)
-    for path in filter(None, (output, *pages)):
+    options.check_report(report, output)
+    for path in filter(None, (output, report)):
         check_output(path, index_path, *queries, *options.files(reading))
     if output:
         check_results_name(output)
@@ -80,9 +80,9 @@ def search(
         found.add(Dataset(np.empty((len(texts), 0)), ids=np.array(texts)), near, "")
     if output:
         found.save_table(output)
-    for page in pages:
-        found.page(str(index_path)).save(page)
-    written = "\n".join(f"Wrote {path}" for path in (output, *pages) if path)
+    if report:
+        found.page(str(index_path)).save(report)
+    written = "\n".join(f"Wrote {path}" for path in (output, report) if path)
     console.result({"results": found.results}, written or found.text())
 
 
@@ -92,6 +92,9 @@ def asked(
     """Each path with its queries, and what to put before their names to tell them from others."""
     for number, path in enumerate(paths):
         with portion(1 / (len(paths) - number)):
-            dataset = console.read(path, reading, like=index, default_splits=["query", "all"])
+            # A query's class does not matter, so its folders need not make that clear.
+            fixed: Any = {"label_depth": -1} if path.is_dir() and not reading["labels"] else {}
+            fixed |= {"like": index, "default_splits": ["query", "all"], "among": len(paths) > 1}
+            dataset = console.read(path, reading, **fixed)
             numbered = dataset.ids is None or dataset._numbered
             yield path, dataset, f"{path}:" if numbered and len(paths) > 1 else ""

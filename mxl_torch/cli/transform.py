@@ -36,7 +36,7 @@ def transform(
     from mxl_torch._runtime.processes import Team
     from mxl_torch.data.vectors import ids_file, writer_of
     from mxl_torch.metric.compact import compacted
-    from mxl_torch.retrieval.points import points_in_turn
+    from mxl_torch.retrieval.points import points_by_piece
 
     write, ids = writer_of(output), ids_file(output)
     for path in filter(None, (output, ids) if console.leads else ()):
@@ -47,12 +47,13 @@ def transform(
         like = compacted(np.zeros((1, metric.rank), np.float32), dtype, extent)
     dataset = console.read(data, reading, 0.95, like=metric)
     with naming(data):
-        blocks = points_in_turn(
+        blocks = points_by_piece(
             dataset.signatures, metric._projection, Team.of(console.distributed)
         )
         if console.leads:
             small = ((run, compacted(block, dtype, extent)) for run, block in blocks)
-            write(output, dataset, like, small)
+            with console.keeping(*filter(None, (output, ids))):
+                write(output, dataset, like, small)
     said = f"Wrote {output}: {len(dataset):,} vectors of {metric.rank:,} dimensions"
     facts: dict[str, Any] = {"output": str(output), "ids": ids and str(ids), "rows": len(dataset)}
     if dtype != "float32":
@@ -82,7 +83,7 @@ def export(console: Console, metric_path: Path, output: Path) -> None:
         raise ValueError(f"{output}: the output's name must end in .onnx")
     check_output(output, metric_path)
     metric = load(metric_path)
-    with naming(metric_path):
+    with naming(metric_path), console.keeping(output):
         error = metric.to_onnx(output)
     start = "the encoder's preprocessed pixels" if metric._frozen else f"{metric.dim:,}"
     console.result(

@@ -34,8 +34,8 @@ def ending(text):
         ),
         (
             NUMBERED,
-            "give id_column='n' or ignore='n', or features='*' if it is a feature",
-            "give --id-column 'n' or --ignore 'n', or --features '*' if it is a feature",
+            "group_column='n' or ignore='n', or features='*' if it is a feature",
+            "--group-column 'n' or --ignore 'n', or --features '*' if it is a feature",
         ),
     ],
 )

@@ -101,7 +101,7 @@ def test_photos_go_through_embed_fit_index_and_search(mxl, photos):
     assert (
         "must match" in mxl("eval photos -m metric.safetensors --image-size 7", fails=True).stderr
     )
-    assert sorted(path.name for path in Path().glob(".*")) == []
+    assert {path.suffix for path in Path().glob(".*")} <= {".lock"}
 
 
 def test_code_that_a_file_names_runs_only_when_asked_for(mxl, photos, monkeypatch):

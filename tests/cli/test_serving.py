@@ -127,9 +127,11 @@ def test_vectors_in_a_spreadsheet_are_no_formulas_and_are_not_transformed_twice(
     assert [row[:2] for row in rows[1:]] == [["'=1+1", "a"], ["-7", "'@b"], ["c", "a"]]
     mxl("transform x.npz -m m -o v.npz")
     Metric(torch.zeros(3).double(), torch.eye(3).double()).save("m")
-    assert "applied to them again" in mxl("index v.npz -m m").stderr
+    assert "applied to them again" in mxl("index v.npz -m m", fails=True).stderr
     mxl("index x.npz -m m")
-    assert "applied to them again" in mxl("search index.safetensors v.npz").stderr
+    assert "applied to them again" in mxl("search index.safetensors v.npz", fails=True).stderr
+    with pytest.raises(ValueError, match="applied to them again"):
+        Index.build(read("v.npz"), load("m"))
     assert "use mxl transform" in mxl("embed x.npz -m m -o raw.npz").stderr
 
 
@@ -196,13 +198,13 @@ def test_two_commands_at_once_lose_no_item(mxl, plain):
 @pytest.mark.usefixtures("plain")
 def test_results_take_the_format_of_their_name(mxl):
     printed = json.loads(mxl("search index.safetensors x.npz -k 1 --json").stdout)
-    for suffix in ("json", "jsonl", "parquet", "tsv", "html"):
+    for suffix in ("json", "jsonl", "parquet", "tsv"):
         mxl(f"search index.safetensors x.npz -k 1 -o r.{suffix}")
     assert json.loads(Path("r.json").read_text()) == printed
     for frame in (pd.read_parquet("r.parquet"), pd.read_json("r.jsonl", lines=True)):
         assert frame["id"].tolist() == ["=1+1", "-7", "c"]
     assert pd.read_csv("r.tsv", sep="\t")["id"].tolist() == ["'=1+1", "'-7", "c"]
-    assert Path("r.html").read_text().startswith("<!doctype html>")
+    assert "--report" in mxl("search index.safetensors x.npz -o r.html", fails=True).stderr
 
 
 @pytest.mark.usefixtures("plain")

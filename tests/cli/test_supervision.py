@@ -84,8 +84,9 @@ def test_blank_and_marked_labels_are_left_out(mxl):
     frame(X, label=labels).to_csv("table.csv", index=False)
     said = mxl("fit table.csv --set steps=1").stderr
     assert "12 rows have no class" in said
-    assert "give --unlabelled -1" in said
-    assert "96 rows in 4 classes" in mxl("fit table.csv --set steps=1 --unlabelled -1").stderr
+    assert "96 rows in 4 classes" in said
+    twice = mxl("fit table.csv --set steps=1 --unlabelled -1 --unlabelled 0").stderr
+    assert "rows in 3 classes" in twice
     assert euclidean(mxl("eval table.csv --unlabelled -1 --json"))["queries"] == 96
 
 

@@ -1,5 +1,6 @@
 """An interrupted or mistaken write loses nothing."""
 
+import os
 import signal
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ from click.testing import CliRunner
 from mxl_torch import MXL, Index, fit
 from mxl_torch._runtime import storage
 from mxl_torch.cli import main
+from mxl_torch.data import read
 from mxl_torch.retrieval.search.stores import Exact
 from mxl_torch.sklearn import MetricLearner
 
@@ -53,12 +55,12 @@ def test_an_interrupted_update_leaves_a_sound_index(monkeypatch, step):
     assert len(index) == (40 if step == "add" else 38)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="there, only age tells")
 def test_a_write_removes_what_a_killed_one_left_but_not_a_living_ones_file(tmp_path):
     target, left = tmp_path / "a[1]", tmp_path / ".a[1].0123abcd.tmp"
     with storage.replacing(target) as slow:
         slow.write_text("slow")
         left.write_text("left")
+        os.utime(left, (0, 0))
         with storage.replacing(target) as quick:
             quick.write_text("quick")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["slow"]
@@ -100,6 +102,36 @@ def test_no_output_replaces_what_is_read(mxl, photos, line):
     result = CliRunner().invoke(main, line.split())
     assert (result.exit_code, "is also an input" in result.stderr) == (1, True)
     assert output.read_bytes() == before
+
+
+def test_a_default_output_keeps_the_earlier_file_beside_it(mxl, arrays):
+    versions = []
+    for data in ("train.npz", "test.npz", "train.npz --label x"):
+        mxl(f"index {data}")
+        versions.append(Path("index.safetensors").read_bytes())
+    mxl("index train.npz -o index.safetensors")
+    assert [path.read_bytes() for path in sorted(Path().glob("index.?.*"))] == versions[:2]
+
+
+@pytest.mark.parametrize(
+    "twice", ["--split a --split b", "--tune --no-tune", "--set a=1 --set a=2"]
+)
+def test_no_value_of_an_option_is_dropped(twice):
+    result = CliRunner().invoke(main, ["fit", "photos", *twice.split()])
+    assert (result.exit_code, "twice" in result.stderr) == (2, True)
+
+
+def test_files_name_no_folder_above_them_and_move_with_their_photos(mxl, photos, tmp_path):
+    (tmp_path / "secret/out").mkdir(parents=True)
+    photos.rename("secret/photos")
+    Path("secret/photos/cat/broken.png").write_bytes(b"?")
+    mxl("index secret/photos --skip-damaged -o secret/out/index")
+    mxl("embed secret/photos --skip-damaged -o secret/rows.npz")
+    assert b"secret" not in Path("secret/out/index").read_bytes()
+    assert "secret" not in str([array.tolist() for array in np.load("secret/rows.npz").values()])
+    Path("secret").rename("moved")
+    for files in (Index.load("moved/out/index")._catalogue.files, read("moved/rows.npz").files):
+        assert Path(files[-1]).samefile("moved/photos/eel/11.png")
 
 
 def test_an_output_beside_the_images_can_be_written_again(mxl, photos):
