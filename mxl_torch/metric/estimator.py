@@ -51,7 +51,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         holdout: What the settings are tuned on; see `mxl_torch.fit`.
         overrides: Further settings of `mxl_torch.fit` to fix, by name.
         random_state: The seed, a ``RandomState``, or None for a random one.
-        unlabelled: The class that means no label, such as -1. Such rows are not learned from.
+        unlabelled: The class that means no label; by default -1. Such rows are not learned from.
 
     Attributes:
         metric_: The learned `Metric`.

@@ -25,7 +25,7 @@ from mxl_torch.data.images.models import (
 )
 from mxl_torch.data.images.models.interface import READS_TEXT, Encoder, resized
 from mxl_torch.data.images.precision import with_precision
-from mxl_torch.data.images.records import FINGERPRINT, STORED, check_same_encoder, with_fingerprint
+from mxl_torch.data.images.records import STORED, check_same_encoder, with_fingerprint
 from mxl_torch.data.images.tuning.tuned import TUNED
 
 DEFAULT = "facebook/dinov2-small"
@@ -81,12 +81,11 @@ def make_encoder(
             torch.default_generator.manual_seed(0)
             made = with_fingerprint(made, device)
         return made
-    as_released = bool(recorded) and FINGERPRINT not in recorded
     with torch.random.fork_rng(devices=[]):
-        made = _library_model(name, weights, size, as_released, recorded)
+        made = _library_model(name, weights, size, recorded)
         if name == "pixels" and recorded.get("grey"):  # as the demo's are
             made = replace(made, record=made.record | {"grey": True}, network=lambda x: x.mean(1))
-        return made if as_released or name == "pixels" else with_fingerprint(made, device)
+        return made if name == "pixels" else with_fingerprint(made, device)
 
 
 def recorded_encoder(record: dict[str, Any], device: torch.device) -> Encoder:
@@ -128,10 +127,10 @@ def _library_model(
     name: str,
     weights: PathLike | None,
     size: int | None,
-    as_released: bool,
     recorded: dict[str, Any],
 ) -> Encoder:
-    """``as_released`` follows a record from before version 0.3, and repeats its choices."""
+    if (name == "onnx") != (recorded.get("name") == "onnx"):
+        recorded = {}  # an export's outputs need not be those of its model
     if name == "pixels":
         size = size or PIXEL_SIZE
         if 3 * size**2 > MAX_DIMENSIONS:
@@ -144,7 +143,7 @@ def _library_model(
             f"{weights or name}: no such model; give its place with {argument('encoder')}"
         )
     if name == "onnx":
-        return onnx_models.load(Path(weights or ""), size, NETWORK_SIZE, as_released, recorded)
+        return onnx_models.load(Path(weights or ""), size, NETWORK_SIZE, recorded)
     if name.startswith("timm/"):
         return timm_models.load(name.removeprefix("timm/"), weights, size)
     if size:
@@ -153,10 +152,10 @@ def _library_model(
             f"so it takes no {argument('image_size')}"
         )
     if name == "folder":
-        return _folder_model(Path(weights or ""), as_released)
+        return _folder_model(Path(weights or ""), recorded)
     if _is_on_hub(name):
         name, _, revision = name.partition("@")
-        made = _folder_model(folder := hub.fetch(name, revision or None), as_released)
+        made = _folder_model(folder := hub.fetch(name, revision or None), recorded)
         record: dict[str, Any] = {"name": name, "commit": folder.name}
         if not (local := made.reader):
             return replace(made, record=record)
@@ -169,7 +168,7 @@ def _library_model(
     return torchvision_models.load(name, weights)
 
 
-def _folder_model(folder: Path, as_released: bool) -> Encoder:
+def _folder_model(folder: Path, recorded: dict[str, Any]) -> Encoder:
     if timm_models.folder_config(folder):
         return timm_models.load_folder(folder)
-    return transformers_models.load(folder, as_released)
+    return transformers_models.load(folder, recorded)

@@ -2,7 +2,7 @@
 
 A network is known by its *fingerprint*: a hash of its tensors, and a sample of what its
 preprocessing and its network make of one fixed picture. So a model stays the same when it is
-moved, renamed or saved again. Records from before version 0.3 have only a checksum of files.
+moved, renamed or saved again. A record without one is known by its files' checksum.
 """
 
 import warnings

@@ -82,7 +82,7 @@ def fit(
         groups: ``(n,)`` names of each row's shoot, patient or camera. A group is held out whole,
             and rows with one label in one group are neither hits nor misses for each other.
         gallery_groups: ``(k,)`` groups of the gallery, as in `evaluate`.
-        unlabelled: The label that means no label, such as -1. Such rows are left out.
+        unlabelled: One or several labels that mean none; by default -1. Such rows are unused.
         source: For an array, the `Dataset.source` that it came from. It is saved so that queries
             are read as these rows were.
         progress: Show a progress bar and the outcome on standard error.

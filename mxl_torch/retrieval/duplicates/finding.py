@@ -108,7 +108,7 @@ def find_duplicates(
         metric: A `Metric` to measure by; without one, the distance is Euclidean. Labels are
             judged without it if it may have been trained on these rows.
         max_distance: The longest step within a group; by default, it is found from the data.
-        unlabelled: The label that means no label, such as -1.
+        unlabelled: One or several labels that mean no label; by default -1.
         backend: ``"torch"`` compares all pairs without importing faiss. With faiss, a pair among
             over 20,000 different rows is now and then missed.
 

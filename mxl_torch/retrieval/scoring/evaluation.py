@@ -41,7 +41,7 @@ def evaluate(
         groups: ``(n,)`` names of each query's camera, shoot or the like. A relevant item in the
             query's own group is neither a hit nor a miss.
         gallery_groups: ``(m,)`` groups of the gallery.
-        unlabelled: The label that means no label, such as -1. Such a row is no query, and as an
+        unlabelled: Labels that mean no label; by default -1. Such a row is no query, and as an
             item it is relevant to none.
         ks: The depths of Recall@k.
         sample: Score only this many queries, drawn at random. Each score then comes with a

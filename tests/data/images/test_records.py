@@ -115,7 +115,7 @@ def test_the_signature_is_the_authors_unless_a_release_took_another(kind):
     assert_allclose(encoded(like=found).signatures, ours, atol=1e-5)
     followed = encoded(like=before)
     assert_allclose(followed.signatures, old, atol=1e-5)
-    assert followed.source == before.source
+    assert_allclose(encoded(like=followed).signatures, old, atol=1e-5)
     with pytest.raises(ValueError, match="took another of its outputs"):
         Index.build(followed).search(found)
 

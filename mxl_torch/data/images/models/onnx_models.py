@@ -67,13 +67,10 @@ def _fixed(length: Any) -> int | None:
     return length if isinstance(length, int) and length > 0 else None
 
 
-def load(
-    path: Path, size: int | None, usual_size: int, as_released: bool, recorded: dict[str, Any]
-) -> Encoder:
+def load(path: Path, size: int | None, usual_size: int, recorded: dict[str, Any]) -> Encoder:
     """The model, with the preprocessing that is saved beside it, or else none but resizing.
 
-    ``as_released`` chooses the output and the preprocessing as versions before 0.3 did. What was
-    ``recorded`` is made again, even if it makes poor signatures.
+    What was ``recorded`` is made again, even if it makes poor signatures.
     """
     network = _network(path)
     # Large weights are in a file that is named after the model's.
@@ -83,7 +80,8 @@ def load(
         if re.fullmatch(re.escape(path.name) + r"([._]data)?(_\d+)?", file.name)
     ]
     record: dict[str, Any] = {"name": "onnx"}
-    if saved := _saved_preprocessing(path, as_released):
+    # A record without a fingerprint is of signatures that processor_config.json had no part in.
+    if saved := _saved_preprocessing(path, not recorded or "fingerprint" in recorded):
         if size:
             raise ValueError(f"{saved[0]} sets the size, so give no {argument('image_size')}")
         files, prepare = [*files, saved[0]], saved[1]
@@ -95,18 +93,17 @@ def load(
         height, width = (side or size or usual_size for side in sides)
         record |= {} if all(sides) else {"size": size or usual_size}
         prepare = partial(resized, (width, height))
-    tensors = ""
-    if not as_released:
-        onnx = optional("onnx", "onnx", f"{path}: an ONNX encoder")
-        graph = onnx.load(path, load_external_data=False).graph
-        tensors = _weights_hash(onnx, graph, path)
-        if network.output == "pooler_output" and _has_berts_pooler(graph):
-            network, record["output"] = replace(network, output="last_hidden_state"), "hidden state"
-        if _SCORES.search(network.output) and (not recorded or "output" in recorded):
-            network = _network(path, *_before_scores(onnx, path, network.output))
-            record["output"] = _BEFORE_SCORES
-        if not (saved or recorded):
-            _check_normalises(graph, network, path)
+    onnx = optional("onnx", "onnx", f"{path}: an ONNX encoder")
+    graph = onnx.load(path, load_external_data=False).graph
+    if output := recorded.get("output") if recorded else _best_output(graph, network):
+        record["output"] = output
+    if output == transformers_models.HIDDEN_STATE:
+        network = replace(network, output="last_hidden_state")
+    elif output == _BEFORE_SCORES:
+        network = _network(path, *_before_scores(onnx, path, network.output))
+    if not (saved or recorded):
+        _check_normalises(graph, network, path)
+    tensors = _weights_hash(onnx, graph, path)
     network = replace(network, singly=_mixes_images(network, prepare))
     return Encoder(record | file_record(path, files), prepare, network, tensors)
 
@@ -123,11 +120,14 @@ def _mixes_images(network: _Network, prepare: Prepare) -> bool:
     return bool(np.abs(alone - beside).max() > 1e-5 * np.abs(alone).max())
 
 
-def _has_berts_pooler(graph: Any) -> bool:
-    """Whether its pooled output is that of a layer which image models leave untrained."""
+def _best_output(graph: Any, network: _Network) -> str | None:
+    """What a record calls it, unless it is the usual one."""
     ends = {name: node.op_type for node in graph.node for name in node.output}
-    outputs = [output.name for output in graph.output]
-    return ends.get("pooler_output") == "Tanh" and "last_hidden_state" in outputs
+    # Image models leave BERT's pooling layer untrained.
+    has_berts = network.output == "pooler_output" and ends.get("pooler_output") == "Tanh"
+    if has_berts and "last_hidden_state" in (output.name for output in graph.output):
+        return transformers_models.HIDDEN_STATE
+    return _BEFORE_SCORES if _SCORES.search(network.output) else None
 
 
 def _weights_hash(onnx: Any, graph: Any, path: Path) -> str:
@@ -204,7 +204,7 @@ def _output(session: Any, path: Path) -> str:
     )
 
 
-def _saved_preprocessing(path: Path, as_released: bool) -> tuple[Path, Prepare] | None:
+def _saved_preprocessing(path: Path, nested: bool) -> tuple[Path, Prepare] | None:
     """The file of transformers or timm that says how to prepare images, and what it says."""
     home = path.absolute().parent
     # Hugging Face's repositories keep ONNX files in a sub-folder.
@@ -215,7 +215,7 @@ def _saved_preprocessing(path: Path, as_released: bool) -> tuple[Path, Prepare] 
         if config := timm_models.folder_config(folder):
             return folder / "config.json", timm_models.preprocessing(config)
     # transformers 5 saves an image processor within that of a model of images and text.
-    for folder in () if as_released else folders:
+    for folder in folders if nested else ():
         if (file := folder / "processor_config.json").is_file():
             return file, transformers_models.preprocessing(folder)
     return None

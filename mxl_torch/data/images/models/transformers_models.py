@@ -25,6 +25,7 @@ from mxl_torch.data.images.models.interface import (
 OUTPUTS = ("image_embeds", "pooler_output", "last_hidden_state")
 VOCABULARIES = ("tokenizer.json", "spiece.model", "tokenizer.model", "vocab.json", "vocab.txt")
 _CLASS_TOKEN = re.compile("cls_token|class_(embedding|token)")
+HIDDEN_STATE, _MEAN = "hidden state", "mean of tokens"  # as a record's output
 _LOCAL = {"local_files_only": True, "trust_remote_code": False}
 
 
@@ -83,10 +84,10 @@ def _loading(folder: Path, what: str) -> Iterator[Any]:
             logging.enable_progress_bar()
 
 
-def load(folder: Path, as_released: bool) -> Encoder:
+def load(folder: Path, recorded: dict[str, Any]) -> Encoder:
     """The model that ``save_pretrained`` wrote, with the image processor beside it.
 
-    ``as_released`` takes the output that versions before 0.3 took, which was not always the best.
+    It gives the output that is ``recorded``, or without a record, the best.
     """
     if not (settings := sorted(folder.glob("*processor_config.json"))):
         raise ValueError(
@@ -102,20 +103,28 @@ def load(folder: Path, as_released: bool) -> Encoder:
 
     prepare = preprocessing(folder)
     # A classifier is often saved without the pooling layer, which would then be random.
-    unpooled, by_mean = any("pooler" in name for name in missing), False
-    if not as_released and not hasattr(model, "get_image_features"):
-        names = [name for name, _ in model.named_parameters()]
-        # This layer comes from BERT. Image models are not trained with it, or not used with it.
-        if not unpooled and "pooler.dense.weight" in names:
-            unpooled, record["output"] = True, "hidden state"
-        if not any(map(_CLASS_TOKEN.search, names)) and _ends_in_tokens(model, unpooled, prepare):
-            by_mean, record["output"] = True, "mean of tokens"
+    unpooled = any("pooler" in name for name in missing)
+    if output := recorded.get("output") if recorded else _best_output(model, unpooled, prepare):
+        unpooled, record["output"] = True, output
     outputs = tuple(name for name in OUTPUTS if not (unpooled and name == "pooler_output"))
-    network = _Features(model, ("logits",) if _is_classifier(model) else outputs, by_mean)
+    network = _Features(model, ("logits",) if _is_classifier(model) else outputs, output == _MEAN)
     reader = None
-    if not as_released and hasattr(model, "get_text_features"):
+    if hasattr(model, "get_text_features"):
         reader, record[READS_TEXT] = partial(_text_tower, model, folder), True
     return Encoder(record, prepare, network, weights_hash(model, missing), reader)
+
+
+def _best_output(model: Any, unpooled: bool, prepare: Prepare) -> str | None:
+    """What a record calls it, unless it is the first of `OUTPUTS` that the model has."""
+    if hasattr(model, "get_image_features"):
+        return None
+    names = [name for name, _ in model.named_parameters()]
+    # This layer comes from BERT. Image models are not trained with it, or not used with it.
+    has_berts = not unpooled and "pooler.dense.weight" in names
+    has_token = any(map(_CLASS_TOKEN.search, names))
+    if not has_token and _ends_in_tokens(model, unpooled or has_berts, prepare):
+        return _MEAN
+    return HIDDEN_STATE if has_berts else None
 
 
 def _text_tower(model: Any, folder: Path) -> Callable[[list[str]], Tensor]:
