@@ -36,6 +36,9 @@ def read(table: Table, columns: Collection[int]) -> tuple[Array | None, list[int
         found = [[c for c, name in names.items() if re.fullmatch(one, name)] for one in patterns]
         if all(found):
             values = np.stack([_edges(table, column) for column, *_ in found], 1)
+            gaps = np.isnan(values)
+            for row, place in np.argwhere(gaps & ~gaps.all(1, keepdims=True)):
+                raise ValueError(f"{table.locate(row, found[place][0])}: the box lacks this number")
             return values @ np.kron(np.array(weights), np.eye(2)), [column for column, *_ in found]
     for column in (c for c in columns if re.match(r"b?box|boundingbox", plain[c])):
         raise ValueError(
@@ -66,4 +69,4 @@ def _edges(table: Table, column: int) -> Array:
             edges.append(float(cell.replace(",", ".") or "nan"))
         except ValueError as error:
             raise ValueError(f"{table.locate(row, column)}: {cell!r} is not a number") from error
-    return np.array(edges)
+    return np.where(np.isfinite(edges), edges, np.nan)

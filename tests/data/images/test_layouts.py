@@ -248,6 +248,13 @@ def test_boxes_crop_their_pictures(mxl, header, left, right):
         assert sorted(one["label"] for one in answers) == ["cup", "jug", "pot"]
 
 
+def test_a_box_that_lacks_an_edge_is_refused():
+    draw(["a.png"])
+    Path("t.csv").write_text("path,label,x,y,w,h\na.png,cup,0,0,,2")
+    with pytest.raises(ValueError, match="line 2, column 'w': the box lacks"):
+        opened("t.csv")
+
+
 def test_an_archive_of_photos_is_to_be_unpacked():
     Path("photos.zip").write_bytes(b"PK")
     with pytest.raises(ValueError, match="unpack it, and give the folder"):
