@@ -21,6 +21,7 @@ def test_fit_and_evaluate_use_its_labels_groups_and_source():
     source = {"encoder": {"name": "resnet50"}}
     rows = Dataset(X, Y.astype(str), groups=GROUPS.astype(str), source=source)
     metric = fit(rows, steps=6)
+    assert "images" in metric.info.pop("tuning")["cause"]
     assert (metric.info, metric.source) == (fit(X, Y, groups=GROUPS, steps=6).info, source)
     np.testing.assert_array_equal(metric.transform(rows), metric.transform(X))
     assert evaluate(rows) == evaluate(X, Y, groups=GROUPS)

@@ -69,5 +69,4 @@ def test_unlabelled_rows_are_neither_learned_nor_scored():
     learner = MetricLearner(unlabelled=-1, **options).fit(x, marked)
     expected = MetricLearner(**options).fit(x[marked >= 0], y[marked >= 0])
     assert learner.score(x, marked) == expected.score(x[marked >= 0], y[marked >= 0])
-    with pytest.warns(UserWarning, match="-1 is taken for a class"):
-        MetricLearner(**options).fit(x, marked)
+    assert MetricLearner(**options).fit(x, marked).score(x, marked) == learner.score(x, marked)

@@ -107,7 +107,7 @@ def test_a_first_version_index_can_change(kind, tmp_path):
     index.save(path)
     assert Index.load(path).search(rows.signatures[0], 1).ids.tolist() == [["twin"]]
     if kind == "hnsw":  # the graph still has the item, which an older reader would return
-        with pytest.raises(ValueError, match="format version 6"):
+        with pytest.raises(ValueError, match="format version 7"):
             storage.read_container(path, "index", 2)
 
 

@@ -1,5 +1,6 @@
 """From the photos that a fit was given to the tokens that it tunes on."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,8 @@ def tuner_for(
     except (ValueError, OSError, ImportError) as error:
         if wish.insists:
             raise ValueError(f"{argument('tune', True)}, but {error}") from error
-        return None, str(error)
+        # The metric keeps this, and may be shared, so a file goes by its name alone.
+        return None, re.sub(r"^.*[/\\](?=[^/\\]*: )", "", str(error))
 
 
 def _tuner(

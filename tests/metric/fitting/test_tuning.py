@@ -299,7 +299,9 @@ def test_what_cannot_be_tuned_is_said_or_refused(shop, tmp_path):
         ),
         (read(tmp_path / "gone.npz"), "no such image"),
     ]:
-        assert cause in fit(rows, **QUIET).info["tuning"]["cause"]
+        said = fit(rows, **QUIET).info["tuning"]["cause"]
+        assert cause in said
+        assert tmp_path.name not in said
         with pytest.raises(ValueError, match=f"tune=True, but .*{cause}"):
             fit(rows, tune=True, **QUIET)
     with pytest.raises(ValueError, match="only a Dataset of photos"):

@@ -5,7 +5,7 @@ from fits import X, Y, fit
 
 from mxl_torch import compare
 from mxl_torch import fit as loud_fit
-from mxl_torch.metric.fitting import pipeline
+from mxl_torch.metric.fitting import checking
 from mxl_torch.metric.summary import summary
 
 
@@ -23,7 +23,7 @@ def test_a_refusal_says_why_its_interval_did_not_decide(monkeypatch):
     remark = "An interval above 0 is not enough"
     assert remark not in summary(fit(X, Y, steps=12))
     assert remark not in summary(fit(X[:, :2], Y, steps=12))  # nothing is left to gain
-    monkeypatch.setattr(pipeline, "is_gain", lambda *_: False)
+    monkeypatch.setattr(checking, "is_gain", lambda *_: False)
     assert remark in summary(fit(X, Y, steps=12))
 
 

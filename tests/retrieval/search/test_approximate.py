@@ -74,7 +74,7 @@ def test_normalising_gives_cosine_search():
 
 def tampered(path, **changes):
     Index.build(POINTS, factory="IVF4,Flat").save(path)
-    arrays, header = storage.read_container(path, "index", 6)
+    arrays, header = storage.read_container(path, "index", 7)
     storage.write_container(path, "index", 1, arrays | changes, header)
     return path
 

@@ -69,7 +69,7 @@ def test_a_removed_item_leaves_nothing_in_the_file(tmp_path):
     assert np.count_nonzero(index._store.drawn.points[:, -1]) > 5
     index.remove(7)
     index.save(tmp_path / "index")
-    arrays, _ = storage.read_container(tmp_path / "index", "index", 6)
+    arrays, _ = storage.read_container(tmp_path / "index", "index", 7)
     assert not arrays["items"][:, -1].any()
     assert not arrays["expansion.points"][:, -1].any()
 
