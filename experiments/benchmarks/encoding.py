@@ -95,7 +95,7 @@ def cache(source: Path, folder: Path) -> None:
 
 def tuning(source: Path, _: Path) -> None:
     """All the training photos, as `mxl fit` takes them with an empty cache."""
-    encoding, train = timed(partial(read, source / "train", label_depth=-1, progress=False))
+    encoding, train = timed(partial(read, source / "train", progress=False))
     fits = [partial(fit, train, tune=tune, progress=False) for tune in (False, None)]
     frozen, tuned = race(fits, 3)
     row = [*map(duration, (encoding, frozen, tuned)), f"{(tuned - frozen) / encoding:.3f}x"]

@@ -76,7 +76,7 @@ def main() -> None:
     pictures = given_source(__doc__) / "iconic-images-and-descriptions"
     train = read(FOLDER / "grocery/train", encoder=ENCODER, cache=True)
     test = read(FOLDER / "grocery/test", like=train, cache=True)
-    studio = read(pictures, like=train, label_depth=-1, cache=True)
+    studio = read(pictures, like=train, cache=True)
     known = train.take(are_known(train, train))
     metric, names = fit(known, progress=False), np.unique(known.labels)
     by_words(test, metric, names)

@@ -85,6 +85,8 @@ def torchrun(arguments):
         probe.bind(("127.0.0.1", 0))
         address = ["--master-addr=127.0.0.1", f"--master-port={probe.getsockname()[1]}"]
     before = outputs(arguments)
+    # Another process would want the real network.
+    arguments = [*arguments, *["--encoder=pixels"] * ("embed" in arguments)]
     succeed(sys.executable, "-m", "torch.distributed.run", *address, *shortened(arguments), cwd=".")
     assert_written(before, arguments)
 
