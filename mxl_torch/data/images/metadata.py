@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mxl_torch._inputs.arrays import Array
 from mxl_torch._runtime.arguments import argument
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.formats import open_file
@@ -30,64 +31,70 @@ def with_metadata(
     images: Dataset, folder: Path, files: list[Path], options: Options, need_labels: bool
 ) -> Dataset:
     """The images with what tables among the folder's ``files`` say, or else what their paths do."""
-    names, said, faults = images.names().tolist(), [], list[ValueError | ImportError]()
+    said, faults = [], list[Exception]()
     for file in sorted(file for file in files if suffix_of(file) in _TABLES):
+        is_metadata = file.name.lower().startswith("metadata.")
         try:
-            said += _said(images, file, options)
+            table = _table(file, options)
         except (ValueError, ImportError) as error:
-            if file.name.lower().startswith("metadata.") and not isinstance(error, _NoLabelsError):
+            if is_metadata:
                 raise
-            faults.append(error)
+            faults.append(error)  # it may have nothing to do with the images
+            continue
+        if (near := _about(table, images)) is None or (_has_guesses(table) and not is_metadata):
+            continue
+        asked = (options.label, options.id_column, options.group_column)
+        if any(name and table.find(name) is not None for name in asked):
+            said.append(_said(table, images, near, options))
+        else:
+            problem = f"{file}: no column named {options.label!r} among {table.listing()}"
+            remedy = f"name the column of classes with {argument('label_column')}"
+            faults.append(ValueError(f"{problem}; {remedy}"))
     if options.label_depth:
         said = [{role: one[role] for role in one.keys() - {"labels"}} for one in said]
     is_labelled = any("labels" in one for one in said)
-    images = replace(images, **by_folders(names, folder, 0 if is_labelled else options.label_depth))
+    depth = 0 if is_labelled else options.label_depth
+    images = replace(images, **by_folders(images.names().tolist(), folder, depth))
     if not is_labelled and (images.labels is None or (images.labels == "").any()):
-        said += [
-            one
-            for file in _path_lists(images, files, options)
-            for one in _said(images, file, options)
-        ]
+        for table in (_table(file, options) for file in _path_lists(images, files, options)):
+            if (near := _about(table, images)) is not None and not _has_guesses(table):
+                said.append(_said(table, images, near, options))
     images = with_said(images, said, folder) if said else images
-    if (
-        faults
-        and not is_labelled
-        and (options.label_column or (need_labels and images.labels is None))
-    ):
+    is_lacking = options.label_column or (need_labels and images.labels is None)
+    if faults and is_lacking and not is_labelled:
         raise faults[0]
     return images
 
 
-class _NoLabelsError(ValueError):
-    """A table is about the images, but it is not known which of its columns to use."""
-
-
-def _said(images: Dataset, file: Path, options: Options) -> list[dict[str, np.ndarray]]:
-    """What a table says of the images in its folder and below, if it is about those."""
+def _table(file: Path, options: Options) -> Table:
     table = open_file(file, options)
     assert isinstance(table, Table)
+    return table
+
+
+def _has_guesses(table: Table) -> bool:
+    return bool(_GUESSES.search(table.path.name)) or any(map(_GUESSES.fullmatch, table.names))
+
+
+def _about(table: Table, images: Dataset) -> Array | None:
+    """Which images are in the table's folder or below, if it names any of those."""
     assert images.files is not None
-    if _GUESSES.search(file.name) or any(map(_GUESSES.fullmatch, table.names)):
-        return []
-    home = f"{file.parent.absolute()}/".replace("\\", "/")
+    home = f"{table.path.parent.absolute()}/".replace("\\", "/")
     near = np.array([path.replace("\\", "/").startswith(home) for path in images.files.tolist()])
     near |= not near.any()  # as for a table in annotations/
-    if (own := near & of_its_split(file, images.names())).any():
+    if (own := near & of_its_split(table.path, images.names())).any():
         near = own
-    columns = list(range(len(table.names)))
-    if Names(images.names()[near], images.files[near]).column(table, columns) is None:
-        return []
-    asked = (options.label, options.id_column, options.group_column)
-    if not any(name and table.find(name) is not None for name in asked):
-        raise _NoLabelsError(
-            f"{file}: no column named {options.label!r} among {table.listing()}; "
-            f"name the column of classes with {argument('label_column')}"
-        )
+    names = Names(images.names()[near], images.files[near])
+    return None if names.column(table, list(range(len(table.names)))) is None else near
+
+
+def _said(table: Table, images: Dataset, near: Array, options: Options) -> dict[str, Array]:
+    """What a table says of the images that are ``near`` it."""
     known = said_of(images.take(near), table, options, False)
     if not SPLIT_NAMES & set(map(split_name, known.get("splits", ()))):
         known.pop("splits", None)  # such as the numbers of folds
     rows = known["rows"]
-    return [known | {"rows": np.where(rows < 0, -1, np.flatnonzero(near)[rows])}]
+    return known | {"rows": np.where(rows < 0, -1, np.flatnonzero(near)[rows])}
 
 
 def _path_lists(images: Dataset, files: list[Path], options: Options) -> list[Path]:

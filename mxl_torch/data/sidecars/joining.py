@@ -42,7 +42,7 @@ def said_of(dataset: Dataset, table: Table, options: Options, needed: bool) -> d
 def with_said(dataset: Dataset, tables: list[dict[str, Any]], path: Path) -> Dataset:
     """The items with what some tables say of their ``rows``. A picture gets a row for each box."""
     rows = np.concatenate([table["rows"] for table in tables])
-    _check_found(dataset, rows, [name for one in tables for name in one.get("names", ())], path)
+    _check_found(dataset, rows, [name for one in tables for name in map(str, one["names"])], path)
     said = {}
     for role in {role for table in tables for role in table} - {"rows", "names"}:
         blank = np.full((1, 4), np.nan) if role == "_boxes" else np.full(1, "")
@@ -75,11 +75,16 @@ def _check_found(dataset: Dataset, rows: Array, names: list[str], path: Path) ->
     is_listed, lost = np.isin(dataset.names(), dataset.names()[rows[rows >= 0]]), rows < 0
     if is_listed.all() or not lost.any():
         return
-    example = f", such as {str(names[lost.argmax()])!r}" if names else ""
+    example = f", such as {names[lost.argmax()]!r}"
     problem = f"{path}: {lost.sum():,} of {len(rows):,} rows name no item there{example}"
     if max(is_listed.mean(), 1 - lost.mean()) <= 0.5:
         raise ValueError(
             f"{problem}, and there is no row for {str(dataset.names()[is_listed.argmin()])!r}"
+        )
+    if any(names == list(map(str, range(first, first + len(rows)))) for first in (0, 1)):
+        raise ValueError(
+            f"{problem}; those are just the rows' numbers, which may be off by one, "
+            "so give a column of the items' names"
         )
     warnings.warn(problem, stacklevel=2)
 

@@ -248,6 +248,26 @@ def test_boxes_crop_their_pictures(mxl, header, left, right):
         assert sorted(one["label"] for one in answers) == ["cup", "jug", "pot"]
 
 
+@pytest.mark.parametrize("heading", ["", "No."])
+def test_row_numbers_that_are_off_by_one_are_no_names(heading):
+    draw(f"set/{n}.png" for n in range(1, 7))
+    Path("t.csv").write_text(
+        f"{heading},label\n" + "".join(f"{n},{'ab'[n % 2]}\n" for n in range(6))
+    )
+    with pytest.raises(ValueError, match="may be off by one"):
+        opened(labels="t.csv")
+
+
+def test_a_table_of_the_images_is_used_or_refused():
+    draw(["set/day/a.png", "set/night/b.png"])
+    Path("set/metadata.csv").write_text("file_name,label,distance\nday/a.png,x,3\nnight/b.png,y,4")
+    assert opened().labels.tolist() == ["x", "y"]
+    Path("set/metadata.csv").unlink()
+    Path("set/boxes.csv").write_text("file,label,x,y,w,h\na.png,x,0,0,,2\nb.png,y,0,0,2,2")
+    with pytest.raises(ValueError, match="the box lacks"):
+        opened(need_labels=False)
+
+
 def test_a_box_that_lacks_an_edge_is_refused():
     draw(["a.png"])
     Path("t.csv").write_text("path,label,x,y,w,h\na.png,cup,0,0,,2")
