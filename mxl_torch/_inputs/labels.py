@@ -93,7 +93,7 @@ def blank_marks(unlabelled: Any, names: Array, name: str = "labels") -> set[str]
     """The texts that mean no label. By default, that is -1 among other classes."""
     if unlabelled is not None:
         return {"", *(text for mark in _marks(unlabelled) for text in _spellings(mark))}
-    if _distinct(names) == {"-1", "0", "1"}:
+    if _with_minus_one(names) == {"-1", "0", "1"}:
         raise ValueError(
             f"{name}: beside 0 and 1, -1 may be a class or mean no label; give "
             f"{argument('unlabelled', -1)} to leave its rows out, or {argument('unlabelled', '')}"
@@ -103,13 +103,14 @@ def blank_marks(unlabelled: Any, names: Array, name: str = "labels") -> set[str]
 
 def implied_marks(names: Array) -> list[str]:
     """-1, unless the classes are signs or the steps of a scale."""
-    if not np.isin(_spellings("-1"), names).any():
-        return []
-    distinct = _distinct(names)
+    distinct = _with_minus_one(names)
     return [] if distinct <= {"-1", "0", "1"} or "-2" in distinct else _spellings("-1")
 
 
-def _distinct(names: Array) -> set[str]:
+def _with_minus_one(names: Array) -> set[str]:
+    """The distinct labels if -1 is among them, and otherwise none, which spares sorting them."""
+    if not np.isin(names, _spellings("-1")).any():
+        return set()
     return {name.removesuffix(".0") for name in np.unique(names).tolist()} - {""}
 
 

@@ -30,7 +30,8 @@ def save(dataset: Dataset, path: PathLike) -> None:
 
 def beside_signatures(dataset: Dataset, path: PathLike) -> dict[str, Any]:
     """The other arrays of the ``.npz`` file at this path."""
-    move, dataset = storing(path), replace(dataset, files=moved(dataset.files, storing(path)))
+    move = storing(path)
+    dataset = replace(dataset, files=moved(dataset.files, move))
     causes = (message.partition(": ") for message in dataset.skipped)
     header = {
         "format_version": FORMAT_VERSION,

@@ -34,7 +34,7 @@ def said_of(dataset: Dataset, table: Table, options: Options, needed: bool) -> d
     known["rows"], known["names"] = max(found, key=lambda one: len(set(one[0].tolist()) - {-1}))
     if options.id_column and known["names"] is not ids:
         known["ids"] = ids
-    if not dataset.signatures.shape[1] and (edges := boxes.read(table, rest)[0]) is not None:
+    if not dataset.signatures.shape[1] and (edges := boxes.read(table, rest)) is not None:
         known["_boxes"] = edges
     return known
 

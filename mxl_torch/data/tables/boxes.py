@@ -1,6 +1,7 @@
 """The columns of a table that say which part of each picture is meant."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
@@ -24,8 +25,8 @@ _SPELLINGS = [
 ]
 
 
-def read(table: Table, columns: Collection[int]) -> tuple[Array | None, list[int]]:
-    """Each row's left, top, right and bottom, or NaN; and which of the columns hold those."""
+def read(table: Table, columns: Collection[int]) -> Array | None:
+    """Each row's left, top, right and bottom, or NaN, if some of these columns hold those."""
     plain = {column: re.sub(r"[\W_]", "", table.names[column]).casefold() for column in columns}
     # Beside bbox_w, a column named width is the whole picture's.
     names = {
@@ -39,27 +40,23 @@ def read(table: Table, columns: Collection[int]) -> tuple[Array | None, list[int
             gaps = np.isnan(values)
             for row, place in np.argwhere(gaps & ~gaps.all(1, keepdims=True)):
                 raise ValueError(f"{table.locate(row, found[place][0])}: the box lacks this number")
-            return values @ np.kron(np.array(weights), np.eye(2)), [column for column, *_ in found]
+            return values @ np.kron(np.array(weights), np.eye(2))
     for column in (c for c in columns if re.match(r"b?box|boundingbox", plain[c])):
         raise ValueError(
             f"{table.path}: it is not clear how {table.names[column]!r} gives a box; give four "
             "columns named xmin, ymin, xmax and ymax, or x, y, width and height, or use whole "
             f"pictures with {argument('ignore', table.names[column])}"
         )
-    return None, []
+    return None
 
 
 def numbered(ids: Array) -> Array:
     """Ids that several boxes share, each with its box's number, as in ``shelf.jpg#2``."""
-    names, places, counts = np.unique(ids, return_inverse=True, return_counts=True)
-    numbers = np.empty(len(ids), int)
-    numbers[places.argsort(kind="stable")] = np.arange(len(ids)) - (
-        counts.cumsum() - counts
-    ).repeat(counts)
-    rows = zip(places, numbers + 1, strict=True)
-    return np.array(
-        [f"{names[place]}#{n}" if counts[place] > 1 else names[place] for place, n in rows]
-    )
+    counts, seen, names = Counter(ids.tolist()), Counter[str](), []
+    for name in ids.tolist():
+        seen[name] += 1
+        names.append(f"{name}#{seen[name]}" if counts[name] > 1 else name)
+    return np.array(names)
 
 
 def _edges(table: Table, column: int) -> Array:

@@ -136,7 +136,7 @@ def interpret(
 
     edges = None
     if set(paths) & set(rest) and (encoding_images or not _has_signatures(table)):
-        edges = boxes.read(table, [column for column in others if column not in paths])[0]
+        edges = boxes.read(table, [column for column in others if column not in paths])
     as_images = encoding_images or "encoder" in like or edges is not None
     chosen = _image_or_vector_column(table, rest, paths, as_images)
     if chosen is not None and chosen in paths:
