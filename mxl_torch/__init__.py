@@ -6,6 +6,8 @@ Names load on first use, so `MXL` needs torch alone and the command line starts 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mxl_torch._migrations import names as _names
+
 if TYPE_CHECKING:
     from mxl_torch.comparison import compare
     from mxl_torch.metric import (
@@ -58,6 +60,8 @@ _MODULES = {
     "find_duplicates": "retrieval",
     "compare": "comparison",
 }
+
+_names.install()
 
 
 def __getattr__(name: str) -> Any:

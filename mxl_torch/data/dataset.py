@@ -1,6 +1,5 @@
 """Rows of signatures or image files, with what is known about each."""
 
-import sys
 import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,16 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mxl_torch._inputs import bits, stack
 from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.stack import Stack
 from mxl_torch._inputs.texts import concatenated
 from mxl_torch._runtime.arguments import argument
-
-# A pickle from an earlier release names this module first, and then those of its lazy rows by
-# their old paths.
-sys.modules.setdefault("mxl_torch.stack", stack)
-sys.modules.setdefault("mxl_torch.bits", bits)
 
 # The attributes, besides the signatures and ids, that have an entry for each row.
 _DETAILS = ("labels", "splits", "files", "groups", "roles", "_boxes")

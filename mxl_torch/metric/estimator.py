@@ -18,8 +18,8 @@ except ImportError as error:
 
 from mxl_torch._inputs.arrays import Array, as_signatures, check_classes, class_codes, loaded
 from mxl_torch._inputs.labels import as_classes, blank_marks, warn_of_lookalikes
+from mxl_torch._migrations import learners
 from mxl_torch._runtime.storage import check_pickle
-from mxl_torch.metric import old_pickles
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.fitting.stream import Stream
 from mxl_torch.metric.learned import Metric
@@ -222,8 +222,7 @@ class MetricLearner(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     def __setstate__(self, state: dict[str, Any]) -> None:
         version = check_pickle(state.pop("_version", 1), "MetricLearner", PICKLE_VERSION)
         if stream := state.get("_stream"):
-            stream = old_pickles.stream_state(stream) if version == 1 else stream
-            stream = old_pickles.with_model_settings(stream) if version < 4 else stream
+            stream = learners.stream_state(stream, version)
             state["_stream"] = Stream.restored(stream)
         super().__setstate__({"form": "linear", "unlabelled": None} | state)
 

@@ -64,7 +64,7 @@ def to_onnx(projection: Projection, source: dict[str, Any]) -> tuple[bytes, floa
 
 
 def _warn_of_amplified(projection: Projection) -> None:
-    """An earlier release could give a dead feature a weight of 1e30."""
+    """A stored metric can give a dead feature a weight of 1e30."""
     if (components := projection.affine[0].components) is None:
         return
     with np.errstate(divide="ignore"):

@@ -113,7 +113,7 @@ def _intervals(figures: dict[str, Any]) -> dict[str, list[float]]:
 
 
 def _sureness(figures: dict[str, Any], gained: bool) -> list[str]:
-    """The gains' intervals, and a loss that they hide. An earlier release recorded neither."""
+    """The gains' intervals, and a loss that they hide. A stored metric may record neither."""
     lines = []
     if intervals := _intervals(figures):
         ends = ", ".join(

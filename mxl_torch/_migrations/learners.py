@@ -1,27 +1,21 @@
-"""What it takes to load a `MetricLearner` that an earlier release pickled.
+"""The state of a pickled `MetricLearner` before version 4, rearranged as it is loaded."""
 
-One without a version names internal classes by paths that no longer exist. It names `MetricLearner`
-first, so importing this with the estimator puts placeholders at those paths in time. A placeholder
-only collects the pickled attributes, which `stream_state` then rearranges.
-"""
-
-import sys
-from types import ModuleType, SimpleNamespace
+from types import SimpleNamespace
 from typing import Any
 
 from mxl_torch.metric import fitting
 from mxl_torch.metric.fitting.training import Run
 
-_MOVED = {"stream": "Stream", "settings": "Settings", "training": "Run", "preconditioning": "Frame"}
-
-for _module, _name in _MOVED.items():
-    _path = f"mxl_torch.metric.{_module}"
-    setattr(sys.modules.setdefault(_path, ModuleType(_path)), _name, SimpleNamespace)
-vars(fitting)["Learned"] = SimpleNamespace
+vars(fitting)["Learned"] = SimpleNamespace  # which one without a version names
 
 
-def stream_state(old: Any) -> dict[str, Any]:
-    """`Stream.state` for the placeholder of a pickled stream."""
+def stream_state(old: Any, version: int) -> dict[str, Any]:
+    """`Stream.state` for a pickled stream of any version."""
+    state = _as_dict(old) if version == 1 else old
+    return _with_model_settings(state) if version < 4 else state
+
+
+def _as_dict(old: Any) -> dict[str, Any]:
     learned, model = old._learned, None
     if run := learned.run:
         model = {
@@ -41,8 +35,8 @@ def stream_state(old: Any) -> dict[str, Any]:
     }
 
 
-def with_model_settings(state: dict[str, Any]) -> dict[str, Any]:
-    """`Stream.state` for one before version 4, whose model kept some of its settings apart."""
+def _with_model_settings(state: dict[str, Any]) -> dict[str, Any]:
+    """Its model kept some of its settings apart."""
     request = state["request"]
     if request.get("lr") is None and request.get("decay_power") == 0.5:  # which was the default
         request = request | {"decay_power": None}
