@@ -3,6 +3,7 @@
 import contextvars
 import socket
 import warnings
+from ipaddress import ip_address
 from pathlib import Path
 
 import click
@@ -36,7 +37,6 @@ def serve(console: Console, index_path: Path, host: str, port: int, backend: str
 
     uvicorn, _ = (optional(name, "serve", "serving an index") for name in ("uvicorn", "fastapi"))
     from mxl_torch.serving.app import create_app
-    from mxl_torch.serving.guard import is_loopback
     from mxl_torch.serving.watching import Watcher
 
     with _listening(host, port) as listener:
@@ -45,7 +45,7 @@ def serve(console: Console, index_path: Path, host: str, port: int, backend: str
         watcher = contextvars.Context().run(Watcher, index_path, backend, console.note)
         if watcher.current.no_images:
             warnings.warn(f"only signatures can be sent: {watcher.current.no_images}", stacklevel=1)
-        if not (private := is_loopback(address)):
+        if not (private := ip_address(address).is_loopback):
             warnings.warn(
                 f"the service has no login, so anyone who can reach {address} on port {port} can "
                 "search the index and see its pictures",
@@ -58,7 +58,7 @@ def serve(console: Console, index_path: Path, host: str, port: int, backend: str
         console.result(
             {"url": url, "items": count}, f"Serving {count:,} items at {url}; Ctrl-C stops it."
         )
-        app = create_app(watcher, [host.lower()] if private else None)
+        app = create_app(watcher, [host, address] if private else None)
         config = uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=5)
         uvicorn.Server(config).run([listener])
 

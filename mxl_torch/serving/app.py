@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from importlib.resources import files
@@ -17,7 +17,7 @@ from starlette.requests import ClientDisconnect
 
 from mxl_torch import __version__
 from mxl_torch.serving import requests
-from mxl_torch.serving.guard import Guard
+from mxl_torch.serving.guard import guard
 from mxl_torch.serving.watching import Watcher
 
 # Each thread that searches gets threads and memory of its own from torch and faiss.
@@ -62,8 +62,8 @@ def _static(name: str) -> str:
     return files("mxl_torch.serving").joinpath("static", name).read_text("utf-8")
 
 
-def create_app(watcher: Watcher, hosts: Collection[str] | None) -> FastAPI:
-    """``hosts`` is as for `Guard`."""
+def create_app(watcher: Watcher, hosts: Sequence[str] | None) -> FastAPI:
+    """``hosts`` is as for `guard`."""
     pool = ThreadPoolExecutor(_WORKERS)
 
     @asynccontextmanager
@@ -82,7 +82,7 @@ def create_app(watcher: Watcher, hosts: Collection[str] | None) -> FastAPI:
             raise HTTPException(503, str(error)) from error
 
     async def answered(request: Request, work: Callable[[requests.Query], Any]) -> Response:
-        body, kind = await requests.body_of(request), request.headers.get("content-type", "")
+        body, kind = await request.body(), request.headers.get("content-type", "")
         return await worked(lambda: _json(work(requests.query_of(body, kind))))
 
     # FastAPI's own pages for OpenAPI load their scripts from another host.
@@ -94,7 +94,7 @@ def create_app(watcher: Watcher, hosts: Collection[str] | None) -> FastAPI:
         docs_url=None,
         redoc_url=None,
     )
-    app.add_middleware(Guard, hosts=hosts)
+    guard(app, hosts)
 
     @app.post("/search", openapi_extra=_body(*_JSON_KEYS))
     async def search(

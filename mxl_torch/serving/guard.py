@@ -1,12 +1,15 @@
 """What every request and response goes through."""
 
-import ipaddress
-from collections.abc import Collection
-from urllib.parse import urlsplit
+from collections.abc import Sequence
 
-from starlette.datastructures import Headers, MutableHeaders
+from fastapi import FastAPI
+from starlette.datastructures import MutableHeaders
+from starlette.middleware.body_limit import RequestBodyLimitMiddleware
+from starlette.middleware.trustedhost import TrustedHostMiddleware
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from mxl_torch.serving.requests import MOST_BYTES
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src 'self' blob: data:; "
@@ -14,41 +17,42 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cross-Origin-Resource-Policy": "same-origin",
 }
+_CAUSES = {
+    400: "the Host header is not this machine's own; use localhost or 127.0.0.1",
+    413: f"the upload is above the limit of {MOST_BYTES // 2**20} MiB",
+}
 
 
-def is_loopback(name: str) -> bool:
-    try:
-        return ipaddress.ip_address(name).is_loopback
-    except ValueError:
-        return name.lower() == "localhost"
-
-
-class Guard:
-    """Given ``hosts``, it refuses a Host header that is neither among those nor a loopback address.
+def guard(app: FastAPI, hosts: Sequence[str] | None) -> None:
+    """Limit the bodies, and given ``hosts``, refuse any other name but this machine's own.
 
     A foreign site could otherwise point its own name at this machine, and read the answers.
     """
+    app.add_middleware(RequestBodyLimitMiddleware, max_body_size=MOST_BYTES)
+    if hosts is not None:
+        allowed = ["localhost", "127.0.0.1", "[::1]", *hosts]
+        app.add_middleware(TrustedHostMiddleware, allowed_hosts=allowed, www_redirect=False)
+    app.add_middleware(_Finishing)
 
-    def __init__(self, app: ASGIApp, hosts: Collection[str] | None) -> None:
-        self._app, self._hosts = app, hosts
+
+class _Finishing:
+    """Adds the headers that limit a browser, and puts the two checks' refusals into JSON."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def marked(message: Message) -> None:
+        refusal = None
+
+        async def finished(message: Message) -> None:
+            nonlocal refusal
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_HEADERS)
-            await send(message)
+                headers, status = MutableHeaders(scope=message), message["status"]
+                headers.update(_HEADERS)
+                if status == 413 or (status == 400 and "json" not in headers["content-type"]):
+                    refusal = JSONResponse({"detail": _CAUSES[status]}, status, _HEADERS)
+                    await refusal(scope, receive, send)
+            if not refusal:
+                await send(message)
 
-        app = self._app
-        if scope["type"] == "http" and not self._allows(Headers(scope=scope).get("host", "")):
-            detail = "the Host header is not this machine's own; use localhost or 127.0.0.1"
-            app = JSONResponse({"detail": detail}, 400)
-        await app(scope, receive, marked)
-
-    def _allows(self, header: str) -> bool:
-        if self._hosts is None:
-            return True
-        try:
-            name = "" if "@" in header else urlsplit(f"//{header}").hostname or ""
-        except ValueError:
-            return False
-        return is_loopback(name) or name in self._hosts
+        await self._app(scope, receive, finished)

@@ -4,8 +4,6 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from fastapi import HTTPException, Request
-
 MOST_BYTES, MOST_PIXELS = 20 * 2**20, 64_000_000
 MOST_K, MOST_QUERIES, MOST_CHARACTERS = 1000, 100, 1000
 LIMITS = {
@@ -26,27 +24,12 @@ class Query:
     value: Any
 
 
-async def body_of(request: Request) -> bytes:
-    """It is refused as soon as it is known to be too long."""
-    too_long = HTTPException(413, f"the upload is above the limit of {MOST_BYTES // 2**20} MiB")
-    if int(request.headers.get("content-length", 0)) > MOST_BYTES:
-        raise too_long
-    if request.headers.get("content-type", "").lower().startswith("multipart/"):
-        raise HTTPException(
-            415, "send the image itself as the body, and not a form: curl --data-binary @photo.jpg"
-        )
-    body = bytearray()
-    async for chunk in request.stream():
-        if len(body) + len(chunk) > MOST_BYTES:
-            raise too_long
-        body += chunk
-    return bytes(body)
-
-
 def query_of(body: bytes, content_type: str) -> Query:
     """JSON is known by its first character too, since curl calls every body a form."""
     if not body:
         raise ValueError("the body is empty; send an image, or JSON with signatures or text")
+    if content_type.lower().startswith("multipart/"):
+        raise ValueError("send the image itself as the body: curl --data-binary @photo.jpg")
     start = body[:64].removeprefix(b"\xef\xbb\xbf").lstrip()
     if not (start.startswith(b"{") or "json" in content_type.lower()):
         return Query("image", body)

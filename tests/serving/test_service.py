@@ -101,7 +101,8 @@ def test_an_oversized_upload_is_refused_before_it_is_sent(service):
             b"POST /search HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99999999\r\n\r\n"
         )
         assert b" 413 " in connection.recv(100)
-    assert service.post("search", content=iter([bytes(2**20)] * 21)).status_code == 413
+    refused = service.post("search", content=iter([bytes(2**20)] * 21))
+    assert (refused.status_code, "20 MiB" in refused.json()["detail"]) == (413, True)
     assert "--data-binary" in service.post("search", files={"file": b"x"}).json()["detail"]
 
 
@@ -117,7 +118,8 @@ def test_an_oversized_upload_is_refused_before_it_is_sent(service):
     ],
 )
 def test_a_foreign_host_header_is_refused(service, host, status):
-    assert service.get("/health", headers={"Host": host}).status_code == status
+    response = service.get("/health", headers={"Host": host})
+    assert (response.status_code, "detail" in response.json()) == (status, status == 400)
 
 
 def test_it_serves_no_file_but_thumbnails_and_changes_nothing(service, folder):
@@ -170,7 +172,7 @@ def test_it_says_that_it_has_no_login_and_what_stops_it(folder, mxl, monkeypatch
     monkeypatch.setattr(uvicorn.Server, "run", lambda *_: None)
     assert "login" not in mxl(f"serve {folder / 'index'} --port 0").stderr
     with monkeypatch.context() as patch:
-        patch.setattr("mxl_torch.serving.guard.is_loopback", lambda _: False)
+        patch.setattr("ipaddress.IPv4Address.is_loopback", False)
         assert "no login" in mxl(f"serve {folder / 'index'} --port 0").stderr
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert (
