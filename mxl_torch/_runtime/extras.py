@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import Any
 
 _PACKAGES = {
+    "backports": "backports.zstd",
     "fastapi": "fastapi uvicorn",
     "pillow_heif": "pillow-heif",
     "sentence_transformers": '"sentence-transformers>=6"',

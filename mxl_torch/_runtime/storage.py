@@ -1,6 +1,5 @@
 """Atomic writes, and the versioned safetensors container that metrics and indexes are kept in."""
 
-import glob
 import json
 import os
 import shutil
@@ -9,7 +8,7 @@ import time
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ from mxl_torch._runtime.interrupts import uninterrupted
 from mxl_torch._runtime.outputs import check_not_output
 
 PathLike = str | os.PathLike[str]
-_PATIENCE, _ABANDONED = 30, 24 * 3600  # seconds
+_PATIENCE = 30  # seconds
 
 
 def check_readable(path: PathLike) -> Path:
@@ -67,8 +66,6 @@ def replacing_together(*paths: PathLike) -> Iterator[list[Path]]:
         target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex[:8]}.tmp") for target in targets
     ]
     try:
-        for target in targets:
-            _remove_abandoned(target)
         yield temporaries
         for target, temporary in zip(targets, temporaries, strict=True):
             with temporary.open("rb+") as file:
@@ -86,14 +83,6 @@ def replacing_together(*paths: PathLike) -> Iterator[list[Path]]:
     finally:
         for temporary in temporaries:
             temporary.unlink(missing_ok=True)
-
-
-def _remove_abandoned(target: Path) -> None:
-    """Delete the temporary files of processes that were killed while they wrote this file."""
-    for file in target.parent.glob(f".{glob.escape(target.name[:50])}.{'[0-9a-f]' * 8}.tmp"):
-        with suppress(OSError):
-            if file.stat().st_mtime < time.time() - _ABANDONED:
-                file.unlink()
 
 
 def _replace(temporary: Path, target: Path) -> None:

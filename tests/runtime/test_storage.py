@@ -1,6 +1,5 @@
 """An interrupted or mistaken write loses nothing."""
 
-import os
 import signal
 import sys
 from pathlib import Path
@@ -55,12 +54,10 @@ def test_an_interrupted_update_leaves_a_sound_index(monkeypatch, step):
     assert len(index) == (40 if step == "add" else 38)
 
 
-def test_a_write_removes_what_a_killed_one_left_but_not_a_living_ones_file(tmp_path):
-    target, left = tmp_path / "a[1]", tmp_path / ".a[1].0123abcd.tmp"
+def test_two_writes_of_one_file_do_not_mix(tmp_path):
+    target = tmp_path / "a[1]"
     with storage.replacing(target) as slow:
         slow.write_text("slow")
-        left.write_text("left")
-        os.utime(left, (0, 0))
         with storage.replacing(target) as quick:
             quick.write_text("quick")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["slow"]

@@ -3,7 +3,6 @@
 import csv
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -29,8 +28,8 @@ Row = tuple[int, list[str]]
 def decode(path: Path, encoding: str | None) -> str:
     """A file's text, in Unicode or as Windows writes Western languages, or else in ``encoding``."""
     raw = contents(path)
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path}: a workbook or archive, not text; save it as CSV")
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(f"{path}: a workbook or archive, not text; unpack it, or save it as CSV")
     found = chardet.detect(raw, include_encodings=_ENCODINGS, max_bytes=len(raw) + 1)["encoding"]
     is_unicode = (found or "").lower().startswith("utf")
     # One option serves all of a command's files, of which some may say what they are.
@@ -43,18 +42,9 @@ def decode(path: Path, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ValueError(f"{path}, line {line}: not {name} text; {remedy}") from error
-    if not (is_unicode or encoding) and (
-        odd := _GARBLED.search(text) or re.search("[^\0-\x7f]", text)
-    ):
+    if not (is_unicode or encoding) and (odd := _GARBLED.search(text)):
         line = text.count("\n", 0, odd.start()) + 1
-        if odd.re is _GARBLED:
-            raise ValueError(f"{path}, line {line}: not utf-8 text; {remedy}")
-        warnings.warn(
-            f"{path} is not UTF-8, so it is read as Windows-1252, and line {line} has "
-            f"{text[max(0, odd.start() - 12) : odd.start() + 12]!r}; "
-            f"if that is wrong, give its {argument('encoding')}",
-            stacklevel=2,
-        )
+        raise ValueError(f"{path}, line {line}: not utf-8 text; {remedy}")
     if "\0" in text:
         raise ValueError(f"{path}: damaged, or not text; it has NUL bytes")
     return text.replace("\ufeff", "").rstrip("\x1a")

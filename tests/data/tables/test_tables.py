@@ -76,9 +76,8 @@ def test_a_saved_form_gives_the_clean_result(table, content):
     assert_clean(read(table(content)))
 
 
-def test_a_code_page_is_read_with_a_warning_unless_it_is_given(table):
-    with pytest.warns(UserWarning, match="Windows-1252, and line 5 has .*café"):
-        assert_clean(read(table(CLEAN.encode("cp1252"))))
+def test_a_code_page_is_western_unless_it_is_given(table):
+    assert_clean(read(table(CLEAN.encode("cp1252"))))
     russian = table(CLEAN.replace("café", "кафе").encode("cp1251"))
     assert read(russian, encoding="cp1251").labels[3] == "кафе"
 
