@@ -3,7 +3,6 @@
 import fnmatch
 import math
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -30,6 +29,7 @@ SAVED = {name: name for name in ("signatures", "labels", "ids", "splits", "files
     "roles": "mxl_roles",
     "_boxes": "mxl_boxes",
 }
+_MANY = 32  # arrays, whose names are then those of items, and not of features
 _UNNAMED = re.compile(r"(arr_)?\d*")
 
 
@@ -232,11 +232,10 @@ def _by_id(archive: Archive) -> Dataset | None:
         return None
     if any(entry.kind != "f" for entry in entries.values()) or archive.usual("labels", names):
         return None
-    if not all(is_image_name(name) or name.isdigit() for name in names):
-        warnings.warn(
-            f"{archive.path}: each array is taken for one row, with its name, such as "
-            f"{names[0]!r}, as the id; if they are columns, save them as a table",
-            stacklevel=2,
+    if len(names) < _MANY and not all(is_image_name(name) or name.isdigit() for name in names):
+        raise ValueError(
+            f"{archive.path}: the arrays {archive.listing()} could be rows or columns; "
+            "save one matrix with a row for each item, and any names as 'ids'"
         )
     rows = np.stack([entry.load().ravel() for entry in entries.values()])
     return Dataset(rows_of(rows, archive.path), ids=as_text(names, len(names)), _own_order=True)

@@ -41,10 +41,13 @@ def with_metadata(
                 raise
             faults.append(error)  # it may have nothing to do with the images
             continue
-        if (near := _about(table, images)) is None or (_has_guesses(table) and not is_metadata):
+        if (near := _about(table, images)) is None:
             continue
         asked = (options.label, options.id_column, options.group_column)
-        if any(name and table.find(name) is not None for name in asked):
+        if _has_guesses(table) and not is_metadata:
+            remedy = f"if its labels are true, give it with {argument('labels')}"
+            faults.append(ValueError(f"{file}: may hold guesses; {remedy}"))
+        elif any(name and table.find(name) is not None for name in asked):
             said.append(_said(table, images, near, options))
         else:
             problem = f"{file}: no column named {options.label!r} among {table.listing()}"

@@ -1,7 +1,6 @@
 """Files that list pairs or triplets of ids."""
 
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -48,7 +47,7 @@ def read_id_rows(path: Path, width: int, ids: Array, encoding: str | None) -> Ar
     numbers, delimited = row_numbers(ids, path, "data"), is_delimited(check_readable(path))
     rows = list(Sheet.open(path, encoding).rows()) if delimited else table_rows(path, encoding)
     rows = [(line, [cell_text(cell) for cell in cells]) for line, cells in rows]
-    start = _first_row(rows, width, numbers, path) if delimited else 1
+    start = _first_row(rows, width, numbers) if delimited else 1
     header = [key(cell) for cell in rows[start - 1][1]] if start else []
     indexed = len(header) > width and bool(SAVED_INDEX.fullmatch(header[0]))
     header, rows = header[indexed:], [(line, cells[indexed:]) for line, cells in rows[start:]]
@@ -58,7 +57,7 @@ def read_id_rows(path: Path, width: int, ids: Array, encoding: str | None) -> Ar
         else _first_columns(header, width)
     )
     _check_other_columns(rows, order, header, numbers, path)
-    found = []
+    found: list[list[int]] = []
     for line, cells in rows:
         if len(cells) <= max(order):
             raise ValueError(_miscounted(path, line, width, cells))
@@ -67,6 +66,7 @@ def read_id_rows(path: Path, width: int, ids: Array, encoding: str | None) -> Ar
             raise ValueError(
                 f"{path}, line {line}: no row has the id {unknown[0]!r}; "
                 f"ids look like {str(ids[0])!r}"
+                + ("" if found or start else ", and a header like id1,id2")
             )
         if len(set(cells)) < width:
             raise ValueError(f"{path}, line {line}: an id is repeated")
@@ -90,30 +90,19 @@ def _miscounted(path: Path, line: int, width: int, cells: list[str]) -> str:
     return f"{path}, line {line}: expected {width} ids, found {sum(map(bool, cells))} cells"
 
 
-def _first_row(rows: list[Row], width: int, numbers: dict[str, int], path: Path) -> int:
+def _first_row(rows: list[Row], width: int, numbers: dict[str, int]) -> int:
     """The place of the first row below any title and header."""
     start = next((n for n, (_, cells) in enumerate(rows[:20]) if numbers.keys() & cells), 0)
     full = [n for n, (_, cells) in enumerate(rows[:start]) if sum(map(bool, cells)) >= width]
     if len(full) != 1:
         return full[1] if full else start  # a second row of unknown ids is no header
-    line, cells = rows[full[0]]
-    if not (doubtful := [cell for cell in cells[:width] if not _is_heading(key(cell))]):
-        return start
+    doubtful = [cell for cell in rows[full[0]][1][:width] if not _is_heading(key(cell))]
+    # A cell that is spelt as the ids are is more likely a wrong one than a heading.
+    return full[0] if set(map(_shape, doubtful)) & set(map(_shape, numbers)) else start
 
-    def pattern(name: str) -> str:
-        return re.sub(r"\d+", "0", re.sub(r"[^\W\d_]+", "a", name))
 
-    alike = set(map(pattern, doubtful)) & set(map(pattern, numbers))
-    if set(map(key, doubtful)) & set(map(key, numbers)) or any(
-        "0" in shape or "." in shape for shape in alike
-    ):
-        return full[0]
-    if alike:
-        warnings.warn(
-            f"{path}, line {line}: no row has the id {doubtful[0]!r}, so it is taken for a header",
-            stacklevel=3,
-        )
-    return start
+def _shape(name: str) -> str:
+    return re.sub(r"\d+", "0", re.sub(r"[^\W\d_]+", "a", name))
 
 
 def _check_other_columns(

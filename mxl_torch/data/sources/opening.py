@@ -1,7 +1,6 @@
 """From a path to its rows: one file, a folder of images, or a folder of parts."""
 
 import math
-import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -81,12 +80,12 @@ class Opener:
                 raise ValueError(f"{folder}: no images or data were found in this folder or below")
             return self._parts(folder, found)
         dataset = list_images(images, folder)
-        if others := [series for series in found.values() if len(series) > max(1, len(images))]:
-            warnings.warn(
-                f"{folder}: its images are read, and not files such as {others[0][0].name!r}; "
-                "to read those, move the images out",
-                stacklevel=2,
-            )
+        for name, series in found.items():
+            if len(series) > max(1, len(images)) and not name.endswith(shards.NOTES):
+                raise ValueError(
+                    f"{folder}: has both images and files such as {series[0].name!r}; "
+                    "give a folder that has only those that are to be read"
+                )
         if self.labels:
             return replace(dataset, **by_folders(dataset.names().tolist(), folder, 0))
         return with_metadata(dataset, folder, data, self.options, self.need_labels)

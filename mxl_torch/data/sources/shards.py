@@ -25,7 +25,7 @@ from mxl_torch.data.tables.compression import suffix_of
 # What differs between the names of one set's parts: random marks, partitions, and numbers.
 _RANDOM = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}|[0-9a-f]{16,}")
 _PARTITION = re.compile(r"([^/=]+)=([^/]*)/")
-_NOTES = (".txt", ".json")
+NOTES = (".txt", ".json")
 # Python's memory maps each keep a file open, and macOS allows 256.
 _MOST_MAPS = 100
 
@@ -100,7 +100,7 @@ def paired(files: list[Path], others: list[Path], folder: Path) -> dict[Path, Pa
 
 def the_parts(found: dict[str, list[Path]], folder: Path) -> list[Path]:
     """The one family that can hold the signatures."""
-    for is_aside in (lambda name: name.endswith(_NOTES), lambda name: "metadata" in name):
+    for is_aside in (lambda name: name.endswith(NOTES), lambda name: "metadata" in name):
         found = {name: files for name, files in found.items() if not is_aside(name)} or found
     if len(found) > 1:
         first, second = (_name(files[0], folder) for files in list(found.values())[:2])

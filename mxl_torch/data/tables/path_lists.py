@@ -1,7 +1,6 @@
 """Lists without a header whose lines have an image's path and then its label."""
 
 import re
-import warnings
 from itertools import dropwhile
 
 import numpy as np
@@ -40,11 +39,12 @@ def path_list(sheet: Sheet, options: Options) -> Table:
             f"{sheet.path}: has no header, so {argument('label_column')} takes a column's number, "
             f"from 2 to {width}; got {asked!r}"
         )
-    if width > 2 and not asked:
-        warnings.warn(
-            f"{sheet.path} has no header, and the second of its {width} columns is taken for the "
-            f"labels; to take another, give its number, as in {argument('label_column', '3')}",
-            stacklevel=2,
+    # Further columns can be passed over if they only group the second's classes.
+    seconds, rests = ({tuple(cells[1:end]) for _, cells in rows} for end in (2, width))
+    if width > 2 and not asked and not len(rests) == len(seconds) < len(rows):
+        raise ValueError(
+            f"{sheet.path}: has no header, and several of its {width} columns could hold the "
+            f"labels; give that column's number, as in {argument('label_column', '2')}"
         )
     place = int(asked or 2) - 1
     pairs = [(cells[0], "".join(cells[place : place + 1])) for _, cells in rows]

@@ -139,8 +139,6 @@ LABELLED = {
     "utf-16.tsv.bz2": bz2.compress(FRAME.to_csv(index=False, sep="\t").encode("utf-16")),
     "a.csv.xz": lzma.compress(CSV),
     "a.csv.zip": zipped,
-    "unpacked by a browser.csv.gz": CSV,
-    "still packed.csv": gzip.compress(CSV),
     "a.feather": pl.DataFrame(RECORDS).write_ipc,
     "polars.parquet": pl.DataFrame({"id": IDS, "label": Y, "embedding": X}).write_parquet,
     "far future.parquet": lambda path: pq.write_table(
@@ -186,8 +184,10 @@ def test_a_vector_under_each_name_gives_ids(tmp_path):
     with pytest.raises(ValueError, match="their order is not certain"):
         read(tmp_path / "x.pt", labels=written(tmp_path, "y.txt", "\n".join(LABELS)))
     np.savez(tmp_path / "x", width=X[:, 0], height=X[:, 1])
-    with pytest.warns(UserWarning, match="each array is taken for one row"):
+    with pytest.raises(ValueError, match="could be rows or columns"):
         read(tmp_path / "x.npz")
+    np.savez(tmp_path / "x", **{f"sku-{n}": X[0] + n for n in range(40)})
+    assert read(tmp_path / "x.npz").ids[-1] == "sku-39"
 
 
 @pytest.mark.parametrize("form", ["{role}_{split}", "{split}/{role}"])
@@ -261,7 +261,9 @@ def pandas_layout(path):
     [
         ("x.pkl", b"\x80\x04", "unknown kind of file; give .npy"),
         ("x.npy.gz", gzip.compress(b"x"), "only text is read while compressed"),
-        ("x.csv.gz", gzip.compress(CSV)[:-20], "damaged, and cannot be decompressed"),
+        ("x.csv.gz", gzip.compress(CSV)[:-20], "cannot be decompressed"),
+        ("x.csv.gz", CSV, "take .gz off its name"),
+        ("x.csv", gzip.compress(CSV), "unpack it"),
         ("x.pt", b"version https://git-lfs", "damaged, or not tensors"),
         ("x.pt", [T[0], T[1, :3]], "vectors differ in length"),
         ("x.pt", (T, -T), "could be any of '0'"),

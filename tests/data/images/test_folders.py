@@ -104,12 +104,32 @@ def test_a_list_of_paths_and_labels_needs_no_header(line, suffix):
         assert labels(f"list.{suffix}") == [f"class {n}" for n in range(5)][::-1]
 
 
-def test_of_several_columns_the_second_is_taken_with_a_warning():
+def test_of_several_columns_the_second_is_taken_if_the_others_only_group_it():
     draw(names := [f"set/{folder}/0.png" for folder in FOLDERS])
-    Path("list.txt").write_text("".join(f"{name}, {n}, {n // 2}\n" for n, name in enumerate(names)))
-    with pytest.warns(UserWarning, match="second of its 3 columns"):
-        assert labels(labels="list.txt") == list("01234")
-    assert labels(labels="list.txt", label_column="3") == list("00112")
+    lines = [f"{name}, {n // 2}, {n // 4}\n" for n, name in enumerate(names)]
+    Path("list.txt").write_text("".join(lines))
+    assert labels(labels="list.txt") == list("00112")
+    for second, third in [("01234", "00112"), ("00001", "00112")]:
+        Path("list.txt").write_text("".join(map("{}, {}, {}\n".format, names, second, third)))
+        with pytest.raises(ValueError, match="several of its 3 columns could hold the labels"):
+            labels(labels="list.txt")
+        assert labels(labels="list.txt", label_column="3") == list(third)
+
+
+def test_a_picture_among_parts_is_not_taken_for_the_data():
+    draw(["set/plot.png"])
+    for number in range(3):
+        np.save(f"set/part-{number}", np.eye(3))
+    with pytest.raises(ValueError, match=r"both images and files such as 'part-0\.npy'"):
+        read("set")
+
+
+def test_a_table_of_guesses_is_named_where_there_are_no_other_labels():
+    draw(["set/1.png", "set/2.png"])
+    Path("set/a.csv").write_text("file,label,confidence\n1.png,cat,0.9\n2.png,dog,0.8\n")
+    with pytest.raises(ValueError, match=r"a\.csv: may hold guesses"):
+        read("set", need_labels=True)
+    assert labels(labels="set/a.csv") == ["cat", "dog"]
 
 
 def test_a_list_of_other_folders_is_refused():
