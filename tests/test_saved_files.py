@@ -134,7 +134,7 @@ def test_third_version_index():
     index = Index.load(SAVED.with_name("3") / "pruned-index.safetensors")
     assert index.ids.tolist() == [*DATA.ids[1:], "twin"]
     assert index.search(DATA.signatures, 1).ids[:, 0].tolist() == ["twin", *DATA.ids[1:]]
-    assert index._catalogue.files[-1] == "twin.png"
+    assert index._contents.catalogue.items.files[-1] == "twin.png"
 
 
 def test_the_files_of_a_hybrid_metric():
@@ -168,12 +168,12 @@ def test_fifth_version_index(pickled):
     found, answers = index.search(expected["queries"], 3), index.identify(expected["queries"], 0.2)
     assert (found.ids.tolist(), answers.labels.tolist()) == (expected["ids"], expected["labels"])
     assert_allclose(found.distances, expected["distances"], atol=1e-3)
-    assert_allclose(answers.confidence, expected["confidence"], atol=1e-3)
+    assert not answers.calibrated
 
 
 def test_a_metric_with_stand_ins():
     metric = load(SAVED.with_name("5") / "metric.safetensors")
-    assert Index.build(np.eye(4), metric, labels=range(4)).identify(np.ones(4)).calibrated
+    assert Index.build(np.eye(4), metric, labels=range(4)).lowest_unknown_rate < 0.2
 
 
 def test_third_version_optimizer_state():
@@ -202,7 +202,7 @@ def test_the_files_of_a_metric_that_keeps_no_rows():
         assert_allclose(points, expected[form], atol=1e-5)
     answers = Index.load(folder / "hybrid-index.safetensors").identify(expected["queries"], 0.2)
     assert answers.labels.tolist() == expected["labels"]
-    assert_allclose(answers.confidence, expected["confidence"], atol=1e-3)
+    assert not answers.calibrated
 
 
 def test_fourth_version_checkpoint(tmp_path, monkeypatch):
@@ -251,5 +251,17 @@ def test_files_whose_paths_start_from_their_own_folder():
     rows, index = read(folder / "signatures.npz"), Index.load(folder / "index.safetensors")
     assert_allclose(rows.signatures, [[1, 0, 0.2]])
     assert (rows.labels.tolist(), rows._boxes.tolist()) == (["a"], [[0, 0, 1, 1]])
-    for [file] in (rows.files, index._catalogue.files):
+    for [file] in (rows.files, index._contents.catalogue.items.files):
         assert Path(file).samefile(folder / "red.png")
+
+
+def test_files_with_odds_metadata_and_marks():
+    """The graph has two equal items, and has lost one."""
+    folder = SAVED.with_name("10")
+    expected, rows = json.loads((folder / "expected.json").read_text()), read(folder / "rows.npz")
+    index, metric = Index.load(folder / "index.safetensors"), load(folder / "metric.safetensors")
+    assert index.search(rows, 2, where={"odd": True}).ids.tolist() == expected["ids"]
+    assert_allclose(index.identify(rows).chances, expected["chances"], atol=0.02)
+    assert Index.build(rows, metric).identify(rows).calibrated
+    assert rows.metadata["odd"].tolist() == ["False", "True", "False"]
+    assert index._contents.catalogue.marks.tolist() == [[0, 1, 0]]

@@ -92,7 +92,7 @@ def as_labels(values: Any, count: int, name: str = "labels", unlabelled: Any = N
 def blank_marks(unlabelled: Any, names: Array, name: str = "labels") -> set[str]:
     """The texts that mean no label. By default, that is -1 among other classes."""
     if unlabelled is not None:
-        return {"", *(text for mark in _marks(unlabelled) for text in _spellings(mark))}
+        return {"", *(text for mark in _marks(unlabelled) for text in spellings(mark))}
     if _with_minus_one(names) == {"-1", "0", "1"}:
         raise ValueError(
             f"{name}: beside 0 and 1, -1 may be a class or mean no label; give "
@@ -104,12 +104,12 @@ def blank_marks(unlabelled: Any, names: Array, name: str = "labels") -> set[str]
 def implied_marks(names: Array) -> list[str]:
     """-1, unless the classes are signs or the steps of a scale."""
     distinct = _with_minus_one(names)
-    return [] if distinct <= {"-1", "0", "1"} or "-2" in distinct else _spellings("-1")
+    return [] if distinct <= {"-1", "0", "1"} or "-2" in distinct else spellings("-1")
 
 
 def _with_minus_one(names: Array) -> set[str]:
     """The distinct labels if -1 is among them, and otherwise none, which spares sorting them."""
-    if not np.isin(names, _spellings("-1")).any():
+    if not np.isin(names, spellings("-1")).any():
         return set()
     return {name.removesuffix(".0") for name in np.unique(names).tolist()} - {""}
 
@@ -147,10 +147,10 @@ def group_codes(groups: Array) -> Array:
 
 def warn_of_lookalikes(names: Array, name: str = "labels") -> None:
     """Point out labels that may be one, though a capital or a space can also tell classes apart."""
-    spellings: dict[str, list[str]] = {}
+    alike: dict[str, list[str]] = {}
     for label in np.unique(names).tolist():
-        spellings.setdefault(_INVISIBLE.sub(" ", label).strip().casefold(), []).append(label)
-    if clashes := [variants for variants in spellings.values() if len(variants) > 1]:
+        alike.setdefault(_INVISIBLE.sub(" ", label).strip().casefold(), []).append(label)
+    if clashes := [variants for variants in alike.values() if len(variants) > 1]:
         what = "letter case" if len({*map(str.casefold, clashes[0][:2])}) == 1 else "their spaces"
         more = f", as do {len(clashes) - 1:,} more sets" if len(clashes) > 1 else ""
         warnings.warn(
@@ -168,7 +168,7 @@ def flat_labels(values: Array, name: str) -> Array:
     return np.array([str(row_tags.tolist()) for row_tags in lists])
 
 
-def _spellings(label: str) -> list[str]:
+def spellings(label: str) -> list[str]:
     """A whole number is saved with a fraction if its column has gaps."""
     return [label, f"{label}.0"] if re.fullmatch(r"-?\d+", label) else [label]
 

@@ -132,8 +132,8 @@ class Projection:
 
     @property
     def is_learned(self) -> bool:
-        """Whether it does more to its input than centre it."""
-        return len(self.stages) > 1 or self.affine[-1].components is not None
+        """Whether it does more to its input than centre it, or scale it to a length of 1."""
+        return any(stage.components is not None for stage in self.affine)
 
     @classmethod
     def restored(cls, arrays: dict[str, Array], header: dict[str, Any]) -> "Projection":

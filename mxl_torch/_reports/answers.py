@@ -9,9 +9,15 @@ from mxl_torch._reports.tables import write_results
 from mxl_torch._reports.terminal import visible
 
 UNCALIBRATED = (
-    "The index has too few classes that its metric did not learn from, so the confidence is not "
-    "calibrated, and only puts the queries in order."
+    "The index has too little to tell the chances by, so none is shown, and every query gets its "
+    "nearest item's name. That takes 8 classes of several items, which are not compressed; for a "
+    "metric that has no record of held-out classes, run mxl fit again."
 )
+
+
+def _percent(chance: float) -> str:
+    """Never 0% or 100%, which no estimate bears out."""
+    return "<1%" if chance < 0.005 else f"{min(chance, 0.99):.0%}"
 
 
 @dataclass
@@ -24,12 +30,19 @@ class Named:
     def add(self, names: list[str], answers: Any) -> None:
         """Add `Index.identify`'s result for the queries of these names."""
         self.calibrated &= answers.calibrated
-        for row, name in enumerate(names):
+
+        def known(chance: Any) -> float | None:
+            return float(chance) if answers.calibrated else None
+
+        for row, (name, unknown) in enumerate(zip(names, answers.unknown, strict=True)):
+            pairs = zip(listed(answers.examples, row), answers.chances[row], strict=False)
             self.results.append(
                 {
                     "query": name,
                     "label": str(answers.labels[row]) or None,
-                    "confidence": float(answers.confidence[row]),
+                    "confidence": known(answers.confidence[row]),
+                    "candidates": [item | {"chance": known(chance)} for item, chance in pairs],
+                    "unknown": known(unknown),
                     "nearest": next(iter(listed(answers.nearest, row)), None),
                 }
             )
@@ -39,18 +52,26 @@ class Named:
         return {"results": self.results, "calibrated": self.calibrated}
 
     def save_table(self, path: Path) -> None:
-        own, theirs = ["query", "label", "confidence"], ["id", "label", "distance"]
-        table = [
-            [*(result[key] for key in own), *map((result["nearest"] or {}).get, theirs)]
-            for result in self.results
-        ]
-        write_results(path, self.as_json, own + [f"nearest_{key}" for key in theirs], table)
+        def cells(result: dict[str, Any]) -> dict[str, Any]:
+            found = {key: result[key] for key in ("query", "label", "confidence")}
+            nearest = result["nearest"] or {}
+            found |= {f"nearest_{key}": nearest.get(key) for key in ("id", "label", "distance")}
+            for place, item in enumerate(result["candidates"], 1):
+                found |= {f"candidate_{place}": item["label"], f"chance_{place}": item["chance"]}
+            return found | {"unknown": result["unknown"]}
+
+        rows = list(map(cells, self.results))
+        names = max(map(list, rows), key=len)
+        write_results(path, self.as_json, names, [list(map(row.get, names)) for row in rows])
 
     def text(self) -> str:
-        width, lines = max(len(result["query"]) for result in self.results), []
-        for result in self.results:
-            label, nearest = result["label"], result["nearest"]
-            if not label:
-                label = f"(unknown; nearest is {nearest['label']})" if nearest else "(unknown)"
-            lines.append(f"{result['query']:<{width}}  {result['confidence']:.3f}  {label}")
-        return "\n".join(map(visible, lines))
+        def chances(result: dict[str, Any]) -> str:
+            if not self.calibrated:
+                return ""
+            pairs = [(item["label"], item["chance"]) for item in result["candidates"]]
+            pairs.append(("none of these", result["unknown"]))
+            return ", ".join(f"{name} {_percent(chance)}" for name, chance in pairs)
+
+        rows = [(one["query"], one["label"] or "(unknown)", chances(one)) for one in self.results]
+        first, second = (max(len(row[column]) for row in rows) for column in (0, 1))
+        return "\n".join(visible(f"{a:<{first}}  {b:<{second}}  {c}".rstrip()) for a, b, c in rows)

@@ -24,9 +24,9 @@ def listed(neighbours: Any, row: int) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class Found:
-    """The ``results`` so far among ``items``, which is anything with ids, labels and files."""
+    """The ``results`` so far among ``items``."""
 
-    items: Any
+    items: Dataset
     distance: str
     results: list[dict[str, Any]] = field(default_factory=list)
     _shown: list[tuple[Dataset, int, list[int]]] = field(default_factory=list)

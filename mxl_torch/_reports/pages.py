@@ -2,6 +2,7 @@
 
 import base64
 import io
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ from PIL import Image
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._runtime.storage import PathLike, replacing
-from mxl_torch.data.images.decoding import load_image, quietly
+from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images.datasets import picture_of
 from mxl_torch.data.images.folders import printable
 
 
@@ -60,20 +62,13 @@ def thumbnail(picture: Image.Image) -> str:
     return data_uri("jpeg", small_jpeg(picture, 160))
 
 
-def _of_file(file: str) -> str | None:
-    try:
-        with quietly():
-            return thumbnail(load_image(file, 256))
-    except ValueError:  # signatures can outlive their images; the page then shows names alone
-        return None
-
-
-def tile(items: Any, row: int, **more: Any) -> dict[str, Any]:
-    """What a page shows of one row of anything with ``ids``, ``labels`` and ``files``."""
+def tile(items: Dataset, row: int, **more: Any) -> dict[str, Any]:
+    """What a page shows of one row."""
 
     def cell(column: Array | None) -> str:
         return "" if column is None else str(column[row])
 
-    file = cell(items.files)
-    shown = {"id": cell(items.ids) or str(row), "label": cell(items.labels)}
-    return shown | {"picture": _of_file(file) if file else None} | more
+    shown: dict[str, Any] = {"id": cell(items.ids) or str(row), "label": cell(items.labels)}
+    with suppress(ValueError):  # signatures can outlive their images; a page then shows names alone
+        shown["picture"] = thumbnail(picture_of(items, row, 256))
+    return shown | more

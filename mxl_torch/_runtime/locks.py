@@ -35,9 +35,12 @@ class SharedLock:
 
 @contextmanager
 def alone(path: Path, waiting: Callable[[], object]) -> Iterator[None]:
-    """Keep other processes from changing a file. ``waiting`` is called if another has it."""
+    """Keep other processes from changing a file. ``waiting`` is called if another has it.
+
+    A thread that holds it may take it again.
+    """
     target = path.resolve()
-    lock = filelock.FileLock(target.with_name(f".{target.name[:50]}.lock"))
+    lock = filelock.FileLock(target.with_name(f".{target.name[:50]}.lock"), is_singleton=True)
     try:
         held = lock.acquire(blocking=False)
     except filelock.Timeout:

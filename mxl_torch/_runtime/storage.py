@@ -8,7 +8,7 @@ import time
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -117,10 +117,11 @@ def _checksum(arrays: dict[str, NDArray[Any]], header: str) -> str:
 
 def write_container(
     path: PathLike, kind: str, version: int, arrays: dict[str, NDArray[Any]], header: dict[str, Any]
-) -> None:
-    """Save arrays and a JSON header as one safetensors file, marked with its kind and version."""
+) -> str | None:
+    """Save arrays and a JSON header as one safetensors file, and return its `checksum_of`."""
     with replacing(path) as temporary:
         temporary.write_bytes(container(kind, version, arrays, header))
+        return checksum_of(temporary)
 
 
 def container(
@@ -136,6 +137,16 @@ def container(
         "crc32": _checksum(arrays, text),
     }
     return safetensors.numpy.save(arrays, metadata)
+
+
+def checksum_of(path: PathLike) -> str | None:
+    """What tells such a file's contents from others; None if it is none, or cannot be read."""
+    with (
+        suppress(OSError, safetensors.SafetensorError),
+        safetensors.safe_open(path, "numpy") as file,
+    ):
+        return (file.metadata() or {}).get("crc32")
+    return None
 
 
 def read_container(

@@ -13,6 +13,7 @@ from mxl_torch.cli.evaluate import evaluate
 from mxl_torch.cli.fit import fit
 from mxl_torch.cli.identify import identify
 from mxl_torch.cli.index import index
+from mxl_torch.cli.refit import refit
 from mxl_torch.cli.search import search
 from mxl_torch.cli.serve import serve
 from mxl_torch.cli.transform import export, transform
@@ -38,6 +39,7 @@ class _Commands(click.Group):
         fit,
         evaluate,
         index,
+        refit,
         search,
         identify,
         serve,

@@ -26,6 +26,7 @@ from mxl_torch._runtime.arguments import as_flags
 from mxl_torch._runtime.interrupts import handling
 from mxl_torch._runtime.outputs import note_output, noting_outputs
 from mxl_torch._runtime.progress import aside, portion, showing
+from mxl_torch.cli import options
 
 if TYPE_CHECKING:
     from mxl_torch.data import Dataset
@@ -80,9 +81,8 @@ class Console:
         from mxl_torch.data.options import UnusedError
 
         given = {name: value for name, value in reading.items() if value is not None}
-        if (declined := given.pop("no_cache")) and "cache" in given:
-            raise ValueError("give --cache or --no-cache, and not both")
-        given.setdefault("cache", not declined)
+        given |= {"cache": options.cache(reading)}
+        del given["no_cache"]
         # torch's downloader and users' encoders print.
         try:
             with contextlib.redirect_stdout(sys.stderr), portion(share):

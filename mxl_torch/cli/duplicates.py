@@ -26,7 +26,7 @@ def duplicates(
     output: Path | None,
     report: Path | None,
     unlabelled: tuple[str, ...] | None,
-    backend: str,
+    backend: str | None,
     **reading: Any,
 ) -> None:
     """List groups of near duplicates, and items that are probably mislabelled.

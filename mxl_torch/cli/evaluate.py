@@ -56,7 +56,7 @@ def evaluate(
     expand: int | None,
     report: Path | None,
     seed: int,
-    backend: str,
+    backend: str | None,
     **reading: Any,
 ) -> None:
     """Score retrieval under Euclidean, cosine and learned distance, side by side."""

@@ -45,21 +45,15 @@ def _overrides(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) ->
     help="Serve the first hit and the ranking alike (default), or mainly the first hit.",
 )
 @click.option("--rank", type=click.IntRange(1), help="The length of a transformed signature.")
-@click.option(
-    "--tune/--no-tune",
-    default=None,
-    help="From photos, the encoder's last block is tuned too, and kept if that gains.",
-)
+@options.tune
 @click.option(
     "--holdout",
     type=click.Choice(["auto", "items", "classes", "both", "none"]),
     default="auto",
     help="Give items if no new classes will come, or classes if all queries will be of new ones.",
 )
-@click.option(
-    "--similar", type=options.PATH, help="A CSV of similar id pairs, added to any labels."
-)
-@click.option("--dissimilar", type=options.PATH, help="A CSV of dissimilar id pairs, likewise.")
+@options.similar
+@options.dissimilar
 @click.option(
     "--triplets", type=options.PATH, help="Instead of pairs: anchor,positive,negative ids."
 )
@@ -118,7 +112,7 @@ def fit(
     checkpoint_every: float,
     report: Path | None,
     seed: int,
-    backend: str,
+    backend: str | None,
     **reading: Any,
 ) -> None:
     """Learn a metric from images or signatures, with labels or known matches."""

@@ -26,7 +26,13 @@ if TYPE_CHECKING:
 @click.option("--factory", help="A faiss factory string such as HNSW32 (default: Flat, exact).")
 @options.expand("Draw each item and query towards its K nearest items, such as 10.")
 @click.option("--add", is_flag=True, help="Add DATA to the index that is there.")
-@click.option("--label", metavar="NAME", help="The class of all of DATA's items.")
+@click.option("--label", metavar="NAME", help="The class of DATA's items, or of those to relabel.")
+@click.option(
+    "--relabel",
+    multiple=True,
+    metavar="IDS",
+    help="Give items the class --label: a file of ids, or ids between commas; repeatable.",
+)
 @click.option(
     "--remove",
     multiple=True,
@@ -43,22 +49,27 @@ def index(
     expand: int | None,
     add: bool,
     label: str | None,
+    relabel: tuple[str, ...],
     remove: tuple[str, ...],
     **reading: Any,
 ) -> None:
     """Build a searchable index of a gallery in the learned space, or change one."""
     from mxl_torch import Index, load
 
-    if not data and (add or not remove):
+    if relabel and (data or label is None):
+        raise ValueError(
+            "--relabel takes the new class with --label, and no DATA; name the index with -o"
+        )
+    if not data and (add or not (remove or relabel)):
         raise click.UsageError("Missing argument 'DATA'.")
     if data and remove and not add:
         raise ValueError("with --remove, give --add to add DATA, and name the index with -o")
-    if label is not None and (reading["labels"] or not data):
+    if label is not None and (reading["labels"] or not (data or relabel)):
         raise ValueError("--label names the class of DATA, so give DATA, and no --labels")
     check_output(output, *data, metric_path, *options.files(reading), kind="safetensors")
     metric, counts = load(metric_path) if metric_path else None, {"added": 0, "removed": 0}
     waiting = partial(console.note, f"Waiting for another command to finish with {output}.")
-    if add or remove:
+    if add or remove or relabel:
         if not output.exists():
             raise FileNotFoundError(f"{output}: no index to change; name it with -o, or build it")
         with alone(output, waiting):
@@ -67,7 +78,12 @@ def index(
             _check_same(made, metric, factory, expand, output)
             before = len(made)
             if remove:
-                _remove(made, remove, reading["encoding"], output)
+                with naming(output):
+                    made.remove(_ids(made, remove, reading["encoding"]))
+            if relabel:
+                with naming(output):
+                    made.relabel(ids := _ids(made, relabel, reading["encoding"]), label)
+                counts["relabelled"] = len(ids)
             counts["removed"] = before - len(made)
             if data:
                 dataset = _labelled(_read(console, data, reading, made), label)
@@ -77,6 +93,7 @@ def index(
                 counts["added"] = len(dataset)
             made.save(output)
         said = f"Updated {output}: {counts['added']:,} added, {counts['removed']:,} removed, "
+        said += f"{counts['relabelled']:,} relabelled, " if relabel else ""
         replaced, said = False, f"{said}{len(made):,} items"
     else:
         dataset = _labelled(_read(console, data, reading, metric), label)
@@ -155,7 +172,7 @@ def _check_same(
         raise ValueError(f"{path}: was built with another metric; to use this one, build it anew")
 
 
-def _remove(index: "Index", given: tuple[str, ...], encoding: str | None, path: Path) -> None:
+def _ids(index: "Index", given: tuple[str, ...], encoding: str | None) -> list[str]:
     from mxl_torch._inputs.arrays import cell_text
     from mxl_torch.data.options import Options
     from mxl_torch.data.sidecars.lists import read_ids
@@ -169,6 +186,5 @@ def _remove(index: "Index", given: tuple[str, ...], encoding: str | None, path: 
         elif "," in text:
             ids += [name.strip() for name in text.split(",")]
         else:
-            raise ValueError(f"{text}: no such file, and no item of {path} has this id")
-    with naming(path):
-        index.remove(ids)
+            raise ValueError(f"{text}: no such file, and no item has this id")
+    return ids

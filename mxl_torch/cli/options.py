@@ -26,17 +26,32 @@ unlabelled = click.option(
     callback=lambda _, __, labels: labels or None,
     help="A label that means no label (default: -1); repeatable.",
 )
+similar = click.option(
+    "--similar", type=PATH, help="A CSV of similar id pairs, added to any labels."
+)
+dissimilar = click.option("--dissimilar", type=PATH, help="A CSV of dissimilar id pairs, likewise.")
+tune = click.option(
+    "--tune/--no-tune",
+    default=None,
+    help="From photos, the encoder's last block is tuned too, and kept if that gains.",
+)
 results = click.option(
     "-o", "--output", type=PATH, help="Write the results: .csv, .json or .parquet."
 )
 parameters = click.option(
     "--parameters", default="", help="faiss search parameters, such as nprobe=32."
 )
+where = click.option(
+    "--where",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Only items with this metadata or label. Repeat it for more names, or for more values.",
+)
 unknown_rate = click.option(
     "--unknown-rate",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
     metavar="RATE",
-    help="Name only about this share of the queries whose class is not in the index, such as 0.1.",
+    help="Instead of going by the chances, name about this share of the strangers, such as 0.1.",
 )
 
 _READING = [
@@ -75,6 +90,13 @@ _READING = [
         "--group-column", metavar="NAME", help="A column or array of shoots, patients or cameras."
     ),
     click.option(
+        "--keep",
+        multiple=True,
+        metavar="NAMES",
+        callback=lambda _, __, lists: [n.strip() for one in lists for n in one.split(",")] or None,
+        help="Columns for an index to filter by, such as kids,size.",
+    ),
+    click.option(
         "--features", multiple=True, metavar="PATTERN", help="Columns to use; repeatable."
     ),
     click.option("--ignore", multiple=True, metavar="PATTERN", help="Columns to skip; repeatable."),
@@ -92,13 +114,13 @@ def reading(command: _Command) -> _Command:
     return command
 
 
-def backend(default: str = "faiss") -> Callable[[_Command], _Command]:
+def backend(default: str | None = None) -> Callable[[_Command], _Command]:
     """``--backend``, for a command that searches."""
     return click.option(
         "--backend",
         type=click.Choice(["faiss", "torch"]),
         default=default,
-        show_default=True,
+        show_default=default or "faiss, or on macOS torch",
         help="torch searches without importing faiss.",
     )
 
@@ -126,6 +148,13 @@ def max_distance(description: str) -> Callable[[_Command], _Command]:
     return click.option(
         "--max-distance", type=float, metavar="D", callback=checked, help=description
     )
+
+
+def cache(reading: dict[str, Any]) -> Path | bool:
+    """The ``cache`` that the reading options ask for."""
+    if reading["no_cache"] and reading["cache"]:
+        raise ValueError("give --cache or --no-cache, and not both")
+    return reading["cache"] or not reading["no_cache"]
 
 
 def files(reading: dict[str, Any]) -> list[Path | None]:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 @click.option(
     "-k", type=click.IntRange(1), default=10, show_default=True, help="Neighbours of each query."
 )
+@options.where
 @options.results
 @click.option("--report", type=options.PATH, help="Write an HTML page with their pictures.")
 @options.max_distance("Leave out what is farther, such as beyond a threshold from `mxl eval`.")
@@ -40,11 +41,12 @@ def search(
     queries: tuple[Path, ...],
     texts: tuple[str, ...],
     k: int,
+    where: tuple[str, ...],
     output: Path | None,
     report: Path | None,
     max_distance: float | None,
     parameters: str,
-    backend: str,
+    backend: str | None,
     **reading: Any,
 ) -> None:
     """Find the nearest items of an index to query images, signatures or words."""
@@ -53,6 +55,7 @@ def search(
     import numpy as np
 
     from mxl_torch import Index
+    from mxl_torch._inputs.metadata import parsed
     from mxl_torch._reports.neighbours import Found
     from mxl_torch._reports.tables import check_results_name
     from mxl_torch.data import Dataset
@@ -63,20 +66,21 @@ def search(
         check_output(path, index_path, *queries, *options.files(reading))
     if output:
         check_results_name(output)
+    how: Any = {"where": parsed(where), "backend": backend, "parameters": parameters}
     index = Index.load(index_path, backend=backend)
     by_angle = texts and not queries and not index._projection.is_learned
-    found = Found(index._catalogue, Distance.UNIT.described("") if by_angle else index.distance)
-    if index._distance:
+    found = Found(
+        index._contents.catalogue.items, Distance.UNIT.described("") if by_angle else index.distance
+    )
+    if index._contents.distance:
         console.note(f"A {index.factory} index gives {index.distance}.")
     for path, dataset, prefix in asked(console, index, queries, reading):
         with naming(path):
-            near = index.search(dataset, k, max_distance, backend=backend, parameters=parameters)
+            near = index.search(dataset, k, max_distance, **how)
         found.add(dataset, near, prefix)
     if texts:
         with naming(index_path):
-            near = index.search(
-                None, k, max_distance, text=texts, backend=backend, parameters=parameters
-            )
+            near = index.search(None, k, max_distance, text=texts, **how)
         found.add(Dataset(np.empty((len(texts), 0)), ids=np.array(texts)), near, "")
     if output:
         found.save_table(output)
@@ -90,11 +94,11 @@ def asked(
     console: Console, index: "Index", paths: tuple[Path, ...], reading: dict[str, Any]
 ) -> Iterator[tuple[Path, "Dataset", str]]:
     """Each path with its queries, and what to put before their names to tell them from others."""
+    from mxl_torch.retrieval.encoding import reading_options
+
     for number, path in enumerate(paths):
         with portion(1 / (len(paths) - number)):
-            # A query's class does not matter, so its folders need not make that clear.
-            fixed: Any = {"label_depth": -1} if path.is_dir() and not reading["labels"] else {}
-            fixed |= {"like": index, "default_splits": ["query", "all"], "among": len(paths) > 1}
-            dataset = console.read(path, reading, **fixed)
+            fixed = reading_options(path, "query", with_classes=bool(reading["labels"]))
+            dataset = console.read(path, reading, among=len(paths) > 1, like=index, **fixed)
             numbered = dataset.ids is None or dataset._numbered
             yield path, dataset, f"{path}:" if numbered and len(paths) > 1 else ""

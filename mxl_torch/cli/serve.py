@@ -28,7 +28,7 @@ from mxl_torch.cli.console import Console, command
     help="0 takes any free port.",
 )
 @options.backend()
-def serve(console: Console, index_path: Path, host: str, port: int, backend: str) -> None:
+def serve(console: Console, index_path: Path, host: str, port: int, backend: str | None) -> None:
     """Serve an index over HTTP, with a page to search it from. It only reads, and has no login.
 
     When the index's file is replaced, as by `mxl index --add`, the service takes it up.

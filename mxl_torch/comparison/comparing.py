@@ -98,7 +98,7 @@ class Comparison:
 
     @property
     def accuracy(self) -> dict[str, float]:
-        """Under each distance, the share of the queries that `Index.identify` would name rightly.
+        """Under each distance, the share of the queries whose nearest item has their label.
 
         It counts the queries whose class is in the gallery, and is empty without a labelled one.
         """
@@ -159,7 +159,7 @@ def compare(
     ks: Sequence[int] = (1, 5, 10),
     sample: int | None = None,
     seed: int = 0,
-    backend: str = "faiss",
+    backend: str | None = None,
     distributed: bool = False,
 ) -> Comparison:
     """Score one search under Euclidean, cosine and learned distance, and say how sure the gain is.

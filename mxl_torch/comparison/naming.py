@@ -1,7 +1,8 @@
 """How often a query's nearest labelled item has its label, and which classes get mixed up."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array, pieces
 from mxl_torch.comparison.distances import distances_of, placed
 from mxl_torch.comparison.scored import Scored
+from mxl_torch.retrieval import Index
+from mxl_torch.retrieval.changing import indexed
 from mxl_torch.retrieval.scoring.ranking import Gallery
 from mxl_torch.retrieval.scoring.search import Search
 
 _CONFUSIONS = 10
+_RATES, _MOST_ITEMS, _MOST_QUERIES = (0.2, 0.1, 0.05, 0.01), 100_000, 2000
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Naming:
     accuracy: dict[str, float]
     distance: str
     confused: list[dict[str, Any]]
+    scored: Scored
 
     @classmethod
     def of(cls, scored: Scored, options: dict[str, Any]) -> "Naming | None":
@@ -38,7 +43,35 @@ class Naming:
             for name, scores in scored.by_query.items()
         }
         name = "learned" if scored.metric else max(accuracy, key=accuracy.__getitem__)
-        return cls(accuracy, name, _confusions(scored, name))
+        return cls(accuracy, name, _confusions(scored, name), scored)
+
+    @cached_property
+    def rates(self) -> list[dict[str, Any]]:
+        """The share of the queries that `Index.identify` names ``rightly`` at each ``rate``.
+
+        The rate of its default is None. Rates that it would refuse are left out.
+        """
+        search, metric = self.scored.search, self.scored.metric
+        if len(search.items) > _MOST_ITEMS or search.answer_key.hidden or search.answer_key.ignored:
+            return []
+        assert search.queries.labels is not None
+        rows = self.scored.rows[:: 1 + len(self.scored.rows) // _MOST_QUERIES]
+        queries, truth = search.queries.signatures[rows], search.queries.labels[rows]
+        index = Index(
+            indexed(
+                replace(search.items, source=metric.source if metric else search.items.source),
+                metric,
+                "Flat",
+                0,
+            )
+        )
+        rates = [rate for rate in _RATES if rate >= (index.lowest_unknown_rate or 1)]
+        found = {rate: index.identify(queries, rate, backend="torch") for rate in (None, *rates)}
+        return [
+            {"rate": rate, "rightly": float((answers.labels == truth).mean())}
+            for rate, answers in found.items()
+            if rate or answers.calibrated
+        ]
 
 
 def _confusions(scored: Scored, name: str) -> list[dict[str, Any]]:

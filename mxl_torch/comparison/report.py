@@ -91,6 +91,7 @@ def _extras(found: Findings) -> dict[str, Any]:
     extras: dict[str, Any] = {}
     if found.naming:
         extras |= {"accuracy": wording.accuracy(found.naming), "confused": found.naming.confused}
+        extras["rates"] = found.naming.rates
     if found.expanded:
         setting = f"{wording.expansion(found.expanded)}. {wording.expansion_gain(found)}"
         extras["expanded"] = _table(found.expanded) | {"setting": setting}

@@ -8,9 +8,9 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array, Rows, class_codes
 from mxl_torch._inputs.labels import group_codes
 from mxl_torch._inputs.stack import Stack
+from mxl_torch._maps.geometry import centred
 from mxl_torch.data import Dataset
 from mxl_torch.metric import Metric
-from mxl_torch.metric.geometry import centred
 from mxl_torch.metric.summary import joins_two_kinds
 from mxl_torch.metric.supervision.two_kinds import kinds_in_classes
 from mxl_torch.retrieval.scoring.answer_key import AnswerKey

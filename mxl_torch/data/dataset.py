@@ -14,6 +14,7 @@ from mxl_torch._runtime.arguments import argument
 
 # The attributes, besides the signatures and ids, that have an entry for each row.
 _DETAILS = ("labels", "splits", "files", "groups", "roles", "_boxes")
+METADATA = "metadata."  # before a name of the metadata, as the role of its column
 
 
 class LackingError(ValueError):
@@ -39,6 +40,7 @@ class Dataset:
         groups: Text that rows of one shoot, patient or camera share, or None.
         roles: ``"query"``, ``"gallery"``, ``"both"`` or empty, from a table's ``is_query`` and
             ``is_gallery``; or None.
+        metadata: Text under each name that `read` was asked to ``keep``.
     """
 
     signatures: Rows
@@ -50,6 +52,7 @@ class Dataset:
     skipped: tuple[str, ...] = ()
     groups: Array | None = None
     roles: Array | None = None
+    metadata: dict[str, Array] = field(default_factory=dict)
     _boxes: Array | None = None  # left, top, right and bottom of what is to be encoded, or NaN
     _numbered: bool = False  # the ids are just the numbers that the rows had in their file
     _own_order: bool = False  # the reader chose the order of the rows, so no list can follow it
@@ -68,7 +71,7 @@ class Dataset:
             A dataset with ``(n, 0)`` signatures and absolute paths in ``files``.
         """
         paths = np.array([str(file.absolute()) for file in files])
-        return cls(np.empty((len(files), 0), np.float32), files=paths, **known)
+        return with_roles(cls(np.empty((len(files), 0), np.float32), files=paths), known)
 
     def __len__(self) -> int:
         return len(self.signatures)
@@ -99,14 +102,28 @@ class Dataset:
 
     def _at(self, keep: Array) -> "Dataset":
         """For a mask, or for row numbers if the signatures are an array."""
-        columns = {name: getattr(self, name) for name in _DETAILS}
-        kept: dict[str, Any] = {
-            name: rows[keep] for name, rows in columns.items() if rows is not None
-        }
+        kept: dict[str, Any] = {role: cells[keep] for role, cells in columns_by_role(self).items()}
         rows = self.signatures
         signatures = rows.only(keep) if isinstance(rows, Stack) else rows[keep]
         kept["_numbered"] = self._numbered or self.ids is None
-        return replace(self, signatures=signatures, ids=self.names()[keep], **kept)
+        return with_roles(self, kept | {"signatures": signatures, "ids": self.names()[keep]})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"metadata": {}} | state)  # which a stored pickle may lack
+
+
+def columns_by_role(dataset: Dataset) -> dict[str, Array]:
+    """All that it has for each row, apart from the signatures."""
+    columns = {role: getattr(dataset, role) for role in ("ids", *_DETAILS)}
+    columns |= {METADATA + name: cells for name, cells in dataset.metadata.items()}
+    return {role: cells for role, cells in columns.items() if cells is not None}
+
+
+def with_roles(dataset: Dataset, known: dict[str, Any]) -> Dataset:
+    """The dataset with these attributes, and columns of metadata."""
+    own = {role: value for role, value in known.items() if not role.startswith(METADATA)}
+    metadata = {role.removeprefix(METADATA): known[role] for role in known if role not in own}
+    return replace(dataset, **own, metadata=dataset.metadata | metadata)
 
 
 @dataclass(frozen=True)
@@ -174,19 +191,17 @@ def joined(parts: list[Dataset], names: list[str], splits: list[str] | None = No
             replace(part, splits=np.full(len(part), split)) if part.splits is None else part
             for part, split in zip(parts, splits, strict=True)
         ]
-    for name in ("ids", *_DETAILS):
-        columns = [getattr(part, name) for part in parts]
-        if any(column is not None for column in columns):
-            shape, blank = ((4,), np.nan) if name == "_boxes" else ((), "")
-            join: Any = np.concatenate if name == "_boxes" else concatenated
-            known[name] = join(
-                [
-                    np.full((len(part), *shape), blank) if column is None else column
-                    for part, column in zip(parts, columns, strict=True)
-                ]
-            )
+    columns = list(map(columns_by_role, parts))
+    for role in dict.fromkeys(role for own in columns for role in own):
+        shape, blank = ((4,), np.nan) if role == "_boxes" else ((), "")
+        join: Any = np.concatenate if role == "_boxes" else concatenated
+        known[role] = join(
+            [
+                own[role] if role in own else np.full((len(part), *shape), blank)
+                for part, own in zip(parts, columns, strict=True)
+            ]
+        )
     signatures = Stack([part.signatures for part in parts]) if parts[1:] else first.signatures
     skipped = tuple(message for part in parts for message in part.skipped)
-    return Dataset(
-        signatures, **known, source=first.source, skipped=skipped, _own_order=bool(splits)
-    )
+    made = Dataset(signatures, source=first.source, skipped=skipped, _own_order=bool(splits))
+    return with_roles(made, known)

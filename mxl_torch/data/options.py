@@ -33,6 +33,7 @@ class Options:
     decimal: str | None = None
     group_column: str | None = None
     label_depth: int | None = None
+    keep: Sequence[str] = ()
 
     @property
     def label(self) -> str:

@@ -53,6 +53,7 @@ def read(
     label_column: str | None = None,
     id_column: str | None = None,
     group_column: str | None = None,
+    keep: Sequence[str] = (),
     features: Sequence[str] = (),
     ignore: Sequence[str] = (),
     encoding: str | None = None,
@@ -96,6 +97,8 @@ def read(
         label_column: The column or array of classes, ``label`` by default.
         id_column: The column or array of ids, ``id`` by default.
         group_column: The column or array of shoots, patients or cameras.
+        keep: Columns or arrays to keep as `Dataset.metadata`, for an index to filter by. Those
+            that the index ``like`` has are kept unasked.
         features: Names or shell patterns of the columns or array with signatures or image paths.
         ignore: Names or shell patterns of columns to leave out.
         encoding: A text file's encoding, if it is neither UTF-8 nor marked.
@@ -119,8 +122,8 @@ def read(
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
     check_precision(precision)
     path, expected = Path(path), getattr(like, "source", {})
-    features, ignore = (
-        [names] if isinstance(names, str) else names for names in (features, ignore)
+    features, ignore, keep = (
+        [names] if isinstance(names, str) else names for names in (features, ignore, keep)
     )
     if not isinstance(split, str | None):
         raise TypeError(f"split must be one name, got {split!r}")
@@ -129,6 +132,7 @@ def read(
     options = Options(
         label_column, id_column, features, ignore, encoding, decimal, group_column, label_depth
     )
+    options = replace(options, keep=[*dict.fromkeys([*getattr(like, "metadata", ()), *keep])])
     inner = replace(options, label_column=None, id_column=None) if labels else options
     encoding_images, lists = encoder is not None, [Path(p) if p else None for p in (labels, ids)]
     dataset = Opener(inner, need_labels and not labels, expected, encoding_images, *lists).open(
@@ -146,6 +150,8 @@ def read(
         dataset = replace(dataset, labels=with_plain_spaces(dataset.labels))
     if group_column and dataset.groups is None:
         raise ValueError(f"{labels or path}: no column or array named {group_column!r}")
+    for name in (name for name in keep if name not in dataset.metadata):
+        raise UnusedError(f"{labels or path}: no column or array named {name!r} to keep", "keep")
     dataset = replace(in_split(dataset, split, default_splits, path), _path=path)
     if need_labels:
         dataset = labelled(dataset)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._runtime.storage import PathLike, replacing
-from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.dataset import METADATA, Dataset
 from mxl_torch.data.formats.archive import SAVED
 from mxl_torch.data.formats.numpy_files import FORMAT_VERSION, HEADER, add_arrays
 from mxl_torch.data.locations import moved, storing, with_model_moved
@@ -39,4 +39,5 @@ def beside_signatures(dataset: Dataset, path: PathLike) -> dict[str, Any]:
         "skipped": [move(file) + mark + cause for file, mark, cause in causes],
     }
     arrays = {name: getattr(dataset, role) for role, name in SAVED.items() if role != "signatures"}
+    arrays |= {f"mxl_{METADATA}{name}": cells for name, cells in dataset.metadata.items()}
     return arrays | {HEADER: np.array(json.dumps(header))}

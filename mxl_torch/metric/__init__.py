@@ -6,6 +6,7 @@ from mxl_torch.metric.cosine import Cosine
 from mxl_torch.metric.learned import Metric, load
 from mxl_torch.metric.losses import neighbour_loss, precision_loss, rank_loss, triplet_loss
 from mxl_torch.metric.mahalanobis import Mahalanobis
+from mxl_torch.metric.refitting import Refit
 
 if TYPE_CHECKING:
     from mxl_torch.metric.fitting import fit
@@ -14,6 +15,7 @@ __all__ = [
     "Cosine",
     "Mahalanobis",
     "Metric",
+    "Refit",
     "fit",
     "load",
     "neighbour_loss",

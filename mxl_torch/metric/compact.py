@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from mxl_torch._inputs.arrays import Array, pieces
-from mxl_torch.metric.geometry import tamed
+from mxl_torch._maps.geometry import tamed
 
 # The bits of one number in each
 DTYPES = {"float32": 32, "float16": 16, "int8": 8, "bits": 1}

@@ -1,6 +1,8 @@
 """The learned metric: applying, saving and exporting it."""
 
 import copy
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -24,7 +26,7 @@ from mxl_torch.data.locations import restoring, storing, with_model_moved
 from mxl_torch.metric import compact, exporting, sentence_models
 from mxl_torch.metric.thresholds import Thresholds, threshold
 from mxl_torch.retrieval import overlap
-from mxl_torch.retrieval.naming.calibration import Calibration, StandIns, Strangers
+from mxl_torch.retrieval.naming.calibration import Calibration, tables_among
 from mxl_torch.retrieval.projection import checked_rows
 from mxl_torch.retrieval.search.backends import import_faiss
 
@@ -68,8 +70,7 @@ class Metric(Projecting):
     _sketch: Array = np.zeros(0, np.uint64)
     _classes: Array | None = None
     _thresholds: Thresholds | None = None
-    _strangers: Strangers | None = None
-    _stand_ins: StandIns | None = None
+    _tables: Mapping[str, Array] = MappingProxyType({})
     _extent: compact.Extent | None = None
     _frozen: Projection | None = None  # for a tuned metric, what the fit gave without tuning
 
@@ -216,14 +217,19 @@ class Metric(Projecting):
         return threshold(self._thresholds, rate)
 
     def _calibration(self) -> Calibration:
-        """What an index needs of it to tell unknown queries."""
+        """What an index needs of it to give chances."""
         if self.info.get("gain") is False or not self._projection.is_learned:
-            return Calibration.without_record(is_learned=False)
+            return Calibration()
         # Where queries search another kind of row, no item is like a query.
-        two_sided = "queries" in self.info or "gallery" in (self.info.get("held_out") or {})
-        return Calibration(
-            self._stand_ins, None if two_sided else self._classes, self._sketch, self._strangers
-        )
+        trained = None if self._recipe().get("two_sided") else self._classes
+        return Calibration(dict(self._tables), trained, self._sketch)
+
+    def _recipe(self) -> dict[str, Any]:
+        """What an index needs of it to fit again."""
+        settings, held = self.info.get("settings", {}), self.info.get("held_out") or {}
+        recipe = {name: settings[name] for name in ("rank", "target") if settings.get(name)}
+        is_two_sided = "queries" in self.info or ("gallery" in held and "classes" in self.info)
+        return recipe | ({"two_sided": True} if is_two_sided else {})
 
     def training_overlap(self, signatures: Any) -> float:
         """Estimate the share of some rows that the metric was trained on.
@@ -351,9 +357,7 @@ class Metric(Projecting):
             arrays["classes"] = self._classes
         if self._extent:
             arrays["centre"], header["spread"] = self._extent
-        for record in (self._stand_ins, self._strangers):
-            arrays |= record.arrays() if record else {}
-        return arrays | weights | {"sketch": self._sketch}, header
+        return arrays | weights | {**self._tables, "sketch": self._sketch}, header
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": PICKLE_VERSION, "contents": self._contents()}
@@ -381,7 +385,7 @@ def _restored(arrays: dict[str, Array], header: dict[str, Any]) -> Metric:
         stages = {name.partition(".")[2]: arrays[name] for name in names}
         metric._frozen = Projection.restored(stages, header[_FROZEN])
     metric._sketch, metric._classes = arrays["sketch"], arrays.get("classes")
-    metric._strangers, metric._stand_ins = Strangers.restored(arrays), StandIns.restored(arrays)
+    metric._tables = tables_among(arrays)
     if saved := header.get("thresholds"):
         metric._thresholds = Thresholds(*saved)
     if "centre" in arrays:

@@ -3,97 +3,154 @@
 import json
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, as_text, pieces
 from mxl_torch._inputs.labels import implied_marks
+from mxl_torch._inputs.metadata import as_list, for_each
 from mxl_torch._inputs.texts import concatenated, text_array
+from mxl_torch.data.dataset import METADATA, Dataset, columns_by_role, joined, with_roles
+
+_TEXTS = ("files", "groups", METADATA)  # the roles that a file keeps as JSON
 
 
 @dataclass(frozen=True)
 class Catalogue:
-    """The id, the label and perhaps the image file of each item.
+    """The ``items``, which all have an id and a label, though that may be empty.
 
-    ``next_number`` is above every id that was a number and has been removed. ``signatures`` are
-    kept only for a search by words.
+    Attributes:
+        items: Their signatures have no columns unless they are kept.
+        seen: Which of them the metric may have learned from, as they are now.
+        marks: ``(m, 3)``: the rows of a marked pair, and 1 if they are similar, or else 0.
+        next_number: It is above every id that was a number and has been removed.
     """
 
-    ids: Array
-    labels: Array
-    files: Array | None = None
+    items: Dataset
+    seen: Array
+    marks: Array = field(default_factory=lambda: np.zeros((0, 3), np.int64))
     next_number: int = 0
-    signatures: Array | None = None
 
-    @classmethod
-    def of(
-        cls,
-        count: int,
-        ids: Any,
-        labels: Any,
-        files: Array | None,
-        first: int = 0,
-        others: Any = (),
-    ) -> "Catalogue":
-        """For so many items. Without ids, they are numbered from ``first``.
+    @property
+    def ids(self) -> Array:
+        return self.items.names()
 
-        A label of -1 means none, as far as these labels and any ``others`` show.
-        """
-        if ids is None:
-            ids = np.arange(first, first + count, dtype=np.int64 if first < 2**62 else object)
-        labels = np.full(count, "") if labels is None else as_text(labels, count, blanks=True)
-        if marks := implied_marks(np.concatenate([labels, others]) if len(others) else labels):
-            labels = np.where(np.isin(labels, marks), "", labels)
-        return cls(as_text(ids, count, "ids"), labels, files)
+    @property
+    def labels(self) -> Array:
+        assert self.items.labels is not None
+        return self.items.labels
 
-    def extended(
-        self, count: int, ids: Any, labels: Any, files: Array | None, signatures: Array | None
-    ) -> "Catalogue":
-        """With so many more items, whose ids must be new."""
-        first = max(self.next_number, _after(self.ids)) if ids is None else 0
-        new = self.of(count, ids, labels, files, first, self.labels)
-        if taken := check_distinct(new.ids).intersection(self.ids.tolist()):
-            more = f", and so are {len(taken) - 1:,} more" if len(taken) > 1 else ""
-            raise ValueError(f"the id {min(taken)!r} is in the index already{more}")
-        if self.files is not None or files is not None:
-            known = (np.full(len(c.ids), "") if c.files is None else c.files for c in (self, new))
-            files = np.concatenate([*known])
-        ids, labels = concatenated([self.ids, new.ids]), concatenated([self.labels, new.labels])
-        if self.signatures is None or signatures is None:
-            return Catalogue(ids, labels, files, self.next_number)
-        return Catalogue(ids, labels, files, self.next_number, np.r_[self.signatures, signatures])
+    def rows_of(self, ids: Any) -> Array:
+        """The first row that has each of these ids."""
+        names = as_text(ids := as_list(ids), len(ids), "ids").tolist()
+        rows = np.flatnonzero(self._having(set(names)))[::-1]
+        return np.array(
+            [*map(dict(zip(self.ids[rows].tolist(), rows, strict=True)).get, names)], int
+        )
 
-    def without(self, ids: Array) -> tuple[Array, "Catalogue"]:
-        """Which rows are left without these items, and their catalogue."""
-        gone, names = check_distinct(ids), self.ids.tolist()
-        if unknown := gone.difference(names):
+    def _having(self, wanted: set[str]) -> Array:
+        names = self.ids.tolist()
+        if unknown := wanted.difference(names):
             example = f"; ids look like {names[0]!r}" if names else ""
-            raise ValueError(f"no item has the id {min(unknown)!r}{example}")
-        kept = np.fromiter((name not in gone for name in names), bool, len(names))
-        files, signatures = (None if a is None else a[kept] for a in (self.files, self.signatures))
-        number = max(self.next_number, _after(ids))
-        return kept, Catalogue(self.ids[kept], self.labels[kept], files, number, signatures)
+            raise UnknownIdError(f"no item has the id {min(unknown)[:200]!r}{example}")
+        return np.fromiter(map(wanted.__contains__, names), bool, len(names))
+
+    def numbers(self, count: int) -> Array:
+        """Ids for so many more items, which no item has had."""
+        first = max(self.next_number, _after(self.ids))
+        return as_text(
+            np.arange(first, first + count, dtype=int if first < 2**62 else object), count
+        )
+
+    def extended(self, more: Dataset, seen: Array) -> "Catalogue":
+        """With more items, whose ids must be new."""
+        if taken := check_distinct(more.names()).intersection(self.ids.tolist()):
+            others = f", and so are {len(taken) - 1:,} more" if len(taken) > 1 else ""
+            raise ValueError(f"the id {min(taken)!r} is in the index already{others}")
+        both = joined([self.items, more], ["the index", "the items"])
+        signatures = np.concatenate([self.items.signatures, more.signatures])
+        return replace(
+            self, items=replace(both, signatures=signatures), seen=np.r_[self.seen, seen]
+        )
+
+    def without(self, ids: Any) -> tuple[Array, "Catalogue"]:
+        """Which rows are left without these items, and their catalogue."""
+        names = as_text(ids := as_list(ids), len(ids), "ids")
+        kept = ~self._having(check_distinct(names))
+        marks = self.marks[kept[self.marks[:, :2]].all(1)]
+        marks[:, :2] = (kept.cumsum() - 1)[marks[:, :2]]
+        number = max(self.next_number, _after(names))
+        return kept, Catalogue(self.items.take(kept), self.seen[kept], marks, number)
+
+    def relabelled(self, ids: Any, labels: Any) -> "Catalogue":
+        """With other labels for all the items of these ids."""
+        names = as_text(ids := as_list(ids), len(ids), "ids")
+        rows = np.flatnonzero(self._having(check_distinct(names)))
+        given = as_item_labels(labels, len(names), self.labels)
+        by_id = dict(zip(names.tolist(), given.tolist(), strict=True))
+        places = np.arange(len(self.ids))
+        places[rows] = len(places) + np.arange(len(rows))
+        new = concatenated([self.labels, text_array([*map(by_id.__getitem__, self.ids[rows])])])[
+            places
+        ]
+        return replace(
+            self, items=replace(self.items, labels=new), seen=self.seen & (new == self.labels)
+        )
+
+    def marked(self, similar: Any, dissimilar: Any) -> "Catalogue":
+        """With more pairs of ids. What is said of a pair now replaces what was said before."""
+        sides = [self._pairs(dissimilar, "dissimilar"), self._pairs(similar, "similar")]
+        new = np.concatenate(
+            [np.c_[pairs, np.full(len(pairs), n)] for n, pairs in enumerate(sides)]
+        )
+        old_keys, new_keys = (marks[:, :2] @ [len(self.ids), 1] for marks in (self.marks, new))
+        seen = self.seen & ~np.isin(np.arange(len(self.ids)), new[:, :2])
+        return replace(self, seen=seen, marks=np.r_[self.marks[~np.isin(old_keys, new_keys)], new])
+
+    def _pairs(self, given: Any, name: str) -> Array:
+        pairs = np.array([] if given is None else given, object)
+        if pairs.size and pairs.shape[1:] != (2,):
+            raise ValueError(f"{name}: expected pairs of ids, found shape {pairs.shape}")
+        return np.sort(self.rows_of(pairs.ravel()).reshape(-1, 2))
 
     def arrays(self) -> dict[str, Array]:
         """What a file keeps of it. The header of a safetensors file is too limited in size."""
+        columns = columns_by_role(self.items)
         texts = {"names": b"[%b, %b]" % (_as_json(self.ids), _as_json(self.labels))}
-        texts |= {} if self.files is None else {"files": _as_json(self.files)}
-        arrays = {key: np.frombuffer(text, np.uint8) for key, text in texts.items()}
-        return arrays | ({} if self.signatures is None else {"signatures": self.signatures})
+        texts |= {role: _as_json(columns[role]) for role in columns if role.startswith(_TEXTS)}
+        arrays = {role: np.frombuffer(text, np.uint8) for role, text in texts.items()}
+        arrays |= {"boxes": columns["_boxes"]} if "_boxes" in columns else {}
+        arrays |= {"signatures": self.items.signatures[:]} if self.items.signatures.shape[1] else {}
+        return arrays | {"seen": np.packbits(self.seen), "marks": self.marks}
 
     @classmethod
     def restored(cls, arrays: dict[str, Array], next_number: int) -> "Catalogue":
         ids, labels = map(_texts, json.loads(arrays["names"].tobytes()))
-        files = _texts(json.loads(arrays["files"].tobytes())) if "files" in arrays else None
-        signatures = arrays.get("signatures")
-        if any(
-            other is not None and len(other) != len(ids) for other in (labels, files, signatures)
-        ):
+        columns = {
+            role: _texts(json.loads(array.tobytes()))
+            for role, array in arrays.items()
+            if role.startswith(_TEXTS)
+        }
+        columns |= {"_boxes": arrays["boxes"]} if "boxes" in arrays else {}
+        signatures = arrays.get("signatures", np.empty((len(ids), 0), np.float32))
+        if any(len(other) != len(ids) for other in (labels, signatures, *columns.values())):
             raise ValueError("damaged; its lists of names differ in length")
-        return cls(ids, labels, files, int(next_number), signatures)
+        seen = np.unpackbits(arrays.get("seen", np.zeros(0, np.uint8)), count=len(ids)) > 0
+        made = cls(with_roles(Dataset(signatures, labels, ids), columns), seen)
+        return replace(made, marks=arrays.get("marks", made.marks), next_number=int(next_number))
+
+
+class UnknownIdError(ValueError, LookupError):
+    """No item has an id that was asked for."""
+
+
+def as_item_labels(labels: Any, count: int, others: Array) -> Array:
+    """One label for each of so many items. -1 is none, as far as these and ``others`` show."""
+    text = as_text(for_each("" if labels is None else labels, count), count, blanks=True)
+    marks = implied_marks(concatenated([text, others]))
+    return np.where(np.isin(text, marks), "", text) if marks else text
 
 
 def _texts(listed: Any) -> Array:
@@ -134,17 +191,3 @@ def _after(ids: Array) -> int:
     """The first number above all those that are among the ids."""
     numbers = (int(name) for name in ids.tolist() if name.isdecimal() and len(name) < 100)
     return 1 + max(numbers, default=-1)
-
-
-def is_empty(values: Any) -> bool:
-    if hasattr(values, "shape"):
-        return tuple(values.shape[:1]) == (0,)
-    return isinstance(values, Sized) and not isinstance(values, str) and not len(values)
-
-
-def as_list(values: Any) -> Any:
-    """One id or label as a list of one, and a set or generator as a list."""
-    if isinstance(values, str | bytes | int) or getattr(values, "ndim", 1) == 0:
-        return [values]
-    is_sequence = isinstance(values, Sized) and hasattr(values, "__getitem__")
-    return list(values) if isinstance(values, Iterable) and not is_sequence else values

@@ -1,58 +1,43 @@
 """A searchable gallery in the learned space, which is saved as one file."""
 
-import os
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+import threading
+from collections.abc import Callable, Mapping, Sequence, Sized
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+from PIL import Image
 
-from mxl_torch._inputs.arrays import (
-    Array,
-    as_text,
-    check_count,
-    check_distance,
-    pieces,
-)
-from mxl_torch._inputs.bits import check_not_bits
-from mxl_torch._maps.projection import Projecting, Projection
+from mxl_torch._inputs.arrays import Array, check_count
+from mxl_torch._inputs.metadata import as_filter
+from mxl_torch._maps.projection import Projecting
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.interrupts import uninterrupted
-from mxl_torch._runtime.locks import SharedLock
-from mxl_torch._runtime.progress import Task
-from mxl_torch._runtime.storage import PathLike
-from mxl_torch.data import read
-from mxl_torch.data.alignment import as_dataset
-from mxl_torch.data.images.decoding import is_image_name
-from mxl_torch.data.images.folders import walk
-from mxl_torch.data.images.queries import QueryEncoder, as_images
-from mxl_torch.data.images.tuning.tuned import frozen_part
+from mxl_torch._runtime.locks import SharedLock, alone
+from mxl_torch._runtime.storage import PathLike, checksum_of
+from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images.datasets import picture_of
+from mxl_torch.data.images.queries import QueryEncoder
 from mxl_torch.data.locations import storing
-from mxl_torch.retrieval import contents, words
-from mxl_torch.retrieval.catalogue import Catalogue, as_list, is_empty, warn_of_repeats
-from mxl_torch.retrieval.naming.calibration import Calibration
-from mxl_torch.retrieval.naming.namer import Namer
-from mxl_torch.retrieval.projection import checked_rows, plain_projection, searchable
-from mxl_torch.retrieval.results import Answers, Neighbours, neighbours
-from mxl_torch.retrieval.search import approximate, building
-from mxl_torch.retrieval.search.backends import check_backend
-from mxl_torch.retrieval.search.building import Store
-from mxl_torch.retrieval.search.distances import Distance, distance_of
-from mxl_torch.retrieval.search.expanded import Expanded
+from mxl_torch.retrieval import changing, contents, words
+from mxl_torch.retrieval.changing import Change
+from mxl_torch.retrieval.contents import Contents
+from mxl_torch.retrieval.encoding import rows_of
+from mxl_torch.retrieval.projection import searchable
+from mxl_torch.retrieval.results import Answers, Neighbours
+from mxl_torch.retrieval.search.backends import chosen_backend
 from mxl_torch.retrieval.search.expansion import check_expand
-from mxl_torch.retrieval.search.stores import Exact
+from mxl_torch.retrieval.searching import Searcher, Wanted, limit_of
 
-_QUERIES = 2**12  # that are searched for between two moves of a progress bar
+if TYPE_CHECKING:
+    from mxl_torch.metric.refitting import Refit
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Index(Projecting):
     """A gallery under a metric. Make one with `build` or `load`.
 
-    Any number of threads may search it, also while another adds or removes items.
+    Any number of threads may search it, also while another changes it. A change that fails leaves
+    it as it was.
 
     Attributes:
         factory: ``"Flat"``, or the faiss factory string.
@@ -65,42 +50,68 @@ class Index(Projecting):
         ([['a', 'b']], [[0.0, 5.0]])
     """
 
-    factory: str
-    source: dict[str, Any]
-    _projection: Projection
-    _store: Store
-    _catalogue: Catalogue
-    _calibration: Calibration
-    _lock: SharedLock = field(default_factory=SharedLock)
-    _namers: dict[tuple[str, str], Namer] = field(default_factory=dict)
+    def __init__(self, made: Contents) -> None:
+        self._lock, self._changing = SharedLock(), threading.Lock()
+        self._known_files: dict[Path, str | None] = {}  # each one's checksum when it was last met
+        self._become(made)
+
+    def _become(self, made: Contents) -> None:
+        self._contents, self._searcher, self._projection = made, Searcher(made), made.projection
+        self.factory, self.source = made.factory, made.source
+        self._encoder = QueryEncoder.of(made.source)
+
+    def _change(self, work: Callable[[Contents], Change]) -> None:
+        """Searches go on during the work, and wait only while its result is put in place."""
+        with self._changing:
+            made, finish = work(self._contents)
+            with self._lock.writing(), uninterrupted():
+                finish()
+                self._become(made)
 
     @property
     def ids(self) -> Array:
         """``(n,)`` names of the items."""
-        return self._catalogue.ids
+        return _read_only(self._contents.catalogue.ids)
 
     @property
     def labels(self) -> Array:
-        """``(n,)`` classes, empty for an item that has none."""
-        return self._catalogue.labels
+        """``(n,)`` classes, empty for an item that has none. To change one, use `relabel`."""
+        return _read_only(self._contents.catalogue.labels)
+
+    @property
+    def metadata(self) -> dict[str, Array]:
+        """``(n,)`` texts under each name, empty for an item that has no value."""
+        return {
+            n: _read_only(cells) for n, cells in self._contents.catalogue.items.metadata.items()
+        }
+
+    @property
+    def dim(self) -> int:
+        """The length of a signature."""
+        return self._projection.dim
 
     @property
     def distance(self) -> str:
         """What a search's distances are, in words. Some factories only estimate the learned one."""
-        text = self._distance.described("learned" if self._projection.is_learned else "Euclidean")
-        return f"{text}, after expansion by {self.expand} neighbours" if self.expand else text
+        return self._contents.described()
 
     @property
     def expand(self) -> int:
         """How many nearest items each item and query is drawn towards; 0 for none."""
-        return self._store.expansion.k if isinstance(self._store, Expanded) else 0
+        return self._contents.expand
 
-    @cached_property
-    def _distance(self) -> Distance:
-        store = self._store.drawn if isinstance(self._store, Expanded) else self._store
-        if isinstance(store, Exact):
-            return Distance.EXACT
-        return distance_of(store.index, unit=self._projection.form != "linear")
+    @property
+    def lowest_unknown_rate(self) -> float | None:
+        """The lowest ``unknown_rate`` that `identify` supports; None if it supports none."""
+        with self._lock.reading():
+            return self._searcher.part(()).namer.lowest_rate() if any(self.labels) else None
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        expand = f", expand={self.expand}" if self.expand else ""
+        return f"Index({len(self):,} items, factory={self.factory!r}{expand})"
 
     @classmethod
     def build(
@@ -110,6 +121,7 @@ class Index(Projecting):
         *,
         ids: Any = None,
         labels: Any = None,
+        metadata: Any = None,
         factory: str = "Flat",
         source: dict[str, Any] | None = None,
         expand: int | None = None,
@@ -118,10 +130,12 @@ class Index(Projecting):
 
         Args:
             signatures: ``(n, d)``, as the metric takes them. A `Dataset` brings its ids, labels,
-                image files and source.
-            metric: A `Metric`; without one, the distance is Euclidean.
+                metadata, image files and source.
+            metric: A `Metric`. Without one, a network's signatures are compared by their angle,
+                and any others by Euclidean distance.
             ids: ``(n,)`` names to return; by default, the row numbers.
             labels: ``(n,)`` classes to return.
+            metadata: A dict or a data frame with ``(n,)`` values under each name, to filter by.
             factory: ``"Flat"`` is exact. Any other string goes to ``faiss.index_factory``.
             source: `Dataset.source`, where the metric does not record how signatures are made.
             expand: Draw each item and query towards so many of its nearest items, such as 10. That
@@ -131,66 +145,39 @@ class Index(Projecting):
             The index, which holds the metric's map and needs the metric no more.
 
         Raises:
-            ValueError: The signatures are not finite or do not fit the metric, or faiss cannot
-                build that kind of index on them.
+            ValueError: The signatures are not finite or do not fit the metric, one is a failed
+                encoding of zeros, or faiss cannot build that kind of index on them.
         """
-        expand = check_expand(expand)
-        if metric is None:
-            items = as_dataset(signatures)
-            check_not_bits(items.signatures)
-            projection = plain_projection(items.signatures, centred="L2norm" not in factory)
-        else:
-            items = checked_rows(signatures, metric.dim, "metric", metric.source)
-            projection, source = metric._projection, metric.source or source
-        ids, labels = items.ids if ids is None else ids, items.labels if labels is None else labels
-        source = source or items.source
-        catalogue = Catalogue.of(len(items), ids, labels, items.files)
-        catalogue = replace(catalogue, signatures=words.kept_signatures(items.signatures, source))
-        if ids is not None:
-            warn_of_repeats(catalogue.ids)
-        approximate.warn_of_traps(factory, items.signatures)
-        store = building.built(items.signatures, projection, factory, expand)
-        calibration = metric._calibration() if metric else Calibration.without_record(False)
-        calibration = calibration.meeting(frozen_part(items.signatures, source), catalogue.labels)
-        index = cls(factory, source, projection, store, catalogue, calibration)
-        if index._distance > (Distance.ESTIMATED if metric else Distance.UNIT_ESTIMATED):
-            warnings.warn(f"a {factory} index gives {index.distance}", stacklevel=2)
-        return index
+        given = {"ids": ids, "labels": labels, "metadata": metadata}
+        return cls(
+            changing.built(signatures, metric, source, factory, check_expand(expand), **given)
+        )
 
-    def add(self, signatures: Any, ids: Any = None, labels: Any = None) -> None:
-        """Add items, in place. After an error, the index is as it was.
+    def add(
+        self, signatures: Any, ids: Any = None, labels: Any = None, metadata: Any = None
+    ) -> None:
+        """Add items, in place.
 
         Args:
-            signatures: ``(n, d)`` or ``(d,)``, as the metric takes them. A `Dataset` brings its
-                ids, labels and image files.
-            ids: ``(n,)`` names; by default, the next numbers that no item has had.
-            labels: ``(n,)`` classes.
+            signatures: Signatures, a `Dataset`, images or a path, as `search` takes them.
+            ids: ``(n,)`` names. The default is a dataset's own, the paths of image files, or else
+                the next numbers that no item has had.
+            labels: ``(n,)`` classes, or one for all.
+            metadata: As for `build`. One value serves for all.
 
         Raises:
-            ValueError: An id is given twice or is in the index already, or the signatures are not
-                finite or do not fit.
+            ValueError: An id is given twice or is in the index already; or as for `build`.
         """
-        if is_empty(signatures) and all(
-            given is None or is_empty(given) for given in (ids, labels)
-        ):
-            return
-        items = checked_rows(signatures, self._projection.dim, "index", self.source)
-        approximate.warn_of_traps(self.factory, items.signatures)
-        points = searchable(items.signatures, self._projection)
-        # Row numbers in one file would clash with those in another, so the index gives them out.
-        ids = as_list(ids) if ids is not None or items._numbered else items.ids
-        labels = items.labels if labels is None else as_list(labels)
-        with self._lock.writing():
-            kept = words.kept_signatures(items.signatures, self.source)
-            catalogue = self._catalogue.extended(len(points), ids, labels, items.files, kept)
-            frozen = frozen_part(items.signatures, self.source)
-            calibration = self._calibration.meeting(frozen, catalogue.labels[len(self) :])
-            with uninterrupted():
-                self._store.add(points)
-                vars(self).update(_catalogue=catalogue, _calibration=calibration, _namers={})
+
+        def work(old: Contents) -> Change:
+            rows = rows_of(signatures, self, self._encoder, "gallery", labels is None)
+            return changing.added(old, rows, ids, labels, metadata)
+
+        if not all(given is None or _is_empty(given) for given in (signatures, ids, labels)):
+            self._change(work)
 
     def remove(self, ids: Any) -> None:
-        """Remove items, in place. After an error, the index is as it was.
+        """Remove items, in place. A file that is saved afterwards has nothing of them.
 
         Args:
             ids: Their names, or one name.
@@ -198,20 +185,73 @@ class Index(Projecting):
         Raises:
             ValueError: An id is given twice, or is not in the index.
         """
-        ids = as_list(ids)
-        names = as_text(ids, len(ids), "ids")
-        with self._lock.writing():
-            kept, catalogue = self._catalogue.without(names)
-            with uninterrupted():
-                self._store.keep(kept)
-                vars(self).update(_catalogue=catalogue, _namers={})
+        self._change(partial(changing.removed, ids=ids))
 
-    def __len__(self) -> int:
-        return len(self.ids)
+    def relabel(self, ids: Any, labels: Any) -> None:
+        """Correct the classes of some items, in place. They keep their ids and all else.
 
-    def __repr__(self) -> str:
-        expand = f", expand={self.expand}" if self.expand else ""
-        return f"Index({len(self):,} items, factory={self.factory!r}{expand})"
+        Args:
+            ids: Their names, or one name.
+            labels: A class for each, or one for all. An empty one means none.
+
+        Raises:
+            ValueError: An id is given twice, or is not in the index.
+        """
+        self._change(partial(changing.relabelled, ids=ids, labels=labels))
+
+    def refit(
+        self, data: Any = None, *, similar: Any = None, dissimilar: Any = None, **options: Any
+    ) -> "Refit":
+        """Learn a metric from the items, and take it if it beats the present one on held-out items.
+
+        Args:
+            data: The items' signatures or photos, for an index that has kept neither. A `Dataset`
+                with ids is matched by those, and anything else by its order.
+            similar: ``(m, 2)`` ids of similar pairs. The index keeps them for later fits.
+            dissimilar: Likewise.
+            **options: `fit`'s ``tune``, ``seed``, ``progress``, ``device`` and settings, and
+                `read`'s ``cache``. The present metric's ``rank`` and ``target`` are the defaults.
+
+        Returns:
+            What was measured, and whether the metric was ``swapped``. It prints as a few sentences.
+
+        Raises:
+            ValueError: The index needs ``data``, or has nothing to learn from.
+        """
+        from mxl_torch.metric.refitting import refitted  # which lies above this layer
+
+        with self._changing:
+            made, result = refitted(self._contents, data, similar, dissimilar, **options)
+            with self._lock.writing(), uninterrupted():
+                self._become(made)
+        return result
+
+    def encode(self, images: Any) -> Dataset:
+        """The signatures of images, or of anything else that `search` takes as queries.
+
+        Returns:
+            A row for each query. It can be searched for many times, and is encoded only once.
+
+        Raises:
+            ValueError: An image is damaged, or the index does not know how to encode it.
+        """
+        return rows_of(images, self, self._encoder, "query", False)
+
+    def picture(self, id: Any, side: int | None = None) -> Image.Image:
+        """The image of an item, or its part if it was indexed by a box.
+
+        Args:
+            id: Its name.
+            side: A large JPEG may be decoded at a lower size, down to this one.
+
+        Returns:
+            An upright RGB image.
+
+        Raises:
+            ValueError: No item has this id, or its image cannot be read.
+        """
+        catalogue = self._contents.catalogue
+        return picture_of(catalogue.items, catalogue.rows_of([id])[0], side)
 
     def search(
         self,
@@ -220,7 +260,9 @@ class Index(Projecting):
         max_distance: float | None = None,
         *,
         text: str | Sequence[str] | None = None,
-        backend: str = "faiss",
+        item: Any = None,
+        where: Mapping[str, Any] | None = None,
+        backend: str | None = None,
         parameters: str = "",
     ) -> Neighbours:
         """The ``k`` nearest items to each query, or all items if there are fewer.
@@ -231,92 +273,66 @@ class Index(Projecting):
                 Images go through the encoder that the index records, which is loaded once.
             k: How many neighbours to return.
             max_distance: Leave out items that are farther, such as beyond a `Metric.threshold`.
-                An expanded index refuses it.
+                An index that is expanded, or that changes the distances, refuses it.
             text: In place of queries, words or a list of texts, if the encoder has a text tower, as
                 SigLIP and CLIP have. Items are ranked by cosine distance. With a metric, the first
                 of those is the query, and the learned distance ranks the rest.
-            backend: ``"torch"`` searches an exact index without importing faiss.
+            item: In place of queries, the id of an item to search from, or a list of them.
+            where: Search only the items that have these values, as in ``{"size": ["S", "M"]}``.
+                The names are those of the `metadata`, and ``"label"``.
+            backend: ``"torch"`` searches an exact index without importing faiss, as is the default
+                on macOS. Elsewhere it is ``"faiss"``.
             parameters: faiss's parameters for this search, such as ``"nprobe=32"``.
 
         Returns:
             The ids, labels, distances and rows of the neighbours, each ``(q, k)``.
 
         Raises:
-            ValueError: The queries are not finite or do not fit the index, or the backend or the
-                parameters do not suit its kind. An image is damaged, or the index does not
-                know how to encode it or to read words.
+            ValueError: The queries are not finite or do not fit the index, or an option does not
+                suit its kind. An image is damaged, or the index does not know how to encode it or
+                to read words.
         """
-        check_backend(backend, self.factory)
-        if (queries is None) == (text is None):
-            raise ValueError(f"give either queries or {argument('text')}")
-        k, limit = check_count("k", k), self._limit(max_distance)
-        if text is None:
-            points = self._points(queries)
-            with self._lock.reading():
-                return self._near(points, k, limit, backend, parameters)
-        texts = words.as_texts(text)
-        words.check_kept(self._catalogue.signatures, self.source)
-        vectors = self._encoder.texts(texts)
+        if sum(given is not None for given in (queries, text, item)) != 1:
+            raise ValueError(f"give either queries or {argument('text')}, or else an item")
         with self._lock.reading():
-            kept = words.check_kept(self._catalogue.signatures, self.source)
-            squares, rows = words.nearest_by_angle(frozen_part(kept, self.source), vectors, k)
-            if not (self._projection.is_learned and len(self)):
-                return neighbours(self._catalogue, squares, rows, limit)
-            points = searchable(kept[rows[:, 0]], self._projection)
-            return self._near(points, k, limit, backend, parameters)
-
-    def _search_from(
-        self, rows: Array, k: int, max_distance: float | None, backend: str
-    ) -> Neighbours:
-        """`search`, with some of the index's own items for queries."""
-        with self._lock.reading():
-            if (points := self._store.points_of(rows)) is None:
-                raise ValueError(f"a {self.factory} index cannot search from its own items")
-            return self._near(points, k, self._limit(max_distance), backend, "")
-
-    def _near(self, points: Array, k: int, limit: float, backend: str, settings: str) -> Neighbours:
-        """The caller holds the lock."""
-        k = min(k, len(self))
-        search = partial(self._store.search, k=k, backend=backend, settings=settings)
-        return neighbours(self._catalogue, *_by_piece(search, points, k), limit)
-
-    def _limit(self, max_distance: float | None) -> float:
-        limit = np.inf if max_distance is None else check_distance(max_distance)
-        if limit < np.inf and self.expand:
-            raise ValueError(
-                f"{argument('max_distance')} does not go with an expanded index, whose distances "
-                "depend on the other items; to turn unknown queries away, use identify with "
-                + argument("unknown_rate")
-            )
-        faithful = [Distance.EXACT, *([] if self._projection.is_learned else [Distance.UNIT])]
-        if limit < np.inf and self._distance not in faithful:
-            warnings.warn(
-                f"{argument('max_distance')} is applied to {self.distance}, which is what a "
-                f"{self.factory} index gives, so a threshold will not keep its rate",
-                stacklevel=3,
-            )
-        return limit
+            searcher, how = self._searcher, (chosen_backend(backend, self.factory), parameters)
+            limit = limit_of(self._contents, max_distance)
+            wanted = Wanted(check_count("k", k), limit, as_filter(where), *how)
+            if text is not None:
+                texts = words.as_texts(text)
+                words.check_reads_words(self.source)
+                return searcher.by_words(self._encoder.texts(texts), wanted)
+            if item is not None:
+                return searcher.near(searcher.points_of(item), wanted)
+            return searcher.near(self._points(queries), wanted)
 
     def identify(
         self,
         queries: Any,
         unknown_rate: float | None = None,
         *,
-        backend: str = "faiss",
+        top: int = 3,
+        where: Mapping[str, Any] | None = None,
+        backend: str | None = None,
         parameters: str = "",
     ) -> Answers:
-        """Name each query after its nearest labelled item, and say how sure that is.
+        """The likeliest classes of each query, each with the chance that it is right.
+
+        The chances assume that one query in five is a stranger, whose class is not in the index. A
+        query is unknown if it is likelier to be of none of its first three classes than of the
+        first.
 
         Args:
             queries: As for `search`.
-            unknown_rate: The share of the queries from classes that are not in the index that may
-                get a name, such as 0.1. A query whose confidence is under ``1 - unknown_rate``
-                then gets an empty label. By default, every query gets a name.
+            unknown_rate: Instead, give a name to this share of the strangers, such as 0.1, and to
+                all queries that are as near as those.
+            top: How many classes to return. It changes no label.
+            where: As for `search`.
             backend: As for `search`.
             parameters: As for `search`. An expanded index names queries exactly, and ignores them.
 
         Returns:
-            Each query's label, confidence and nearest item.
+            Each query's label, and its candidates with their chances.
 
         Raises:
             ValueError: As for `search`; or no item has a label, or the classes that the metric
@@ -324,68 +340,44 @@ class Index(Projecting):
 
         Examples:
             >>> index = Index.build([[0, 0], [0, 1], [9, 9]], labels=["cat", "cat", "dog"])
-            >>> index.identify([[1, 0], [8, 9]]).labels.tolist()
-            ['cat', 'dog']
+            >>> index.identify([[1, 0], [8, 9]], top=2).candidates.tolist()
+            [['cat', 'dog'], ['dog', 'cat']]
         """
-        self._check_naming(unknown_rate, backend, parameters)
-        points = self._points(queries)
+        chosen_backend(backend, self.factory)
+        top = check_count("top", top)
         with self._lock.reading():
-            namer = self._namer(backend, parameters)
-            namer.check_supports(unknown_rate)
-            nearest = neighbours(self._catalogue, *_by_piece(namer.nearest, points, 1), np.inf)
-            confidence, calibrated = namer.confidence(nearest.distances[:, 0]), namer.calibrated
-        labels = np.where(confidence >= 1 - (unknown_rate or 1), nearest.labels[:, 0], "")
-        return Answers(labels, confidence, nearest, calibrated)
-
-    def _check_naming(self, unknown_rate: float | None, backend: str, parameters: str) -> None:
-        """Refuse what `identify` would, before any image is encoded."""
-        check_backend(backend, self.factory)
-        with self._lock.reading():
-            self._namer(backend, parameters).check_supports(unknown_rate)
-
-    def _namer(self, backend: str, parameters: str) -> Namer:
-        """That of the items as they are now. The caller holds the lock."""
-        if (backend, parameters) not in self._namers:
-            whole = self._distance in (Distance.EXACT, Distance.UNIT)
-            self._namers[backend, parameters] = Namer(
-                self._store, self.labels, self._calibration, whole, backend, parameters
-            )
-        return self._namers[backend, parameters]
+            namer = self._searcher.part(as_filter(where)).namer
+            namer.check_supports(unknown_rate)  # before any image is encoded
+            return namer.answers(self._points(queries), top, unknown_rate, parameters)
 
     def _points(self, queries: Any) -> Array:
-        rows = checked_rows(self._encoded(queries), self._projection.dim, "index", self.source)
-        return searchable(rows.signatures, self._projection)
-
-    @cached_property
-    def _encoder(self) -> QueryEncoder:
-        return QueryEncoder(self.source)
+        return searchable(self.encode(queries).signatures, self._projection)
 
     def _loaded_encoder(self) -> Any:
         return self._encoder.load() if self._encoder.is_at_hand else None
 
-    def _encoded(self, queries: Any) -> Any:
-        """The signatures of any images or files. Other queries stay as they are."""
-        if isinstance(queries, str | os.PathLike) and not is_image_name(os.fspath(queries)):
-            if Path(queries).is_dir() and any(is_image_name(f.name) for f in walk(Path(queries))):
-                self._encoder.check()
-            # A query's class does not matter, so its folders need not make that clear.
-            options: Any = {"label_depth": -1 if Path(queries).is_dir() else None, "device": "cpu"}
-            return read(
-                queries, like=self, default_splits=["query", "all"], progress=False, **options
-            )
-        images = as_images(queries)
-        return queries if images is None else self._encoder(images)
-
     def save(self, path: PathLike) -> None:
-        """Write one safetensors file with the metric, the items, their ids and labels.
+        """Write one safetensors file with the metric, the items and all that is known of them.
 
         Raises:
-            OSError: The file cannot be written. One that is there stays whole.
+            OSError: The file cannot be written, or another program has changed it since this index
+                read or wrote it. One that is there stays whole.
         """
-        contents.write(path, self._packed(path))
+        with self._lock.reading():
+            packed = self._contents.moved(storing(path)).packed()
+        if (file := Path(path).resolve()) not in self._known_files or not file.exists():
+            self._known_files[file] = contents.write(path, packed)
+            return
+        with alone(file, lambda: None):
+            if checksum_of(file) not in (None, self._known_files[file]):
+                raise FileExistsError(
+                    f"{path}: has changed since this index was loaded or saved, and that would be "
+                    "lost; load it again and repeat your changes, or save to another file"
+                )
+            self._known_files[file] = contents.write(path, packed)
 
     @classmethod
-    def load(cls, path: PathLike, *, backend: str = "faiss") -> "Index":
+    def load(cls, path: PathLike, *, backend: str | None = None) -> "Index":
         """Read what `save` or ``mxl index`` wrote.
 
         Args:
@@ -399,28 +391,26 @@ class Index(Projecting):
             OSError: The file cannot be read.
             ValueError: It is damaged, is no index, or is from a newer release.
         """
-        return cls(*contents.read(path, backend))
-
-    def _packed(self, path: PathLike | None = None) -> contents.Packed:
-        with self._lock.reading():
-            parts = self._projection, self._store, self._catalogue, self._calibration
-            found = contents.Contents(self.factory, self.source, *parts)
-            return (found.moved(storing(path)) if path else found).packed()
+        checksum = checksum_of(path)
+        index = cls(contents.read(path, backend))
+        index._known_files[Path(path).resolve()] = checksum
+        return index
 
     def __getstate__(self) -> dict[str, Any]:
-        return contents.pickled(self._packed())
+        with self._lock.reading():
+            return contents.pickled(self._contents.packed())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(Index(*contents.unpickled(state))))
+        Index.__init__(self, contents.unpickled(state))
 
 
-def _by_piece(
-    search: Callable[[Array], tuple[Array, Array]], points: Array, k: int
-) -> tuple[Array, Array]:
-    """``(points, k)`` squared distances and rows, a piece of the points at a time."""
-    squares, rows = np.empty((len(points), k)), np.empty((len(points), k), np.int64)
-    task = Task("searching", len(points), "queries")
-    for piece in pieces(len(points) if k else 0, 1, _QUERIES):
-        squares[piece], rows[piece] = search(points[piece])
-        task.advance(piece.stop - piece.start)
-    return squares, rows
+def _read_only(cells: Array) -> Array:
+    view = cells.view()
+    view.flags.writeable = False
+    return view
+
+
+def _is_empty(values: Any) -> bool:
+    if hasattr(values, "shape"):
+        return tuple(values.shape[:1]) == (0,)
+    return isinstance(values, Sized) and not isinstance(values, str) and not len(values)

@@ -9,7 +9,7 @@ from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.bits import how_to_unpack
 from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.projection import Stages as Stages  # stored pickles of modules look here
-from mxl_torch._maps.stages import Affine
+from mxl_torch._maps.stages import Affine, Unit
 from mxl_torch.data.alignment import APPLIED_TWICE, as_dataset
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images.tuning.tuned import tuning_of
@@ -35,10 +35,14 @@ def checked_rows(
     return rows
 
 
-def plain_projection(signatures: Rows, centred: bool = True) -> Projection:
-    """Euclidean distance. Centring saves digits, but would change the angles."""
-    centre = np.median(signatures[:1000].astype(np.float64), 0)
-    return Projection((Affine(torch.from_numpy(centre if centred else np.zeros_like(centre))),))
+def plain_projection(signatures: Rows, source: dict[str, Any], centred: bool = True) -> Projection:
+    """Cosine distance for a network's signatures, and otherwise Euclidean.
+
+    Centring saves digits, but would change the angles.
+    """
+    is_network = source.get("encoder", {}).get("name", "pixels") != "pixels"
+    centre = np.median(signatures[:1000].astype(np.float64), 0) * (centred and not is_network)
+    return Projection((Affine(torch.from_numpy(centre)), *[Unit()] * is_network))
 
 
 def searchable(signatures: Rows, projection: Projection) -> Array:

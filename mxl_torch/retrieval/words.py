@@ -15,25 +15,18 @@ from mxl_torch.data.images.models.interface import READS_TEXT
 from mxl_torch.data.images.records import encoder_name
 
 
-def kept_signatures(signatures: Rows, source: dict[str, Any]) -> Array | None:
-    """Those in half precision, if they can be searched by words."""
-    if not source.get("encoder", {}).get(READS_TEXT):
-        return None
-    kept = np.empty(signatures.shape, np.float16)
-    for piece in pieces(*signatures.shape):
-        kept[piece] = signatures[piece].clip(-(most := np.finfo(np.float16).max), most)
-    return kept
+def reads_words(source: dict[str, Any]) -> bool:
+    return bool(source.get("encoder", {}).get(READS_TEXT))
 
 
-def check_kept(kept: Array | None, source: dict[str, Any]) -> Array:
-    if kept is None:
+def check_reads_words(source: dict[str, Any]) -> None:
+    if not reads_words(source):
         record = source.get("encoder")
         cause = f"its encoder is {encoder_name(record)}" if record else "it records no encoder"
         raise ValueError(
             f"the index cannot be searched by words: {cause}. Encode the images with a model that "
             "has a text tower, such as google/siglip-base-patch16-224, and fit and index those"
         )
-    return kept
 
 
 def as_texts(text: Any) -> list[str]:
@@ -44,13 +37,16 @@ def as_texts(text: Any) -> list[str]:
     return texts
 
 
-def nearest_by_angle(items: Rows, texts: Array, k: int) -> tuple[Array, Array]:
+@torch.autocast("cpu", enabled=False)
+def nearest_by_angle(items: Rows, texts: Array, k: int, mask: Array | None) -> tuple[Array, Array]:
     """Squared distances between unit vectors, and rows, each ``(texts, k)``."""
     queries = normalize(torch.from_numpy(texts))
     best, rows = queries[:, :0], torch.zeros(len(texts), 0, dtype=torch.int64, device="cpu")
     for piece in pieces(len(items), max(texts.shape), 2**20):
         cosines = queries @ normalize(torch.from_numpy(items[piece]).float()).T
         more = torch.arange(piece.start, piece.stop, device="cpu").expand(len(texts), -1)
+        if mask is not None:
+            cosines, more = (side[:, torch.from_numpy(mask[piece])] for side in (cosines, more))
         best, order = torch.cat([best, cosines], 1).sort(descending=True, stable=True)
         best, rows = best[:, :k], torch.cat([rows, more], 1).gather(1, order[:, :k])
     return (2 - 2 * best.double()).numpy(), rows.numpy()

@@ -5,86 +5,75 @@ import threading
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from PIL import Image
 
-from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.metadata import parsed
 from mxl_torch._reports.answers import Named
 from mxl_torch._reports.neighbours import listed
 from mxl_torch._reports.pages import small_jpeg
+from mxl_torch.data import Dataset
 from mxl_torch.data.images import reduction
-from mxl_torch.data.images.decoding import decode_image, load_image
+from mxl_torch.data.images.decoding import decode_image
 from mxl_torch.retrieval import Index
+from mxl_torch.retrieval.words import reads_words
 from mxl_torch.serving.requests import MOST_PIXELS, Query
 
 _REMEMBERED, _THUMBNAIL = 16, 256
 
 
 class Answerer:
-    """An index that is ready for requests. It takes over the encoder of one that it follows."""
+    """An index that is ready for requests."""
 
-    def __init__(self, path: Path, backend: str, before: "Answerer | None" = None) -> None:
-        self.index, self._backend = Index.load(path, backend=backend), backend
+    def __init__(self, path: Path, backend: str | None) -> None:
+        self.index = index = Index.load(path, backend=backend)
         # The page asks for a photo's name and then for its neighbours, and it is encoded once.
-        self._recent: dict[bytes, Array] = {}
-        self._turn = threading.Lock()
-        if before and before.index.source == self.index.source:
-            vars(self.index)["_encoder"] = before.index._encoder
-        self.no_images = ""
+        self._recent: dict[bytes, Dataset] = {}
+        self._backend, self._turn, self.no_images = backend, threading.Lock(), ""
         try:
-            self.index._encoder.load()
+            index.encode(Image.new("RGB", (64, 64), "grey"))  # which loads the encoder
         except (ValueError, OSError, ImportError) as error:
             self.no_images = str(error)
-        labelled = bool((self.index.labels != "").any())
         self.facts = {
-            "items": len(self.index),
-            "dimensions": self.index._projection.dim,
-            "distance": self.index.distance,
-            "labels": labelled,
+            "items": len(index),
+            "dimensions": index.dim,
+            "distance": index.distance,
+            "labels": any(index.labels),
             "images": not self.no_images,
-            "text": not self.no_images and self.index._catalogue.signatures is not None,
-            "lowest_unknown_rate": self.index._namer(backend, "").lowest_rate()
-            if labelled
-            else None,
+            "text": not self.no_images and reads_words(index.source),
+            "lowest_unknown_rate": index.lowest_unknown_rate,
         }
 
-    def search(self, query: Query, k: int, max_distance: float | None) -> dict[str, Any]:
+    def search(
+        self, query: Query, k: int, max_distance: float | None, where: list[str]
+    ) -> dict[str, Any]:
         """What ``mxl search --json`` prints."""
-        index, options = self.index, (k, max_distance)
-        if query.kind == "text":
-            found = index.search(None, *options, text=query.value, backend=self._backend)
-        elif query.kind == "item":
-            rows = np.array([self._row(name) for name in query.value])
-            found = index._search_from(rows, *options, self._backend)
+        how: Any = {"where": parsed(where), "backend": self._backend}
+        if query.kind in ("text", "item"):
+            found = self.index.search(None, k, max_distance, **how | {query.kind: query.value})
         else:
-            found = index.search(self._signatures(query), *options, backend=self._backend)
+            found = self.index.search(self._signatures(query), k, max_distance, **how)
         names = enumerate(self._names(query))
         return {"results": [{"query": name, "neighbours": listed(found, n)} for n, name in names]}
 
-    def identify(self, query: Query, unknown_rate: float | None) -> dict[str, Any]:
+    def identify(
+        self, query: Query, unknown_rate: float | None, top: int, where: list[str]
+    ) -> dict[str, Any]:
         """What ``mxl identify --json`` prints."""
         if query.kind in ("text", "item"):
             raise ValueError(
                 f"give {query.kind} to /search; /identify takes an image or signatures"
             )
-        self.index._check_naming(unknown_rate, self._backend, "")
-        answers = self.index.identify(self._signatures(query), unknown_rate, backend=self._backend)
+        how: Any = {"top": top, "where": parsed(where), "backend": self._backend}
+        answers = self.index.identify(self._signatures(query), unknown_rate, **how)
         (named := Named()).add(self._names(query), answers)
         return named.as_json
 
     def thumbnail(self, name: str) -> bytes:
         """A JPEG of the item with this id. Its file is decoded, and never sent as it is."""
-        row, files = self._row(name), self.index._catalogue.files
         try:
-            if files is not None and files[row]:
-                return small_jpeg(load_image(str(files[row]), _THUMBNAIL), _THUMBNAIL)
-        except ValueError:
-            pass  # its message has the server's paths
-        raise LookupError(f"the item {name!r} has no picture that can be read")
-
-    def _row(self, name: str) -> int:
-        if not (rows := np.flatnonzero(self.index.ids == name)).size:
-            raise LookupError(f"no item has the id {name[:200]!r}")
-        return int(rows[0])
+            return small_jpeg(self.index.picture(name, _THUMBNAIL), _THUMBNAIL)
+        except ValueError:  # its message has the server's paths
+            raise LookupError(f"the item {name[:200]!r} has no picture that can be read") from None
 
     def _names(self, query: Query) -> list[str]:
         if query.kind == "signatures":
@@ -101,7 +90,7 @@ class Answerer:
             if key not in self._recent:
                 side = self.index.source["encoder"].get(reduction.KEY)
                 image = decode_image(query.value, "the upload", side, MOST_PIXELS)
-                self._recent[key] = self.index._encoder([image])
+                self._recent[key] = self.index.encode(image)
                 if len(self._recent) > _REMEMBERED:
                     del self._recent[next(iter(self._recent))]
             return self._recent[key]

@@ -33,6 +33,10 @@ _ABOUT = (
     f"pixels, a request {requests.MOST_QUERIES} queries, and a text {requests.MOST_CHARACTERS:,} "
     "characters."
 )
+_Where = Annotated[
+    list[str] | None,
+    Query(description="Only items with a value, as in size=L. Repeat it for more names or values."),
+]
 _NUMBERS = {"type": "array", "items": {"type": "number"}}
 _JSON_KEYS = {
     "signatures": {"type": "array", "items": _NUMBERS, "description": "A row for each query."},
@@ -74,10 +78,10 @@ def create_app(watcher: Watcher, hosts: Sequence[str] | None) -> FastAPI:
     async def worked(work: Callable[[], Any]) -> Any:
         try:
             return await asyncio.get_running_loop().run_in_executor(pool, work)
-        except (ValueError, OverflowError) as error:
-            raise HTTPException(400, str(error)) from error
         except LookupError as error:
             raise HTTPException(404, str(error)) from error
+        except (ValueError, OverflowError) as error:
+            raise HTTPException(400, str(error)) from error
         except (OSError, ImportError) as error:  # such as a tokenizer that cannot be fetched
             raise HTTPException(503, str(error)) from error
 
@@ -103,9 +107,12 @@ def create_app(watcher: Watcher, hosts: Sequence[str] | None) -> FastAPI:
         max_distance: Annotated[
             float | None, Query(ge=0, description="Leave out the items that are farther.")
         ] = None,
+        where: _Where = None,
     ) -> Response:
         """The nearest items to each query, as `mxl search --json` prints them."""
-        return await answered(request, lambda query: watcher.current.search(query, k, max_distance))
+        return await answered(
+            request, lambda query: watcher.current.search(query, k, max_distance, where or [])
+        )
 
     @app.post("/identify", openapi_extra=_body("signatures"))
     async def identify(
@@ -114,9 +121,13 @@ def create_app(watcher: Watcher, hosts: Sequence[str] | None) -> FastAPI:
             float | None,
             Query(gt=0, lt=1, description="The share of the unknown queries that may get a name."),
         ] = None,
+        top: Annotated[int, Query(ge=1, le=100, description="How many names.")] = 3,
+        where: _Where = None,
     ) -> Response:
-        """Each query's label and confidence, as `mxl identify --json` prints them."""
-        return await answered(request, lambda query: watcher.current.identify(query, unknown_rate))
+        """Each query's likeliest names and their chances, as `mxl identify --json` prints them."""
+        return await answered(
+            request, lambda query: watcher.current.identify(query, unknown_rate, top, where or [])
+        )
 
     @app.get("/thumbnail", response_class=Response)
     async def thumbnail(name: Annotated[str, Query(alias="id", description="Its id.")]) -> Response:

@@ -24,7 +24,7 @@ class Watcher:
     While the file cannot be read, the last good index stays, and ``fault`` says why.
     """
 
-    def __init__(self, path: Path, backend: str, note: Callable[[str], object]) -> None:
+    def __init__(self, path: Path, backend: str | None, note: Callable[[str], object]) -> None:
         self.path, self._backend, self._note = path, backend, note
         self._seen, self.fault = self._stamp(), ""
         self.current = Answerer(path, backend)
@@ -41,7 +41,7 @@ class Watcher:
             return
         self._seen = stamp
         try:
-            self.current, self.fault = Answerer(self.path, self._backend, self.current), ""
+            self.current, self.fault = Answerer(self.path, self._backend), ""
         except (ValueError, OSError, ImportError, MemoryError) as error:
             self.fault = str(error).replace(str(self.path), self.path.name) or "out of memory"
             self._note(f"Still serving the index as it was: {self.fault}")

@@ -30,18 +30,20 @@ def test_it_prints_and_writes_the_answers(mxl):
     assert [result["confidence"] for result in found["results"]] == expected.confidence.tolist()
     assert found["results"][2]["nearest"]["id"] == expected.nearest.ids[2, 0]
     assert pd.read_csv("a.csv")["label"].tolist()[:2] == ["'=3", "'=5"]
-    assert "(unknown; nearest is =" in mxl("identify index queries.npz --unknown-rate 0.1").stdout
-    assert "unknown" not in mxl("identify index queries.npz").stdout
+    assert pd.read_csv("a.csv")["chance_3"].tolist() == pytest.approx(expected.chances[:, 2])
+    first, _, last = mxl("identify index queries.npz --top 1").stdout.splitlines()
+    assert first.split() == ["0", "=3", "=3", "99%,", "none", "of", "these", "<1%"]
+    assert (last.split()[1], last[-17:]) == ("(unknown)", "none of these 99%")
     assert "--unknown-rate 0.001 is too low" in (
         mxl("identify index missing.jpg --unknown-rate 0.001", fails=True).stderr
     )
 
 
-def test_it_names_photos_and_says_when_the_confidence_is_rough(mxl, photos):
+def test_it_names_photos_and_says_when_it_has_no_chances(mxl, photos):
     mxl("index photos -o index")
     result = mxl("identify index photos/dog/03.png")
-    assert result.stdout.split()[1:] == ["1.000", "dog"]
-    assert "not calibrated" in result.stderr
+    assert result.stdout.split()[1:] == ["dog"]
+    assert "none is shown" in result.stderr
     mxl("index photos/dog -o bare")
     assert "--labels" in mxl("identify bare photos/dog/03.png", fails=True).stderr
 
@@ -60,4 +62,4 @@ def test_an_expanded_index_stays_so(mxl):
     mxl("index queries.npz --add --remove 0 -o index")
     assert repr(Index.load("index")) == "Index(202 items, factory='Flat', expand=5)"
     assert "anew" in mxl("index queries.npz --add --expand 3 -o index", fails=True).stderr
-    assert "--unknown-rate" in mxl("search index queries.npz --max-distance 1", fails=True).stderr
+    assert "identify" in mxl("search index queries.npz --max-distance 1", fails=True).stderr

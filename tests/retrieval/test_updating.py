@@ -2,12 +2,14 @@
 
 import pickle
 import shutil
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
 from scipy.spatial.distance import cdist
 
 from mxl_torch import Index
@@ -144,3 +146,62 @@ def test_removing_most_items_moves_none_of_the_rest(factory):
     index.remove(index.ids)
     index.add(POINTS[:1], ids=["last"])
     assert index.search(POINTS[0]).ids.tolist() == [["last"]]
+
+
+@pytest.mark.parametrize("factory", [*LOSSLESS, "HNSW8,RFlat", "NSG16", "IDMap,HNSW8"])
+def test_a_removed_item_leaves_the_file(factory):
+    held = pickle.dumps(index := built(factory))
+    centred = Index.build(POINTS[:300])._contents.store.points
+    vectors = [vector.tobytes() for vector in (*POINTS[:20], *centred[:20])]
+    assert sum(vector in held for vector in vectors) >= 20
+    index.remove(names(range(20)))
+    assert not any(vector in pickle.dumps(index) for vector in vectors)
+    assert (index.search(POINTS[20:300], 1).rows[:, 0] == range(280)).mean() > 0.97
+
+
+def test_an_item_keeps_its_id_when_it_is_relabelled():
+    index = Index.build(POINTS[:3], ids=[name := uuid.uuid4(), "b", "c"], labels=list("xyz"))
+    index.relabel(name, "a much longer name")
+    index.relabel(["c", "b"], ["", "z"])
+    assert index.labels.tolist() == ["a much longer name", "z", ""]
+    assert index.search(POINTS[0], 1).ids == str(name)
+    with pytest.raises(ValueError, match="no item has the id 'd'"):
+        index.relabel(["b", "d"], "y")
+    with pytest.raises(ValueError, match="read-only"):
+        index.labels[1] = "y"
+    assert index.labels[1] == "z"
+
+
+def test_paths_and_images_can_be_added(photos):
+    index, path = Index.build(read(photos / "cat", progress=False)), photos / "dog/00.png"
+    index.add(path, labels="dog")
+    index.add([Image.open(photos / "dog/01.png").copy()], labels="dog")
+    index.add(photos / "eel", ids=names(range(12)), labels="eel")
+    assert index.ids[12:15].tolist() == [str(path), "0", "item 0"]
+    assert index.labels[12:].tolist() == ["dog"] * 2 + ["eel"] * 12
+    assert index.search(path, 1).ids == str(path)
+    assert index.picture(str(path)).tobytes() == Image.open(path).tobytes()
+
+
+def test_saving_does_not_undo_what_another_program_saved(tmp_path):
+    built("Flat").save(path := tmp_path / "index")
+    ours, theirs = Index.load(path), Index.load(path)
+    for name in ("item 0", "item 1"):
+        theirs.remove(name)
+        theirs.save(path)
+    with pytest.raises(FileExistsError, match="has changed since"):
+        ours.save(path)
+    assert len(Index.load(path)) == 298
+
+
+def test_an_expanded_graph_that_grows_stays_as_good_as_a_new_one():
+    index = Index.build(POINTS[:200], factory="HNSW16_SQ8", expand=10)
+    for point in POINTS[200:300]:
+        index.add(point)
+    exact = Index.build(POINTS[:300], expand=10)
+    assert (index.search(QUERIES).rows[:, :, None] == exact.search(QUERIES).rows[:, None]).any(
+        1
+    ).mean() > 0.9
+    assert len(pickle.dumps(index)) < 2 * len(
+        pickle.dumps(Index.build(POINTS[:300], factory="HNSW16_SQ8", expand=10))
+    )

@@ -127,7 +127,10 @@ def test_files_name_no_folder_above_them_and_move_with_their_photos(mxl, photos,
     assert b"secret" not in Path("secret/out/index").read_bytes()
     assert "secret" not in str([array.tolist() for array in np.load("secret/rows.npz").values()])
     Path("secret").rename("moved")
-    for files in (Index.load("moved/out/index")._catalogue.files, read("moved/rows.npz").files):
+    for files in (
+        Index.load("moved/out/index")._contents.catalogue.items.files,
+        read("moved/rows.npz").files,
+    ):
         assert Path(files[-1]).samefile("moved/photos/eel/11.png")
 
 

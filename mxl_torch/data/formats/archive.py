@@ -14,7 +14,7 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array, Rows, as_signatures, as_text
 from mxl_torch._inputs.labels import flat_labels
 from mxl_torch._runtime.arguments import argument
-from mxl_torch.data.dataset import Dataset, joined
+from mxl_torch.data.dataset import METADATA, Dataset, joined, with_roles
 from mxl_torch.data.images.decoding import is_image_name
 from mxl_torch.data.locations import moved, restoring, with_model_moved
 from mxl_torch.data.options import USUAL_NAMES, Options, UnusedError
@@ -102,12 +102,12 @@ def unpack(archive: Archive, options: Options, need_labels: bool) -> Dataset:
     if (within := split_within(name)) and (of_split := _in_splits(others).get(within[0])):
         shared = {n: entry for n, entry in others.entries.items() if not split_within(n)}
         others, options = replace(of_split, entries=shared | of_split.entries), _unsplit(options)
-    return Dataset(
+    made = Dataset(
         signatures,
-        **details(others, options, len(signatures)),
         source=with_model_moved(archive.header.get("source", {}), restoring(archive.path)),
         skipped=tuple(archive.header.get("skipped", ())),
     )
+    return with_roles(made, details(others, options, len(signatures)))
 
 
 def rows_of(array: Array, path: Path) -> Rows:
@@ -122,6 +122,10 @@ def details(archive: Archive, options: Options, count: int) -> dict[str, Any]:
     entries, path = archive.entries, archive.path
     asked = {"labels": options.label_column, "ids": options.id_column}
     names = {role: name for role, name in SAVED.items() if name in entries and role != "signatures"}
+    names |= {METADATA + name: name for name in options.keep if name in entries}
+    names |= {
+        name.removeprefix("mxl_"): name for name in entries if name.startswith(f"mxl_{METADATA}")
+    }
     for role, name in (asked | {"groups": options.group_column}).items():
         if name is not None and name in entries:
             names[role] = name

@@ -43,7 +43,7 @@ def _names(records: list[dict[str, Any]], options: Options) -> list[str]:
     """The keys, less those that hardly any row has. Each row can have notes of its own."""
     counts = Counter(name for record in records for name in record)
     asked = {options.label, options.id_column, options.group_column, "id", "split"}
-    wanted = {key(name) for name in (*asked, *options.features) if name}
+    wanted = {key(name) for name in (*asked, *options.features, *options.keep) if name}
     common = [
         name for name, count in counts.items() if 100 * count >= len(records) or key(name) in wanted
     ]

@@ -5,11 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from mxl_torch._inputs.arrays import Array, as_device, class_codes
 from mxl_torch._inputs.sampling import in_runs
 from mxl_torch._runtime.processes import Team
 from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images.decoding import load_image, load_part, quietly
 from mxl_torch.data.images.embedding import Encoding, Photo
 from mxl_torch.data.images.encoders import recorded_encoder
 from mxl_torch.data.images.models.interface import Encoder
@@ -33,6 +35,16 @@ def photos_of(dataset: Dataset) -> list[Photo]:
     boxes = np.full((len(dataset), 4), np.nan) if dataset._boxes is None else dataset._boxes
     parts = (None if np.isnan(box).any() else tuple(box.tolist()) for box in boxes)
     return list(map(Photo, dataset.files.tolist(), parts))
+
+
+def picture_of(dataset: Dataset, row: int, side: int | None) -> Image.Image:
+    """One row's image, or the part of it within its box. ``side`` is as for `load_image`."""
+    if dataset.files is None or not (file := str(dataset.files[row])):
+        raise ValueError(f"the item {str(dataset.names()[row])!r} has no image")
+    with quietly():
+        if dataset._boxes is None or np.isnan(dataset._boxes[row]).any():
+            return load_image(file, side)
+        return load_part(file, dataset._boxes[row].tolist())
 
 
 def most_held(encoder: Encoder) -> int:

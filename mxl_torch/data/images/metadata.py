@@ -43,7 +43,7 @@ def with_metadata(
             continue
         if (near := _about(table, images)) is None:
             continue
-        asked = (options.label, options.id_column, options.group_column)
+        asked = (options.label, options.id_column, options.group_column, *options.keep)
         if _has_guesses(table) and not is_metadata:
             remedy = f"if its labels are true, give it with {argument('labels')}"
             faults.append(ValueError(f"{file}: may hold guesses; {remedy}"))

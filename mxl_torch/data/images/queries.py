@@ -1,10 +1,14 @@
 """Encoding query images and words as the items of an index were encoded."""
 
+import json
 import os
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -16,12 +20,14 @@ from mxl_torch.data.images import reduction
 from mxl_torch.data.images.decoding import as_viewed, load_image, quietly
 from mxl_torch.data.images.embedding import tuned_tail
 from mxl_torch.data.images.encoders import recorded_encoder
+from mxl_torch.data.images.folders import printable
 from mxl_torch.data.images.models.interface import Encoder
 from mxl_torch.data.images.running import Runner, evaluating
 from mxl_torch.data.images.tuning.last_block import Tail
 from mxl_torch.data.images.tuning.tuned import TUNED
 
 _BATCH, _CPU = 32, torch.device("cpu")
+_IN_USE: "WeakValueDictionary[str, QueryEncoder]" = WeakValueDictionary()
 _Image = str | os.PathLike[str] | Image.Image
 
 
@@ -43,6 +49,19 @@ class QueryEncoder:
 
     def __init__(self, source: dict[str, Any]) -> None:
         self._record, self._turn = source.get("encoder"), threading.Lock()
+
+    @classmethod
+    def of(cls, source: dict[str, Any]) -> "QueryEncoder":
+        """Indexes with one record share it, as that of a service does with the one it follows."""
+        return _IN_USE.setdefault(json.dumps(source.get("encoder"), default=str), cls(source))
+
+    def rows(self, images: list[_Image]) -> Dataset:
+        """The images' signatures. If they are all files, their paths are their ids."""
+        paths = [os.fspath(image) for image in images if not isinstance(image, Image.Image)]
+        if len(paths) < len(images):
+            return Dataset(self(images))
+        named = Dataset.of_images(list(map(Path, paths)), ids=np.array(list(map(printable, paths))))
+        return replace(named, signatures=self(images))
 
     @property
     def is_at_hand(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._inputs.texts import text_array
-from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.dataset import Dataset, columns_by_role, with_roles
 from mxl_torch.data.options import Options
 from mxl_torch.data.sidecars.naming import Names
 from mxl_torch.data.tables import boxes
@@ -19,7 +19,7 @@ from mxl_torch.data.tables.table import Table
 
 def said_of(dataset: Dataset, table: Table, options: Options, needed: bool) -> dict[str, Any]:
     """A table's columns by their roles. If one names the items, ``rows`` has each line's, or -1."""
-    known, rest = annotations(table, options, needed)
+    known, rest = annotations(table, options, needed, options.keep)
     if dataset.ids is None:
         return known
     # Any column may name files, but only that of ids, or one of text, names other items.
@@ -57,7 +57,7 @@ def with_said(dataset: Dataset, tables: list[dict[str, Any]], path: Path) -> Dat
     filled: Any = {
         role: _filled(dataset, role, first[rows], said[role], path)[first] for role in said
     }
-    return replace(dataset, **filled)
+    return with_roles(dataset, filled)
 
 
 def _with_boxes(dataset: Dataset, rows: Array, given: Array) -> tuple[Dataset, Array]:
@@ -91,7 +91,7 @@ def _check_found(dataset: Dataset, rows: Array, names: list[str], path: Path) ->
 
 def _filled(dataset: Dataset, role: str, rows: Array, cells: Array, path: Path) -> Array:
     """A column of the dataset, with these cells at their rows unless they are blank."""
-    before, rows, cells = getattr(dataset, role), rows[cells != ""], cells[cells != ""]
+    before, rows, cells = columns_by_role(dataset).get(role), rows[cells != ""], cells[cells != ""]
     column = np.full(len(dataset), "", object) if before is None else before.astype(object)
     column[rows] = cells
     if (unlike := np.flatnonzero(column[rows] != cells)).size:

@@ -12,7 +12,7 @@ from mxl_torch._inputs.labels import flat_labels
 from mxl_torch._inputs.texts import concatenated
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.storage import check_readable
-from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.dataset import Dataset, with_roles
 from mxl_torch.data.formats import is_delimited, open_file
 from mxl_torch.data.formats.archive import Archive, details
 from mxl_torch.data.images.folders import walk
@@ -46,7 +46,7 @@ def with_labels(dataset: Dataset, path: Path, options: Options, needed: bool) ->
     _check_order(dataset, path, "labels")
     for role, values in known.items():
         check_length(len(values), len(dataset), f"{path}: {role}")
-    return replace(dataset, **known)
+    return with_roles(dataset, known)
 
 
 def with_ids(dataset: Dataset, path: Path, options: Options) -> Dataset:
@@ -129,7 +129,7 @@ def _lines(path: Path, role: str, count: int, options: Options) -> dict[str, Any
     if role == "labels" and is_path_list(sheet):
         return {}
     head = [cells for _, cells in sheet.head()]
-    names = {key(asked[role]), key(options.id_column or asked[role])}
+    names = {key(asked[role]), key(options.id_column or asked[role]), *map(key, options.keep)}
     if any(len(cells) > 1 and names & {*map(key, cells)} for cells in head) or (
         suffix_of(path) in (".csv", ".tsv")
         and all(sum(map(bool, cells)) > 1 for cells in head[-3:])

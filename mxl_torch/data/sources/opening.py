@@ -11,7 +11,7 @@ import numpy as np
 from mxl_torch._inputs.data_frames import key
 from mxl_torch._runtime.storage import check_readable
 from mxl_torch.data.alignment import in_column_order
-from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.dataset import METADATA, Dataset, with_roles
 from mxl_torch.data.formats import open_file
 from mxl_torch.data.formats.archive import Archive, rows_of, unpack
 from mxl_torch.data.images.decoding import check_supported, is_image_name
@@ -117,6 +117,7 @@ class Opener:
             return None
         values, options = shards.partitions(file, folder), self.options
         names = {"labels": options.label, "splits": "split", "groups": options.group_column or ""}
+        names |= {METADATA + name: name for name in options.keep}
         said = {role: values[key(name)] for role, name in names.items() if key(name) in values}
         opener = replace(self, like=self.like | (first.source if first else {}))
         if "labels" in said:
@@ -129,7 +130,7 @@ class Opener:
         except ValueError as error:
             raise ValueError(f"{file}: {error}") from error
         columns: Any = {role: np.full(len(part), value) for role, value in said.items()}
-        return replace(part, **columns)
+        return with_roles(part, columns)
 
     def _completed(self, dataset: Dataset, labels: Path | None, ids: Path | None) -> Dataset:
         dataset = with_ids(dataset, ids, self.options) if ids else dataset

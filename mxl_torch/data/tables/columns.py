@@ -11,7 +11,7 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._inputs.data_frames import key
 from mxl_torch._runtime.arguments import argument
-from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.dataset import METADATA, Dataset, with_roles
 from mxl_torch.data.options import USUAL_NAMES, Options
 from mxl_torch.data.tables import boxes, protocol
 from mxl_torch.data.tables.image_paths import holds_images, image_files, with_paths
@@ -68,9 +68,11 @@ def annotations(
         )
     roles = {role: None if column in ignored else column for role, column in roles.items()}
     marked, marks = protocol.read(table, ignored)
-    taken = ignored | {*roles.values(), *marks}
-    rest = [c for c in range(len(table.names)) if c not in taken]
     reserved = set(map(key, features))
+    kept = {name: column for name in options.keep if (column := table.find(name)) is not None}
+    marked |= {METADATA + name: table.text(column, blanks=True) for name, column in kept.items()}
+    taken = ignored | {*roles.values(), *marks} | {kept[n] for n in kept if key(n) not in reserved}
+    rest = [c for c in range(len(table.names)) if c not in taken]
     index = table.index if table.index in rest else None
     if index is not None and key(table.names[index]) not in reserved:
         rest.remove(index)
@@ -143,7 +145,7 @@ def interpret(
         known |= {} if edges is None else {"ids": boxes.numbered(known["ids"]), "_boxes": edges}
         return Dataset.of_images(image_files(table, chosen), **known)
     if chosen is not None:
-        return Dataset(table.numbers([chosen], options.decimal), **known)
+        return with_roles(Dataset(table.numbers([chosen], options.decimal)), known)
     if not any(table.kind(column) == "number" for column in rest):
         _refuse_texts(table, rest)
     rest = [c for c in rest if c in named or not (c in paths or _is_a_detail(table, c))]
@@ -153,7 +155,7 @@ def interpret(
     names = [table.names[column] for column in rest]
     distinct = table.has_header and len(set(map(key, names))) == len(names)
     source = {"columns": names} if distinct else {}
-    return Dataset(signatures, **known, source=source)
+    return with_roles(Dataset(signatures, source=source), known)
 
 
 def _has_signatures(table: Table) -> bool:

@@ -1,23 +1,26 @@
-"""Finding a metric's thresholds, and how near strangers come, from the held-out rows.
+"""Finding a metric's thresholds, and the odds of its names, from the held-out rows.
 
 The final metric has been trained on those rows too, and sets them too far apart. So each fold's own
 metric measures them. Its distances are carried over to the final metric's scale by how the two
 measure the same training rows, which both have seen.
 """
 
+from itertools import chain
+
 import numpy as np
-import torch
 from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array
-from mxl_torch._inputs.sampling import evenly
+from mxl_torch._maps.geometry import usual_place
 from mxl_torch._maps.projection import Projection
 from mxl_torch._runtime.threads import together
 from mxl_torch.metric.fitting.job import Job
 from mxl_torch.metric.fitting.splitting import Fold, Split
-from mxl_torch.metric.geometry import usual_place
 from mxl_torch.metric.thresholds import Thresholds
-from mxl_torch.retrieval.naming.calibration import Strangers
+from mxl_torch.retrieval.naming.calibration import NEW, TRAINED, tables_of
+from mxl_torch.retrieval.naming.odds import Odds
+from mxl_torch.retrieval.naming.rates import Strangers, amount_of
+from mxl_torch.retrieval.naming.trials import Trials, gaps, trials_of
 
 # The rates that a metric can have thresholds for
 _RATES = [
@@ -31,33 +34,36 @@ _HELD, _TRAINED = (
 # The largest standard error of a supported rate, as a share of it. The estimate counts each pair at
 # both its ends, so the true error is about 0.4, and a factor of 2 is nearly two of those.
 _ERROR = 0.6
-_SHARES = np.linspace(0.01, 0.99, 50)  # of the strangers, whose distances are kept
+# A fold's trials, its strangers' distances and classes, and the amount of items that those met
+_Naming = tuple[list[Trials], Array, Array, float]
 
 
 def calibrated(
     job: Job, split: Split, points: list[Tensor], final: Projection, seed: int
-) -> tuple[Thresholds, Strangers | None]:
+) -> tuple[Thresholds, dict[str, Array]]:
     """For the ``final`` metric, given each fold's rows under the fold's own."""
 
-    def of_fold(number: int) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    def of_fold(number: int) -> tuple[tuple[Array, Array], dict[str, _Naming]]:
         fold, own = split.folds[number], points[number]
         trained = np.flatnonzero(np.isin(fold.rows, fold.train.rows))
         after = job.points(final, fold.rows[trained]).to(own.dtype)
         rng = np.random.default_rng([seed, number])
+        scale = (usual_place(after)[1] or 1) / (usual_place(own[trained])[1] or 1)
         return (
             _non_matches(split, fold, own, trained, after, rng),
-            _nearest_misses(split, fold, own, trained, after, seed),
+            _naming(split, fold, own * scale if final.form == "linear" else own),
         )
 
-    pairs, nearest = zip(*together(of_fold, range(len(split.folds))), strict=True)
+    pairs, naming = zip(*together(of_fold, range(len(split.folds))), strict=True)
     thresholds = _supported(*(np.concatenate(parts, -1) for parts in zip(*pairs, strict=True)))
-    return thresholds, _strangers(*map(np.concatenate, zip(*nearest, strict=True)))
-
-
-def _gaps(left: Tensor, right: Tensor) -> Array:
-    centre, size = usual_place(left)
-    left, right = (((side - centre) / (size or 1)).float() for side in (left, right))
-    return (size or 1) * torch.cdist(left, right).numpy().astype(np.float64)
+    tables: dict[str, Array] = {}
+    for kind in (TRAINED, NEW):
+        if parts := [one[kind] for one in naming if kind in one]:
+            trials, distances, classes, amounts = zip(*parts, strict=True)
+            amount = float(np.mean(amounts))
+            strangers = Strangers.of(np.concatenate(distances), np.concatenate(classes), amount)
+            tables |= tables_of(kind, Odds.of([*chain(*trials)]), strangers)
+    return thresholds, tables
 
 
 def _non_matches(
@@ -79,7 +85,7 @@ def _non_matches(
     kept = search.marked(rows[left], rows[right])[1]
     if is_among_fresh:
         kept &= np.less.outer(left, right)
-    found = _gaps(own[left], own[right])[kept]
+    found = gaps(own[left], own[right])[kept]
     ends = np.stack([end[kept] for end in np.broadcast_arrays(draws[left, None], draws[right])])
 
     chosen = rng.permutation(len(trained))[: 2 * _TRAINED]
@@ -89,37 +95,36 @@ def _non_matches(
     )
     if len(one) and len(two):
         apart = search.marked(rows[trained[one]], rows[trained[two]])[1]
-        before = _gaps(own[trained[one]], own[trained[two]])[apart]
-        found = _carried(found, before, _gaps(after[one], after[two])[apart])
+        before = gaps(own[trained[one]], own[trained[two]])[apart]
+        found = _carried(found, before, gaps(after[one], after[two])[apart])
     return found, ends
 
 
-def _nearest_misses(
-    split: Split, fold: Fold, own: Tensor, trained: Array, after: Tensor, seed: int
-) -> tuple[Array, Array, Array]:
-    """How near the new classes' queries come to a trained item, and their classes.
-
-    The third array has how near trained items come to one of another class, in the final metric.
-    """
-    items = np.flatnonzero(np.isin(fold.rows[trained], split.search.items))
-    classes = split.search.classes[fold.rows[trained[items]]]
-    if not (new := fold.rankings.get("new")) or len(np.unique(classes)) < 2:
-        return np.zeros(0), np.zeros(0), np.zeros(0)
-    before, after = own[trained[items]], after[items]
-    scale = (usual_place(after)[1] or 1) / (usual_place(before)[1] or 1)
-    strangers = scale * _gaps(own[new.queries], before).min(1)
-    chosen = evenly(classes, _TRAINED, seed)
-    unlike = np.not_equal.outer(classes[chosen], classes)
-    return strangers, new.classes, np.where(unlike, _gaps(after[chosen], after), np.inf).min(1)
-
-
-def _strangers(distances: Array, classes: Array, trained: Array) -> Strangers | None:
-    """Each class counts alike, since its queries fare alike."""
-    if not len(distances):
-        return None
-    _, codes, sizes = np.unique(classes, return_inverse=True, return_counts=True)
-    found = np.quantile(distances, _SHARES, weights=1 / sizes[codes], method="inverted_cdf")
-    return Strangers(found, np.quantile(trained, _SHARES), np.array([len(sizes)]))
+def _naming(split: Split, fold: Fold, points: Tensor) -> dict[str, _Naming]:
+    """The held-out queries among the items of the trained classes, and among those of new ones."""
+    if not (new := fold.rankings.get("new")):
+        return {}
+    rankings = [fold.rankings[side] for side in ("known", "new") if side in fold.rankings]
+    distances = np.concatenate(
+        [
+            np.where(one.left_out, np.inf, gaps(points[one.queries], points[one.items]))
+            for one in rankings
+        ]
+    )
+    asking = np.concatenate([ranking.classes for ranking in rankings])
+    is_new = np.arange(len(asking)) >= len(asking) - len(new.queries)
+    classes, found = split.search.classes[fold.rows[new.items]], {}
+    is_trained = np.isin(fold.rows[new.items], fold.train.rows)
+    for kind, items in ((TRAINED, is_trained), (NEW, ~np.isin(classes, classes[is_trained]))):
+        rows, among = is_new | (kind == TRAINED), distances[:, items]
+        others = np.where(np.equal.outer(new.classes, classes[items]), np.inf, among[is_new])
+        found[kind] = (
+            trials_of(among[rows], asking[rows], classes[items], is_new[rows]),
+            others.min(1, initial=np.inf),
+            new.classes,
+            amount_of(np.unique(classes[items], return_counts=True)[1]),
+        )
+    return found
 
 
 def _carried(distances: Array, before: Array, after: Array) -> Array:

@@ -11,11 +11,11 @@ import numpy as np
 
 from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.bits import check_not_bits
+from mxl_torch._maps.geometry import Points, centred
 from mxl_torch._runtime.processes import Team
 from mxl_torch.metric.fitting.frame import sampled
 from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.fitting.settings import Settings
-from mxl_torch.metric.geometry import Points, centred
 from mxl_torch.metric.precision import below_precision, is_single
 from mxl_torch.metric.supervision.interface import Supervision, class_count, scope
 from mxl_torch.retrieval.duplicates.chains import chains

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch._maps.geometry import gram
 from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.stages import Affine, Unit, WaveEvidence, Waves
 from mxl_torch.metric.fitting.job import Job
 from mxl_torch.metric.fitting.settings import MANY_CLASSES, Settings
 from mxl_torch.metric.fitting.waves import random_waves
-from mxl_torch.metric.geometry import gram
 from mxl_torch.metric.supervision.interface import Supervision
 
 _ROWS_PER_WAVE = 8  # the most to regress on, since more add little

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
+from mxl_torch._maps.geometry import principal_axes, tamed
 from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.stages import Affine, Unit
 from mxl_torch.metric.fitting.settings import Settings
-from mxl_torch.metric.geometry import principal_axes, tamed
 from mxl_torch.metric.precision import dead_features, is_single
 
 # Wider signatures are first reduced, since whitening takes time cubic in the width: to so many

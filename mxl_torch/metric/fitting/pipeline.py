@@ -98,10 +98,10 @@ def _finished(
     run, projection = _trained(job, whole, settings, fallback, begun)
     metric = _metric(job, projection, given.rows.source, frozen.metric if frozen else None)
     if check:
-        metric._thresholds, strangers = job.team.lead(
+        metric._thresholds, tables = job.team.lead(
             lambda: calibrated(job, check.split, check.kept.points, projection, settings.seed)
         )
-        metric._strangers = strangers if run and given.classes is not None else None
+        metric._tables = tables if run and given.classes is not None else {}
     metric._extent = extent(job, whole, projection, settings.seed)
     return Learned(metric, settings, run, check, job, frozen)
 

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 
 from mxl_torch._inputs.arrays import Array, Rows
+from mxl_torch._maps.geometry import principal_axes, tamed
 from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.stages import Affine, Unit
 from mxl_torch.metric.fitting.blending import principal
 from mxl_torch.metric.fitting.frame import Frame, sample_limit, sampled
 from mxl_torch.metric.fitting.settings import Settings
-from mxl_torch.metric.geometry import principal_axes, tamed
 
 PLAIN = ("euclidean", "cosine")
 _SPARE_AXES = 16  # beyond the rank, which let a few rounds of subspace iteration settle

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch._maps.geometry import usual_place
 from mxl_torch._runtime.processes import Team
 from mxl_torch._runtime.threads import together
 from mxl_torch.metric.fitting.splitting import Ranking, Split
-from mxl_torch.metric.geometry import usual_place
 from mxl_torch.retrieval.scoring.formulas import graded_scores, score_keys
 from mxl_torch.retrieval.scoring.ranking import pack
 

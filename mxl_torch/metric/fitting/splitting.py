@@ -12,8 +12,8 @@ import numpy as np
 
 from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.sampling import shuffled
-from mxl_torch.metric.fitting.bursts import bursts
 from mxl_torch.metric.supervision.interface import Supervision
+from mxl_torch.retrieval.duplicates.bursts import bursts
 
 _PARTS = 4  # a fold holds out one in so many bursts, and as a rule one in so many classes
 _LEAST_CLASSES = 2 * _PARTS  # fewer are taken for a closed set, as too few to speak for new ones

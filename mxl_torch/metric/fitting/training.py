@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
+from mxl_torch._maps.geometry import Points
 from mxl_torch._maps.stages import Unit
 from mxl_torch._runtime.progress import Task
 from mxl_torch._runtime.threads import check_wanted, on_cores
@@ -18,7 +19,6 @@ from mxl_torch.metric.fitting.job import Job
 from mxl_torch.metric.fitting.quick_loss import quick_imprecision
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.fitting.whitening import Space
-from mxl_torch.metric.geometry import Points
 from mxl_torch.metric.mahalanobis import Mahalanobis
 from mxl_torch.metric.supervision.interface import Batch, Supervision
 from mxl_torch.optim import MXL

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mxl_torch._maps.geometry import tamed
 from mxl_torch._maps.stages import Waves
 from mxl_torch.metric.fitting.settings import Settings
-from mxl_torch.metric.geometry import tamed
 
 _LEAST_SQUARE = 1e-3  # the points are of about unit size, so a spread below this is rounding
 

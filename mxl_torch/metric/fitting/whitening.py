@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from mxl_torch._inputs.arrays import Array, Rows
+from mxl_torch._maps.geometry import gram, tamed
 from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.stages import Unit
 from mxl_torch._runtime.threads import on_cores
 from mxl_torch.metric.fitting.frame import MAX_WIDTH, Frame, sample_limit, sampled
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.fitting.waves import random_waves
-from mxl_torch.metric.geometry import gram, tamed
 from mxl_torch.metric.supervision.interface import Supervision
 from mxl_torch.psd.spectral import eigh
 

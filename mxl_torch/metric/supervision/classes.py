@@ -12,9 +12,9 @@ from torch import Tensor
 from mxl_torch._inputs.arrays import Array, class_codes
 from mxl_torch._inputs.labels import Labels
 from mxl_torch._inputs.sampling import evenly, shuffled
+from mxl_torch._maps.geometry import Points
 from mxl_torch.data.sampler import ClassBalancedSampler
 from mxl_torch.metric.contrasts import Contrasts
-from mxl_torch.metric.geometry import Points
 from mxl_torch.metric.supervision.families import families, summed_values
 from mxl_torch.metric.supervision.interface import Batch
 from mxl_torch.metric.supervision.marks import Marks, linking

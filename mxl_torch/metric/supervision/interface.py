@@ -11,8 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch._maps.geometry import Points
 from mxl_torch.metric.contrasts import Contrasts
-from mxl_torch.metric.geometry import Points
 
 
 class Batch(Protocol):

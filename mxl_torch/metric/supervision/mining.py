@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array, pieces
+from mxl_torch._maps.geometry import Points
 from mxl_torch.metric.contrasts import Contrasts
-from mxl_torch.metric.geometry import Points
 from mxl_torch.metric.supervision.interface import Batch, Supervision
 
 # So many queries have their hard negatives sought, each among so many items.

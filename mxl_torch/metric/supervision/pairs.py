@@ -10,7 +10,7 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._inputs.labels import group_codes
 from mxl_torch._inputs.sampling import evenly
-from mxl_torch.metric.geometry import Points
+from mxl_torch._maps.geometry import Points
 from mxl_torch.metric.supervision import mining
 from mxl_torch.metric.supervision.classes import told_apart
 from mxl_torch.metric.supervision.families import families, summed_values

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array, pieces
-from mxl_torch.metric.geometry import Points, principal_axes
+from mxl_torch._maps.geometry import Points, principal_axes
 
 # For any rows, numbers that are above 0 for one kind and below it for the other.
 Kind = Callable[[Array], Array]

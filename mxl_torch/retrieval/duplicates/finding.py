@@ -17,11 +17,12 @@ from mxl_torch.data.dataset import Dataset
 from mxl_torch.data.images.tuning.tuned import frozen_part
 from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.duplicates.graph import Graph
-from mxl_torch.retrieval.duplicates.grouping import FEW, groups
+from mxl_torch.retrieval.duplicates.grouping import FEW, groups, merged
 from mxl_torch.retrieval.duplicates.listing import Listing
 from mxl_torch.retrieval.duplicates.mislabels import contradicted
+from mxl_torch.retrieval.duplicates.pictures import copied_pictures
 from mxl_torch.retrieval.projection import checked_rows, plain_projection, searchable
-from mxl_torch.retrieval.search.backends import check_backend
+from mxl_torch.retrieval.search.backends import chosen_backend
 
 
 class Mislabelled(NamedTuple):
@@ -95,19 +96,21 @@ def find_duplicates(
     *,
     max_distance: float | None = None,
     unlabelled: Any = None,
-    backend: str = "faiss",
+    backend: str | None = None,
 ) -> Duplicates:
     """List groups of near duplicates, and items that are probably mislabelled.
 
     Two items are joined if they are within some distance, and a group is all that such steps
-    connect. A label is doubted if a regression on the item's nearest neighbours gives another.
+    connect. Images that are copies of each other are joined too, whatever their signatures. A label
+    is doubted if a regression on the item's nearest neighbours gives another.
 
     Args:
         signatures: ``(n, d)`` rows in any form that `fit` takes, or a `Dataset`.
         labels: ``(n,)`` classes; by default, the dataset's. A row may have none. Tags get no vote.
-        metric: A `Metric` to measure by; without one, the distance is Euclidean. Labels are
-            judged without it if it may have been trained on these rows.
-        max_distance: The longest step within a group; by default, it is found from the data.
+        metric: A `Metric` to measure by; without one, the distance is as in an `Index`. Labels
+            are judged without it if it may have been trained on these rows.
+        max_distance: The longest step within a group, which then decides alone. By default, it is
+            found from the data.
         unlabelled: One or several labels that mean no label; by default -1.
         backend: ``"torch"`` compares all pairs without importing faiss. With faiss, a pair among
             over 20,000 different rows is now and then missed.
@@ -122,11 +125,11 @@ def find_duplicates(
         >>> find_duplicates([[0, 0], [5, 5], [0, 0.1], [9, 0]], max_distance=1).groups
         [[0, 2]]
     """
-    check_backend(backend)
+    backend = chosen_backend(backend)
     limit = None if max_distance is None else check_distance(max_distance)
     if metric is None:
         dataset = as_dataset(signatures)
-        projection = plain_projection(dataset.signatures)
+        projection = plain_projection(dataset.signatures, dataset.source)
     else:
         dataset = checked_rows(signatures, metric.dim, "metric", metric.source)
         projection = metric._projection
@@ -134,7 +137,9 @@ def find_duplicates(
     points = searchable(dataset.signatures, projection)
     graph = Graph.of(points, backend)
     found, reach = groups(graph, limit, classes)
-    if limit is None and len(graph.points) < FEW:
+    if limit is None:
+        found = merged([*found, *copied_pictures(dataset, backend)], len(dataset))
+    if limit is None and len(graph.points) < FEW and dataset.files is None:
         warnings.warn(
             f"{len(graph.points)} different items are too few to tell how near a copy is, so only "
             f"very near ones are listed; give {argument('max_distance')} to decide that yourself",
@@ -144,7 +149,7 @@ def find_duplicates(
         return Duplicates(Listing(dataset, points, reach, found, [], labelled=False))
     if metric and projection.is_learned and _may_have_learned(metric, dataset, classes):
         frozen = frozen_part(dataset.signatures, metric.source)
-        plain = searchable(frozen, plain_projection(frozen))
+        plain = searchable(frozen, plain_projection(frozen, dataset.source))
         graph = Graph.of(plain, backend)
     votes = contradicted(graph, classes, found)
     return Duplicates(Listing(dataset, points, reach, found, votes, labelled=True))

@@ -21,7 +21,7 @@ FEW = 8  # different items, from which no distance can be told
 
 def groups(graph: Graph, limit: float | None, labels: Array | None) -> tuple[list[Array], float]:
     """The rows of each group, largest first, and the longest step that was allowed in one."""
-    reach = _reach(graph, labels) if limit is None else limit
+    reach = copy_distance(graph, labels) if limit is None else limit
     near = graph.distances <= reach
     roots = _joined(graph, near, reach)
     if limit is None and near.any():
@@ -34,11 +34,20 @@ def groups(graph: Graph, limit: float | None, labels: Array | None) -> tuple[lis
             far, far[graph.neighbours, 0]
         )
         roots = np.where(crowded, chains(_pairs(graph, near & local), len(roots)), roots)
-    roots = roots[graph.places]
+    return _sets(roots[graph.places]), reach
+
+
+def merged(sets: list[Array], count: int) -> list[Array]:
+    """The groups that some sets of rows make, where those that share a row are one."""
+    pairs = [np.c_[rows[1:], rows[:-1]] for rows in sets]
+    return _sets(chains(np.concatenate(pairs), count)) if pairs else []
+
+
+def _sets(roots: Array) -> list[Array]:
     rows = np.flatnonzero(np.bincount(roots)[roots] > 1)
     rows = rows[roots[rows].argsort(kind="stable")]
     groups = np.split(rows, np.flatnonzero(np.diff(roots[rows])) + 1) if len(rows) else []
-    return sorted(groups, key=lambda group: (-len(group), group[0])), reach
+    return sorted(groups, key=lambda group: (-len(group), group[0]))
 
 
 def _pairs(graph: Graph, chosen: Array) -> Array:
@@ -68,7 +77,7 @@ def _usual(graph: Graph) -> float:
     return float(np.median(far[np.isfinite(far)])) if np.isfinite(far).any() else 1.0
 
 
-def _reach(graph: Graph, labels: Array | None) -> float:
+def copy_distance(graph: Graph, labels: Array | None) -> float:
     """A distance that hardly any two items come within unless one is a copy of the other."""
     k = graph.distances.shape[1]
     found = graph.distances[np.isfinite(graph.distances).all(1)]

@@ -112,7 +112,8 @@ class Listing:
         return (
             f"{len(groups):,} {'group' if len(groups) == 1 else 'groups'} of near duplicates, with "
             f"{sum(map(len, groups)):,} of the {len(self.dataset):,} items, "
-            f"at distances up to {self.reach:.4g}.",
+            f"at distances up to {self.reach:.4g}"
+            + ("." if self.dataset.files is None else ", or as copies of one picture."),
             f"{doubted:,} {'item is' if doubted == 1 else 'items are'} probably mislabelled.",
         )
 

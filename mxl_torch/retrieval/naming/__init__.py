@@ -1,1 +1,1 @@
-"""Naming a query after its nearest item, or saying that its class is not in the index."""
+"""Naming a query: the chance of each near class, and of none."""

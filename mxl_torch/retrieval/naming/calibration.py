@@ -1,143 +1,106 @@
-"""What an index has to go by, to tell how near a query of an unknown class comes to its items.
+"""What a metric tells an index, so that it can give chances.
 
-A *stand-in* is a point that plays such a query: it searches the index without its own class. The
-index's items of new classes can do that as they are. Those of the classes that the metric learned
-from lie too far apart, and `Strangers` says by how much.
+The items of the classes that a metric was *trained* on lie too well apart to show how later queries
+will fare. So its fit measures that on held-out rows, for those classes and for *new* ones.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch.retrieval import overlap
 from mxl_torch.retrieval.duplicates.equal_rows import row_hashes
+from mxl_torch.retrieval.naming.odds import Odds
+from mxl_torch.retrieval.naming.rates import Strangers
 
-MOST_STAND_INS = 1000  # of each kind
+TRAINED, NEW = "", "new_"  # before the names of each kind's tables
+_TABLES = ("odds.", "strangers.", "stand_ins.")
 # If more than this share of the training rows come under new labels, the classes were renamed.
-_RELABELLED = 0.1
+_RENAMED = 0.1
+_NOTHING = np.zeros(0, np.uint64)
 
 
-class Strangers(NamedTuple):
-    """How near the classes that a fit held out came to its training rows. It holds no row.
-
-    Attributes:
-        distances: Rising quantiles of their distance to the nearest.
-        trained: The same quantiles of a training row's distance to the nearest of another class.
-        classes: ``(1,)``, how many classes were held out.
-    """
-
-    distances: Array
-    trained: Array
-    classes: Array
-
-    def in_place_of(self, trained: Array) -> Array:
-        """How near strangers come in an index whose trained items come so near to each other."""
-        ratios = self.distances / self.trained.clip(1e-30)
-        between = np.interp(trained, self.trained, self.distances)
-        beyond = trained * np.where(trained < self.trained[0], ratios[0], ratios[-1])
-        return np.where((trained < self.trained[0]) | (trained > self.trained[-1]), beyond, between)
-
-    def arrays(self) -> dict[str, Array]:
-        """What a file keeps of them."""
-        return {f"strangers.{name}": array for name, array in self._asdict().items()}
-
-    @classmethod
-    def restored(cls, arrays: dict[str, Array]) -> "Strangers | None":
-        if "strangers.distances" not in arrays:
-            return None
-        return cls(*(arrays[f"strangers.{name}"] for name in cls._fields))
+def tables_of(kind: str, *records: Odds | Strangers | None) -> dict[str, Array]:
+    """The arrays of some `Odds` and `Strangers`, as a file names them."""
+    return {
+        f"{kind}{type(record).__name__.lower()}.{name}": array
+        for record in filter(None, records)
+        for name, array in record._asdict().items()
+    }
 
 
-class StandIns(NamedTuple):
-    """What a stored metric of version 3 or less has in place of `Strangers`.
-
-    These are rows of the held-out classes, placed as if the metric had never seen those.
-
-    Attributes:
-        points: ``(m, rank)``.
-        offsets: ``(m,)``, to be added to each one's squared distances.
-        classes: ``(m,)`` hashes of their labels.
-        rows: ``(m,)`` hashes of their signatures.
-        met: ``(m,)``, the share of the training classes that were not held out with each. It is
-            placed rightly only towards those.
-    """
-
-    points: Array
-    offsets: Array
-    classes: Array
-    rows: Array
-    met: Array
-
-    def arrays(self) -> dict[str, Array]:
-        """What a file keeps of them."""
-        return {f"stand_ins.{name}": array for name, array in self._asdict().items()}
-
-    @classmethod
-    def restored(cls, arrays: dict[str, Array]) -> "StandIns | None":
-        if "stand_ins.points" not in arrays:
-            return None
-        return cls(*(arrays[f"stand_ins.{name}"] for name in cls._fields))
+def tables_among(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {name: arrays[name] for name in arrays if name.removeprefix(NEW).startswith(_TABLES)}
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """What a metric tells an index.
+    """The default is for a distance that was not learned.
 
     Attributes:
-        stand_ins: Those of a stored metric.
-        learned: Hashes of the labels that it learned from. With None, no item is taken for new.
+        tables: What the metric's fit measured.
+        trained: Hashes of the labels that it learned from. With None, no class is taken for new.
         sketch: That of its training rows.
-        strangers: Those, if its fit held out any classes.
     """
 
-    stand_ins: StandIns | None
-    learned: Array | None
-    sketch: Array
-    strangers: Strangers | None = None
+    tables: dict[str, Array] = field(default_factory=dict)
+    trained: Array | None = field(default_factory=_NOTHING.copy)
+    sketch: Array = field(default_factory=_NOTHING.copy)
 
-    @classmethod
-    def without_record(cls, is_learned: bool) -> "Calibration":
-        """For a distance of which nothing else is known."""
-        nothing = np.zeros(0, np.uint64)
-        return cls(None, None if is_learned else nothing, nothing)
+    def odds(self, kind: str) -> Odds | None:
+        found = self._table(f"{kind}odds", Odds._fields)
+        return Odds(**found) if found else None
 
-    def meeting(self, signatures: Rows, labels: Array) -> "Calibration":
-        """For an index that gets these items, whose classes may have had other names in the fit.
+    def strangers(self, kind: str, amount: float) -> Strangers | None:
+        """Those that a file gives no amount for met half of this one, or more."""
+        found = self._table(f"{kind}strangers", Strangers._fields)
+        return Strangers(**{"amount": np.array([amount / 2])} | found) if found else None
 
-        Training rows among them show that, as where the fit had numbers and the index has words.
-        """
-        if not len(self.sketch) or not (labelled := labels != "").any():
+    def stand_ins(self) -> dict[str, Array]:
+        """Held-out points, which a metric of version 3 has in place of `Strangers`."""
+        return self._table("stand_ins", ("points", "offsets", "classes", "met"))
+
+    def _table(self, name: str, fields: tuple[str, ...]) -> dict[str, Any]:
+        return {
+            one: self.tables[f"{name}.{one}"] for one in fields if f"{name}.{one}" in self.tables
+        }
+
+    def are_trained(self, labels: Array) -> Array:
+        if self.trained is None:
+            return np.ones(len(labels), bool)
+        return overlap.are_known(labels, self.trained)
+
+    def with_trained(self, labels: Array) -> "Calibration":
+        """With more names for the classes that the metric was trained on."""
+        if self.trained is None:
             return self
-        hashes, stand_ins, learned = row_hashes(signatures), self.stand_ins, self.learned
-        if learned is not None:
-            trained = labels[labelled & np.isin(hashes, self.sketch)]
-            if (~overlap.are_known(trained, learned)).sum() > _RELABELLED * len(trained):
-                learned = None
-        if stand_ins:
-            found = np.flatnonzero(labelled & np.isin(hashes, stand_ins.rows))
-            order = stand_ins.rows.argsort()
-            old = stand_ins.classes[order[stand_ins.rows[order].searchsorted(hashes[found])]]
-            new, classes = overlap.label_hashes(labels[found]), stand_ins.classes.copy()
-            for name in np.setdiff1d(old, old[old == new]):
-                classes[stand_ins.classes == name] = new[old == name][0]
-            stand_ins = stand_ins._replace(classes=classes)
-        return replace(self, stand_ins=stand_ins, learned=learned)
+        return replace(self, trained=np.union1d(self.trained, overlap.label_hashes(labels)))
+
+    def meeting(self, signatures: Rows, labels: Array) -> tuple["Calibration", Array]:
+        """For an index that gets these items; and which of them the metric may have learned from.
+
+        Training rows among them can show that the classes had other names in the fit.
+        """
+        if (
+            not len(self.sketch)
+            or not (found := np.isin(row_hashes(signatures), self.sketch)).any()
+        ):
+            return self, np.zeros(len(labels), bool)
+        named = labels[found & (labels != "")]
+        is_renamed = (~self.are_trained(named)).sum() > _RENAMED * len(named)
+        met = self.with_trained(np.unique(labels)) if is_renamed else self
+        return met, met.are_trained(labels)
 
     def arrays(self) -> dict[str, Array]:
         """What a file keeps of it."""
-        arrays = {"sketch": self.sketch} | (self.stand_ins.arrays() if self.stand_ins else {})
-        arrays |= self.strangers.arrays() if self.strangers else {}
-        return arrays | ({} if self.learned is None else {"classes": self.learned})
+        classes = {} if self.trained is None else {"classes": self.trained}
+        return self.tables | classes | {"sketch": self.sketch}
 
     @classmethod
-    def restored(cls, arrays: dict[str, Any], is_learned: bool) -> "Calibration":
+    def restored(cls, arrays: dict[str, Array], is_learned: bool) -> "Calibration":
         if "sketch" not in arrays:
-            return cls.without_record(is_learned)
-        return cls(
-            StandIns.restored(arrays),
-            arrays.get("classes"),
-            arrays["sketch"],
-            Strangers.restored(arrays),
-        )
+            return cls(trained=None) if is_learned else cls()
+        return cls(tables_among(arrays), arrays.get("classes"), arrays["sketch"])

@@ -8,80 +8,176 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array
+from mxl_torch._inputs.labels import group_codes
 from mxl_torch._inputs.sampling import evenly
 from mxl_torch._runtime.arguments import argument
 from mxl_torch.retrieval import overlap
-from mxl_torch.retrieval.naming.calibration import MOST_STAND_INS, Calibration, Strangers
-from mxl_torch.retrieval.naming.confidence import LEAST_CLASSES, Confidence, Trial
-from mxl_torch.retrieval.search.building import Store
+from mxl_torch.retrieval.contents import Contents
+from mxl_torch.retrieval.naming import rates, trials
+from mxl_torch.retrieval.naming.calibration import NEW, TRAINED
+from mxl_torch.retrieval.naming.odds import LEAST_CLASSES, Odds, shares
+from mxl_torch.retrieval.naming.rates import Strangers
+from mxl_torch.retrieval.results import Answers, Neighbours, by_piece, neighbours
+from mxl_torch.retrieval.search.classes import ClassSearch, class_search
+from mxl_torch.retrieval.search.distances import Distance
 from mxl_torch.retrieval.search.expanded import Expanded
-from mxl_torch.retrieval.search.stores import Approximate, Exact
-from mxl_torch.retrieval.search.unlike import nearest_unlike
+from mxl_torch.retrieval.search.stores import Exact
 
-# An approximate search has to get past a stand-in's whole class, so that must not be larger.
-_DEEPEST = 2000
-_NO_CLASS = -2
+_WEIGHED = 3  # a query is unknown if none of so many names is likelier than the first
+# The items that are tried against each other, the most of one class, and those that play strangers
+_TRIED, _OF_A_CLASS, _STRANGERS = 12_000, 256, 1000
 
 
 class Namer:
-    """The nearest labelled item of any query, and how sure that makes its label.
+    """It names queries after the labelled items where a mask is true, or after them all.
 
     An expanded store is searched as it was given, or a class of one item would be drawn into
-    another. ``whole`` says that the store gives back its points as they were put in.
+    another. A namer for part of the items takes its odds from that of the ``whole``.
     """
 
     def __init__(
-        self,
-        store: Store,
-        labels: Array,
-        calibration: Calibration,
-        whole: bool,
-        backend: str,
-        settings: str,
+        self, contents: Contents, mask: Array | None = None, whole: "Namer | None" = None
     ) -> None:
+        labels, store = contents.catalogue.labels, contents.store
         if not (labelled := labels != "").any():
             raise ValueError(
                 "no item of the index has a label, so it cannot name a query; build it from a "
                 f"sub-folder for each class, or with {argument('labels')}"
             )
         self._scaled: Callable[[Array], Array] = np.asarray
+        self._distance = contents.distance
         if isinstance(store, Expanded):
             self._scaled, store = store.scaled, Exact(store.expansion.points)
-            whole, settings = True, ""
-        self._rows = np.arange(len(labels))
-        if isinstance(store, Exact) and not labelled.all():
-            self._rows, store = self._rows[labelled], Exact(store.points[labelled])
-        hashes = overlap.label_hashes(labels[self._rows])
-        self._names, codes, self._sizes = np.unique(hashes, return_inverse=True, return_counts=True)
-        self._codes = np.where(labelled[self._rows], codes, -1)
-        self._store, self._calibration, self._whole = store, calibration, whole
-        self._backend, self._settings = backend, settings
+            self._distance = Distance.EXACT
+        labelled &= True if mask is None else mask
+        self._names, codes, self._sizes = np.unique(
+            labels[labelled], return_inverse=True, return_counts=True
+        )
+        self._codes = np.full(len(labels), -1)
+        self._codes[labelled] = codes
+        is_trained = contents.calibration.are_trained(self._names)
+        self._kinds = {
+            kind: among
+            for kind, among in ((TRAINED, is_trained), (NEW, ~is_trained))
+            if among.any()
+        }
+        self._contents, self._store, self._whole = contents, store, whole or self
 
-    def nearest(self, points: Array) -> tuple[Array, Array]:
-        """``(points, 1)`` squared distances and rows. A row is -1 where nothing was found."""
-        points = self._scaled(points)
-        if isinstance(self._store, Exact):
-            squares, rows = self._store.search(points, 1, self._backend, self._settings)
-        else:
-            unlike = self._unlike(points, np.full(len(points), _NO_CLASS))
-            squares, rows = (found[:, None] for found in unlike)
-        return squares, np.where(rows < 0, -1, self._rows[rows])
+    @cached_property
+    def _search(self) -> ClassSearch:
+        return class_search(self._store, self._codes)
+
+    def answers(self, points: Array, top: int, rate: float | None, settings: str) -> Answers:
+        count, settings = max(top, trials.CANDIDATES), "" if self._contents.expand else settings
+        squares, rows = by_piece(
+            lambda piece: self._search(self._scaled(piece), count, max(top, _WEIGHED), settings),
+            points,
+            count if len(self._names) else 0,
+        )
+        found = neighbours(self._contents.catalogue, squares, rows, np.inf, count)
+        nearest, chances = found._take(np.zeros((len(points), 1), int)), self._chances(found)
+        order = np.argsort(-chances, axis=1, kind="stable")
+        chances = np.take_along_axis(chances, order, 1)
+        is_unknown = 1 - chances[:, :_WEIGHED].sum(1) > chances[:, 0]
+        if rate is not None and len(self._names):
+            is_unknown = nearest.distances[:, 0] > rates.limit_for(rate, self._witnesses)
+        found, chances = found._take(order[:, :top]), chances[:, :top]
+        labels = np.where(is_unknown, "", found.labels[:, 0])
+        return Answers(
+            labels, chances[:, 0], nearest, self.calibrated, found.labels, chances, found
+        )
+
+    def _chances(self, found: Neighbours) -> Array:
+        rows = found.rows
+        if not (self.calibrated and len(self._names)):
+            return np.full(rows.shape, 0 if self.calibrated else np.nan, float)
+        distances, codes = np.where(rows < 0, 0, found.distances.astype(float)), self._codes[rows]
+        logits = np.full(rows.shape, -np.inf)
+        for kind, among in self._kinds.items():
+            odds = self._whole._odds[kind]
+            each = [one.logits(distances, self._sizes[codes]) for one in odds]
+            mean = np.average(each, 0, [one.classes[0] for one in odds])
+            logits = np.where((rows >= 0) & among[codes], mean, logits)
+        return shares(logits - np.log(len(self._names)))[0]
 
     @property
     def calibrated(self) -> bool:
-        """Whether enough classes that the metric did not learn from bear the confidence out."""
-        return self._borne_out.classes >= LEAST_CLASSES
+        """Whether there are odds for all its classes."""
+        return all(self._whole._odds[kind] for kind in self._kinds)
 
     @cached_property
-    def confidence(self) -> Confidence:
-        """Unless it is `calibrated`, any item stands in, which still puts queries in order."""
-        if self.calibrated:
-            return self._borne_out
-        return Confidence.of([*self._held_out(), self._own(self._codes >= 0)[0]])
+    def _odds(self) -> dict[str, list[Odds]]:
+        """For each kind of class, those of the metric's fit, and those that the items show."""
+        found = {kind: [self._contents.calibration.odds(kind)] for kind in self._kinds}
+        if self._distance > Distance.ROUNDED:
+            found = {kind: [] for kind in self._kinds}
+        if NEW in found:
+            found[NEW].append(self._own_odds())
+        return {kind: list(filter(None, odds)) for kind, odds in found.items()}
+
+    def _own_odds(self) -> Odds | None:
+        """From whole classes, in random order. A large one gives its first items."""
+        able = np.flatnonzero(self._kinds[NEW] & (self._sizes > 1))
+        able = np.random.default_rng(0).permutation(able)
+        able = able[self._sizes[able].clip(max=_OF_A_CLASS).cumsum() <= _TRIED]
+        rows = np.flatnonzero(np.isin(self._codes, able))
+        rows = rows[self._codes[rows].argsort(kind="stable")]
+        rows = rows[
+            np.arange(len(rows)) - self._codes[rows].searchsorted(self._codes[rows]) < _OF_A_CLASS
+        ]
+        if len(able) < LEAST_CLASSES or (points := self._points(rows)) is None:
+            return None
+        groups = self._contents.catalogue.items.groups
+        classes = np.unique(self._codes[rows], return_inverse=True)[1]
+        return Odds.of(
+            trials.among_items(
+                points, classes, None if groups is None else group_codes(groups[rows])
+            )
+        )
+
+    def _points(self, rows: Array) -> Array | None:
+        """Compressed items are unlike any query."""
+        is_whole = self._distance in (Distance.EXACT, Distance.UNIT, Distance.ROUNDED)
+        return self._store.points_of(rows) if is_whole else None
+
+    @cached_property
+    def _witnesses(self) -> list[list[tuple[Strangers, float]]]:
+        """The strangers of the metric's fit, and the items of new classes as strangers."""
+        calibration, held = self._contents.calibration, []
+        for kind, among in self._kinds.items():
+            amount = rates.amount_of(self._sizes[among])
+            strangers = calibration.strangers(kind, amount) or calibration.strangers(
+                TRAINED, amount
+            )
+            held += [(strangers, amount)] if strangers else []
+        found = [held] if held and self._distance != Distance.OTHER else []
+        if stored := calibration.stand_ins():
+            codes = {
+                name: code for code, name in enumerate(overlap.label_hashes(self._names).tolist())
+            }
+            own = np.array([codes.get(name, -2) for name in stored["classes"].tolist()])
+            distances = (self._to_others(stored["points"], own) + stored["offsets"]).clip(0) ** 0.5
+            strangers = Strangers.of(distances, stored["classes"], stored["met"].mean())
+            found += [[(strangers, 1.0)]] if strangers else []
+        # A lone item is often a catalogue's picture, which is unlike any query.
+        able = self._kinds.get(NEW, self._sizes < 0) & (self._sizes > bool(found))
+        rows = np.flatnonzero(np.isin(self._codes, np.flatnonzero(able)))
+        rows = rows[evenly(self._codes[rows], _STRANGERS, 0)] if len(rows) else rows
+        if len(rows) and (points := self._points(rows)) is not None:
+            distances = self._to_others(points, self._codes[rows]).clip(0) ** 0.5
+            strangers = Strangers.of(distances, self._codes[rows], 1)
+            found += [[(strangers, 1.0)]] if strangers else []
+        return found
+
+    def _to_others(self, points: Array, own: Array) -> Array:
+        """The squared distance to the nearest item of another class than each point's own."""
+        squares, rows = self._search(points, 2, 2, "")
+        return np.where(self._codes[rows] == own[:, None], np.inf, squares).min(1)
 
     def lowest_rate(self) -> float | None:
-        """The lowest unknown rate that it supports, if any."""
-        return self._borne_out.lowest_rate if self.calibrated else None
+        """The lowest unknown rate that it supports, if any. Below it, one class would decide."""
+        count = sum(map(rates.classes_of, self._witnesses))
+        return max(1 / (count + 1), 3 / _STRANGERS) if count >= LEAST_CLASSES else None
 
     def check_supports(self, rate: Any) -> None:
         """Refuse a rate that would not be kept."""
@@ -91,88 +187,26 @@ class Namer:
             raise ValueError(
                 f"the unknown rate must be a share between 0 and 1, such as 0.1; got {rate!r}"
             )
-        found, asked = self._borne_out, argument("unknown_rate", rate)
-        if not self.calibrated:
+        if not len(self._names):
+            return
+        count, asked = sum(map(rates.classes_of, self._witnesses)), argument("unknown_rate", rate)
+        if (lowest := self.lowest_rate()) is None:
             raise ValueError(
                 f"{asked} needs {LEAST_CLASSES} or more classes that the metric did not learn "
-                f"from, and this index has {found.classes} to go by; {self._remedy()}"
+                f"from, and this index has {count} to go by; {self._remedy()}"
             )
-        if float(rate) < found.lowest_rate * (1 - 1e-9):
+        if float(rate) < lowest * (1 - 1e-9):
             raise ValueError(
-                f"{asked} is too low: the {found.classes:,} classes that stand in for unknown ones "
-                f"support rates from {np.ceil(found.lowest_rate * 1e3) / 1e3:g}; "
-                "a lower rate needs more classes and items"
+                f"{asked} is too low: the {count:,} classes that play strangers support rates "
+                f"from {np.ceil(lowest * 1e3) / 1e3:g}; a lower rate needs more classes and items"
             )
 
     def _remedy(self) -> str:
-        learned = self._calibration.learned
-        if isinstance(self._store, Approximate) and self._sizes.max() > _DEEPEST:
-            return f"classes of over {_DEEPEST:,} items count only in a Flat index"
-        if learned is not None and not self._whole and not self._held_out():
+        if self._points(np.zeros(1, int)) is None:
             return "compressed items do not count, so end the factory with ,RFlat"
-        if learned is not None and not len(learned):
+        if TRAINED not in self._kinds:
             return "add items of more classes"
         return (
             "the metric has no record of held-out classes. Fit it again "
             f"on labels with {argument('holdout', 'both')}, and build the index anew"
         )
-
-    @cached_property
-    def _borne_out(self) -> Confidence:
-        trials, learned = self._held_out(), self._calibration.learned
-        if learned is not None and self._whole:
-            new = ~np.isin(self._names, learned)
-            if trials:  # a lone item is often a catalogue's picture, which is unlike any query
-                new &= self._sizes > 1
-            own, _ = self._own(new[self._codes] & (self._codes >= 0))
-            if len(np.unique(own.classes)) >= LEAST_CLASSES:
-                # The held-out classes speak only for the known ones among the index's.
-                trials = [
-                    trial._replace(weight=trial.weight * (1 - new.mean())) for trial in trials
-                ]
-            trials.append(own)
-        return Confidence.of(trials)
-
-    def _held_out(self) -> list[Trial]:
-        """What the classes that the fit held out would do in this index."""
-        if strangers := self._calibration.strangers:
-            return [self._as_strangers(strangers)]
-        if not (given := self._calibration.stand_ins):
-            return []
-        places = self._names.searchsorted(given.classes).clip(max=len(self._names) - 1)
-        codes = np.where(self._names[places] == given.classes, places, _NO_CLASS)
-        kept = self._within_reach(codes)
-        squares = self._unlike(given.points[kept], codes[kept])[0] + given.offsets[kept]
-        return [Trial(np.sqrt(squares.clip(0)), given.classes[kept], float(given.met.mean()))]
-
-    def _as_strangers(self, strangers: Strangers) -> Trial:
-        """The items of known classes, brought as near as strangers come; or else the fit's own."""
-        learned, able = self._calibration.learned, self._codes >= 0
-        if learned is not None:
-            able &= np.isin(self._names, learned)[self._codes]
-        (own, found), held = self._own(able), int(strangers.classes[0])
-        if (count := len(np.unique(own.classes))) >= LEAST_CLASSES:
-            # An item of a new class is a stranger already, so the distance to it is not corrected.
-            # It hides the nearest known one, for which the fit's own distances stand.
-            to_new = np.minimum(own.distances, np.resize(strangers.distances, len(found)))
-            distances = np.where(able[found], strangers.in_place_of(own.distances), to_new)
-            return Trial(distances, own.classes, weight=held / count)
-        count = len(strangers.distances)  # they met half of the training classes or more
-        return Trial(strangers.distances, np.arange(count), met=0.5, weight=held / count)
-
-    def _own(self, able: Array) -> tuple[Trial, Array]:
-        """Some of the items where a mask is true, and the rows that they found."""
-        rows = np.flatnonzero(able & self._within_reach(self._codes))
-        if len(rows):
-            rows = rows[evenly(self._codes[rows], MOST_STAND_INS, 0)]
-        if not len(rows) or (points := self._store.points_of(rows)) is None:
-            return Trial(np.zeros(0), np.zeros(0)), rows[:0]
-        squares, found = self._unlike(points, self._codes[rows])
-        return Trial(np.sqrt(squares.clip(0)), self._codes[rows]), found
-
-    def _within_reach(self, codes: Array) -> Array:
-        small = (codes < 0) | (self._sizes[codes.clip(0)] <= _DEEPEST)
-        return small | isinstance(self._store, Exact)
-
-    def _unlike(self, points: Array, own: Array) -> tuple[Array, Array]:
-        return nearest_unlike(self._store, self._codes, points, own, self._settings)

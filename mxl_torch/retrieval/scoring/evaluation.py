@@ -8,7 +8,7 @@ from mxl_torch._runtime.processes import Team
 from mxl_torch.retrieval.scoring.cautions import warn_of_misleading
 from mxl_torch.retrieval.scoring.queries import score_queries
 from mxl_torch.retrieval.scoring.search import Search
-from mxl_torch.retrieval.search.backends import check_backend
+from mxl_torch.retrieval.search.backends import chosen_backend
 
 
 def evaluate(
@@ -24,7 +24,7 @@ def evaluate(
     ks: Sequence[int] = (1, 5, 10),
     sample: int | None = None,
     seed: int = 0,
-    backend: str = "faiss",
+    backend: str | None = None,
     distributed: bool = False,
 ) -> dict[str, float]:
     """Score retrieval by Euclidean distance. For a learned metric, ``transform`` the rows first.
@@ -83,10 +83,10 @@ def evaluate(
 
 
 def scoring_options(
-    ks: Sequence[int], sample: int | None, seed: int, backend: str, distributed: bool
+    ks: Sequence[int], sample: int | None, seed: int, backend: str | None, distributed: bool
 ) -> dict[str, Any]:
     """`evaluate`'s last arguments, checked, as `score_queries` takes them."""
-    check_backend(backend)
+    backend = chosen_backend(backend)
     return {
         "ks": sorted({check_count("each of ks", k) for k in ks}),
         "sample": None if sample is None else check_count("sample", sample),

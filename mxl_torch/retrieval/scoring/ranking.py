@@ -117,7 +117,7 @@ class Gallery:
         squares = np.full((len(points), count), np.inf, np.float32)
         rows = np.full(squares.shape, -1)
         for piece in pieces(self.size, max(left.shape), 2**22):
-            block = (left @ torch.from_numpy(self._items(piece)).float().T).numpy()
+            block = (_product(left, torch.from_numpy(self._items(piece)).float())).numpy()
             # After the first blocks, few items are nearer than a query's farthest so far.
             nearer = np.flatnonzero(block < squares.max(1, keepdims=True))
             asking, columns = np.divmod(nearer, block.shape[1])
@@ -131,3 +131,8 @@ class Gallery:
             kept = squares.argpartition(count - 1)[:, :count]
             squares, rows = (np.take_along_axis(both, kept, 1) for both in (squares, rows))
         return squares, rows
+
+
+@torch.autocast("cpu", enabled=False)
+def _product(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    return left @ right.T

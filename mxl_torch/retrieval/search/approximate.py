@@ -2,24 +2,20 @@
 
 import io
 import re
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
-from mxl_torch._inputs.arrays import Array, Rows
+from mxl_torch._inputs.arrays import Array
 from mxl_torch._runtime.progress import Task
-from mxl_torch.retrieval.duplicates.equal_rows import row_hashes
 from mxl_torch.retrieval.search.backends import import_faiss
 
 # faiss asks for 39 training rows to each inverted list.
 _TRAINING_ROWS, _ROWS_PER_LIST = 200_000, 50
 _REFINING = "k_factor_rf=16"
-# These graphs are built once, and take no items later.
-_ALL_AT_ONCE = re.compile("NSG|NNDescent")
-_GRAPH, _MANY_EQUAL = re.compile("(?<!_)(HNSW|NSG|NNDescent)"), 16
+ALL_AT_ONCE = re.compile("NSG|NNDescent")  # graphs that take no items later
 _ON_DISK = b"ilod"
 
 
@@ -34,13 +30,8 @@ def explained(doing: str) -> Iterator[None]:
         raise ValueError(f"faiss cannot {doing}: {reason}") from error
 
 
-def build(
-    shape: tuple[int, int],
-    factory: str,
-    points_of: Callable[[Array], Array],
-    blocks: Iterable[tuple[slice, Array]],
-) -> Any:
-    """An index that is trained on the points of some rows, and filled from the blocks."""
+def trained(shape: tuple[int, int], factory: str, points_of: Callable[[Array], Array]) -> Any:
+    """An empty index, which is trained on the points of some rows."""
     count, width = shape
     with explained(f"build {factory!r} on {count:,} items of {width} dimensions"):
         index = _empty(width, factory)
@@ -50,10 +41,6 @@ def build(
             task = Task("training the index", 1, share=0.3, slow=count >= enough)
             index.train(points_of(np.random.default_rng(0).permutation(count)[:enough]))
             task.advance()
-        if _ALL_AT_ONCE.search(factory):
-            blocks = [(slice(0, count), points_of(np.arange(count)))]
-        for piece, points in blocks:
-            add(index, points, np.arange(piece.start, piece.stop))
     _widen(index, "nprobe=16", "efSearch=64", _REFINING)
     return index
 
@@ -68,19 +55,6 @@ def _empty(width: int, factory: str) -> Any:
     return faiss.index_factory(width, factory)
 
 
-def warn_of_traps(factory: str, signatures: Rows) -> None:
-    """In a graph, equal items link only to each other, and a search that meets them stays there."""
-    if _GRAPH.search(factory):
-        most = np.unique(row_hashes(signatures), return_counts=True)[1].max()
-        if most >= _MANY_EQUAL:
-            warnings.warn(
-                f"{most:,} of the items are identical, as rows of zeros are. Searches of a "
-                f"{factory} index can get stuck among them, and miss other items; keep just one "
-                "of them, or use a Flat or IVF index",
-                stacklevel=3,
-            )
-
-
 def _widen(index: Any, *settings: str) -> None:
     """Search more widely than faiss's very narrow defaults."""
     space = import_faiss().ParameterSpace()
@@ -89,55 +63,58 @@ def _widen(index: Any, *settings: str) -> None:
             space.set_index_parameters(index, setting)
 
 
-def _core(index: Any) -> Any:
+def core(index: Any) -> Any:
     """The index behind any transforms."""
     faiss = import_faiss()
     index = faiss.downcast_index(index)
-    return _core(index.index) if isinstance(index, faiss.IndexPreTransform) else index
+    return core(index.index) if isinstance(index, faiss.IndexPreTransform) else index
+
+
+def transformed(index: Any, points: Array) -> Array:
+    """Points as they reach the `core`."""
+    faiss = import_faiss()
+    if not isinstance(index := faiss.downcast_index(index), faiss.IndexPreTransform):
+        return points
+    for number in range(index.chain.size()):
+        points = index.chain.at(number).apply(points)
+    return transformed(index.index, points)
+
+
+def untransformed(index: Any, points: Array) -> Array | None:
+    """Points that would reach the `core` as these, if faiss can tell."""
+    faiss = import_faiss()
+    if not isinstance(index := faiss.downcast_index(index), faiss.IndexPreTransform):
+        return points
+    with suppress(RuntimeError):
+        for number in reversed(range(index.chain.size())):
+            points = index.chain.at(number).reverse_transform(points)
+        return points
+    return None
+
+
+def is_graph(index: Any) -> bool:
+    """Whether its searches walk from item to item."""
+    faiss, index = import_faiss(), core(index)
+    if isinstance(index, faiss.IndexRefine | faiss.IndexIDMap):
+        return is_graph(index.base_index if isinstance(index, faiss.IndexRefine) else index.index)
+    return isinstance(index, faiss.IndexHNSW | faiss.IndexNSG | faiss.IndexNNDescent)
 
 
 def add(index: Any, points: Array, keys: Array) -> None:
     """Add points under these numbers. For most kinds, they have to count on from ``ntotal``."""
     faiss = import_faiss()
     with explained("add to this kind of index"):
-        if isinstance(_core(index), faiss.IndexIVF | faiss.IndexIDMap):
+        if isinstance(core(index), faiss.IndexIVF | faiss.IndexIDMap):
             index.add_with_ids(points, keys)
         else:
             index.add(points)
 
 
-def remove(index: Any, keys: Array) -> None:
-    """Remove items if the others keep their numbers then, as they do in plain inverted lists."""
-    faiss = import_faiss()
-    plain = faiss.IndexIVFFlat, faiss.IndexIVFPQ, faiss.IndexIVFScalarQuantizer
-    if type(_core(index)) in plain:
-        with explained("remove from this index"):
-            index.remove_ids(keys)
-
-
-def rebuilt(index: Any, keys: Array) -> Any:
-    """A new index of just these items, numbered from 0; or None if it lacks their exact points."""
-    faiss = import_faiss()
-    if not isinstance(_core(index), faiss.IndexFlat | faiss.IndexHNSWFlat | faiss.IndexRefineFlat):
-        return None
+def emptied(index: Any) -> Any:
+    """A copy that is trained alike, and has no items."""
     fresh = from_bytes(to_bytes(index))
     fresh.reset()
-    if len(keys):
-        # Behind any transforms, since a round trip through those would change the points
-        _core(fresh).add(_core(index).reconstruct_batch(keys))
-        fresh.ntotal = len(keys)
     return fresh
-
-
-def reconstructed(index: Any, keys: Array) -> Array | None:
-    """Some items' points, unless this kind of index cannot give them back."""
-    faiss = import_faiss()
-    with suppress(RuntimeError):
-        if isinstance(_core(index), faiss.IndexIVF):
-            index = from_bytes(to_bytes(index))  # other threads may be using it
-            _core(index).set_direct_map_type(faiss.DirectMap.Hashtable)
-        return np.asarray(index.reconstruct_batch(keys))
-    return None
 
 
 def to_bytes(index: Any) -> Array:
@@ -162,6 +139,6 @@ def from_bytes(saved: Array) -> Any:
         if refused:
             raise ValueError("the index keeps its lists in another file, and is refused") from error
         raise
-    if isinstance(core := _core(index), faiss.IndexRefine) and core.k_factor == 1:
+    if isinstance(inner := core(index), faiss.IndexRefine) and inner.k_factor == 1:
         _widen(index, _REFINING)  # faiss's default, under which refining changes nothing
     return index

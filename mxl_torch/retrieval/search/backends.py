@@ -1,5 +1,6 @@
 """Exact nearest neighbours, through faiss or through torch alone."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,17 @@ from mxl_torch._inputs.arrays import Array, pieces
 BACKENDS = ("faiss", "torch")
 
 
-def check_backend(backend: str, factory: str = "Flat") -> None:
+def chosen_backend(backend: str | None, factory: str = "Flat") -> str:
+    """A caller's, or else faiss, which an exact search on macOS does without."""
+    if backend is None:
+        return "torch" if sys.platform == "darwin" and factory == "Flat" else "faiss"
     if backend not in BACKENDS:
         raise ValueError(f"backend must be 'faiss' or 'torch', got {backend!r}")
     if factory != "Flat" and backend != "faiss":
         raise ValueError(
             f"a {factory!r} index needs faiss; only an exact one works with the torch backend"
         )
+    return backend
 
 
 def import_faiss() -> Any:
@@ -30,6 +35,7 @@ def import_faiss() -> Any:
     return faiss
 
 
+@torch.autocast("cpu", enabled=False)
 def nearest(queries: Array, gallery: Array, k: int, backend: str) -> tuple[Array, Array]:
     """Squared distances and rows, each ``(queries, k)``, for float32 and k <= gallery rows."""
     if backend == "faiss":

@@ -10,7 +10,6 @@ from mxl_torch._inputs.stack import Stack
 from mxl_torch._maps.projection import Projection
 from mxl_torch._runtime.progress import Task, portion
 from mxl_torch.retrieval.projection import searchable
-from mxl_torch.retrieval.search import approximate
 from mxl_torch.retrieval.search.expanded import Expanded
 from mxl_torch.retrieval.search.stores import Approximate, Exact
 
@@ -37,13 +36,12 @@ def built(signatures: Rows, projection: Projection, factory: str, expand: int) -
         unit = projection.form != "linear" or factory.lstrip().startswith("L2norm")
         with portion(0.8):
             return Expanded.of(points, expand, unit, factory)
-    index = approximate.build(
+    return Approximate.of(
         (count, width),
         factory,
         lambda rows: searchable(Stack([signatures], order=rows), projection),
-        blocks(),
+        (block for _, block in blocks()),
     )
-    return Approximate(index, np.arange(count))
 
 
 def contents(store: Store) -> tuple[dict[str, Array], dict[str, Any]]:

@@ -12,20 +12,22 @@ class Distance(IntEnum):
     """From the most faithful to the least."""
 
     EXACT = 0
-    ESTIMATED = 1
-    UNIT = 2
-    UNIT_ESTIMATED = 3
-    OTHER = 4
+    ROUNDED = 1
+    ESTIMATED = 2
+    UNIT = 3
+    UNIT_ESTIMATED = 4
+    OTHER = 5
 
     def then(self, other: "Distance") -> "Distance":
         """That of two parts of an index together."""
-        both = {self, other} == {Distance.ESTIMATED, Distance.UNIT}
+        both = max(self, other) == Distance.UNIT > min(self, other) > Distance.EXACT
         return Distance.UNIT_ESTIMATED if both else max(self, other)
 
     def described(self, name: str) -> str:
         """For points whose Euclidean distance has this name."""
         return {
             Distance.EXACT: f"{name} distance",
+            Distance.ROUNDED: f"an estimate of the {name} distance",
             Distance.ESTIMATED: f"an estimate of the {name} distance",
             Distance.UNIT: "the distance between unit vectors, which ranks as cosine distance does",
             Distance.UNIT_ESTIMATED: "an estimate of the distance between unit vectors",
@@ -52,6 +54,10 @@ def distance_of(index: Any, unit: bool) -> Distance:
         return distance_of(index.storage, unit)
     if isinstance(index, faiss.IndexFlat | faiss.IndexIVFFlat):
         return Distance.EXACT
+    # Eight bits or more for each number move a distance by a fraction of a per cent.
+    scalar = faiss.IndexScalarQuantizer | faiss.IndexIVFScalarQuantizer
+    if isinstance(index, scalar) and index.code_size >= index.d:
+        return Distance.ROUNDED
     counts_bits = isinstance(index, faiss.IndexLSH | faiss.IndexIVFSpectralHash)
     return Distance.OTHER if counts_bits else Distance.ESTIMATED
 

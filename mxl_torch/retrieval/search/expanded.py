@@ -1,14 +1,15 @@
 """A store whose items and queries are drawn towards their nearest items."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, pieces
-from mxl_torch.retrieval.search import approximate, exact
+from mxl_torch.retrieval.search import codes, exact
 from mxl_torch.retrieval.search.expansion import Expansion, unit_length
-from mxl_torch.retrieval.search.stores import Approximate, Exact
+from mxl_torch.retrieval.search.stores import Approximate, Exact, Search
 
 # An approximate store's candidates for a query's k nearest items, in multiples of k
 _CANDIDATES = 4
@@ -32,9 +33,8 @@ class Expanded:
         drawn, rows = expansion.items(), np.arange(len(points))
         if factory == "Flat":
             return cls(expansion, Exact(drawn), rows)
-        blocks = ((piece, drawn[piece]) for piece in pieces(len(drawn), 1, 2**16))
-        index = approximate.build(drawn.shape, factory, drawn.__getitem__, blocks)
-        return cls(expansion, Approximate(index, rows), rows)
+        blocks = (drawn[piece] for piece in pieces(len(drawn), 1, 2**16))
+        return cls(expansion, Approximate.of(drawn.shape, factory, drawn.__getitem__, blocks), rows)
 
     @classmethod
     def restored(
@@ -54,9 +54,18 @@ class Expanded:
 
     def search(self, points: Array, k: int, backend: str, settings: str) -> tuple[Array, Array]:
         """Squared distances between drawn points, and rows, each ``(points, k)``."""
+        return self._search(self.drawn.search, points, k, backend, settings)
+
+    def among(self, rows: Array) -> Search:
+        """The search of these rows alone. A query is still drawn towards any of the items."""
+        return partial(self._search, self.drawn.among(np.flatnonzero(np.isin(self.rows, rows))))
+
+    def _search(
+        self, search: Search, points: Array, k: int, backend: str, settings: str
+    ) -> tuple[Array, Array]:
         points = self.scaled(points)
         moved = self.expansion.queries(points, *self._nearest(points, backend, settings))
-        squares, places = self.drawn.search(moved, k, backend, settings)
+        squares, places = search(moved, k, backend, settings)
         return squares, np.where(places < 0, -1, self.rows[places])
 
     def _nearest(self, points: Array, backend: str, settings: str) -> tuple[Array, Array]:
@@ -89,6 +98,9 @@ class Expanded:
             points = np.empty_like(expansion.points)
             points[rows[valid]], points[changed] = self.drawn.points[valid], fresh
             self.drawn, self.rows = Exact(points), np.arange(len(points))
+        elif codes.is_wasteful(self.drawn.index, int(valid.sum())):
+            self.rows = np.arange(len(expansion.points))
+            self.drawn = self.drawn.refilled(expansion.items() if len(self.rows) else fresh)
         else:
             if len(changed):
                 self.drawn.add(fresh)  # first, since some kinds refuse

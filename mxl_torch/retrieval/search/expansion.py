@@ -16,8 +16,9 @@ import torch
 from torch.nn.functional import embedding_bag
 
 from mxl_torch._inputs.arrays import Array, check_count, pieces
+from mxl_torch.retrieval.duplicates.equal_rows import row_hashes
 from mxl_torch.retrieval.search import others
-from mxl_torch.retrieval.search.backends import nearest
+from mxl_torch.retrieval.search.backends import chosen_backend, nearest
 
 # Beside a point's own weight of 1, the farthest of its neighbours has exp(-_SHARPNESS).
 _SHARPNESS, _ROUNDS = 3, 2
@@ -48,7 +49,7 @@ class Expansion:
     unit: bool
 
     @classmethod
-    def of(cls, points: Array, k: int, unit: bool, backend: str = "faiss") -> "Expansion":
+    def of(cls, points: Array, k: int, unit: bool, backend: str | None = None) -> "Expansion":
         shape = (len(points), k)
         made = cls(points, np.empty(shape, np.float32), np.empty(shape, np.int64), unit)
         made._link(np.arange(len(points)), backend)
@@ -100,17 +101,26 @@ class Expansion:
 
     def _mended(self, stale: Array) -> Array:
         """Find the neighbours of the stale rows. Returns those, and the rows that draw on them."""
-        self._link(np.flatnonzero(stale), "faiss")
+        self._link(np.flatnonzero(stale), None)
         for _ in range(_ROUNDS - 1):
             stale = stale | stale[self.neighbours].any(1)
         return np.flatnonzero(stale)
 
-    def _link(self, rows: Array, backend: str) -> None:
+    def _link(self, rows: Array, backend: str | None) -> None:
         self.squares[rows], self.neighbours[rows] = np.inf, rows[:, None]
-        if len(rows) and (k := min(self.k, len(self.points) - 1)):
-            backend = backend if len(rows) > others.EXACT_ROWS else "torch"
-            distances, found, _ = others.nearest_others(self.points, rows, k, backend)
-            self.squares[rows, :k], self.neighbours[rows, :k] = distances**2, found
+        if not (len(rows) and (k := min(self.k, len(self.points) - 1))):
+            return
+        # Of equal points, only the first few can be anyone's neighbours. The rest would all tie.
+        order = (hashes := row_hashes(self.points)).argsort(kind="stable")
+        starts = hashes[order].searchsorted(hashes)
+        is_needed = order.argsort() - starts <= k
+        spare, rows, needed = rows[~is_needed[rows]], rows[is_needed[rows]], is_needed.nonzero()[0]
+        self.squares[spare, :k] = 0
+        self.neighbours[spare, :k] = order[starts[spare, None] + np.arange(k)]
+        points = self.points if is_needed.all() else self.points[needed]
+        backend = chosen_backend(backend) if len(rows) > others.EXACT_ROWS else "torch"
+        distances, found, _ = others.nearest_others(points, needed.searchsorted(rows), k, backend)
+        self.squares[rows, :k], self.neighbours[rows, :k] = distances**2, needed[found]
 
     def _mean(self, own: Array, table: Array, squares: Array, rows: Array) -> Array:
         result, summed = np.empty_like(own), torch.from_numpy(table)

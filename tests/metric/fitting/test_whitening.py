@@ -6,10 +6,10 @@ from references import blobs
 from scipy.linalg import eigh
 from torch.testing import assert_close
 
+from mxl_torch._maps.geometry import gram
 from mxl_torch.metric.fitting.given import Given
 from mxl_torch.metric.fitting.settings import Settings
 from mxl_torch.metric.fitting.whitening import Scatter
-from mxl_torch.metric.geometry import gram
 
 AWKWARD = {
     "constant and duplicated columns": lambda x: np.c_[x, x[:, :3], np.full(len(x), 0.1)],

@@ -1,10 +1,12 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from pages import HOSTILE, Page
+from PIL import Image
 
 from mxl_torch import find_duplicates, fit
 from mxl_torch.data import read
@@ -54,3 +56,14 @@ def test_a_metric_judges_only_the_labels_that_it_did_not_learn(trained_on_them):
         assert found == find_duplicates(x[:600], labels[:600]).mislabelled
     else:
         assert {item.row: item.suggested for item in found} == {n: str(n % 6) for n in range(12)}
+
+
+def test_copies_of_a_picture_are_grouped_whatever_their_signatures(tmp_path):
+    rng = np.random.default_rng(0)
+    for number in range(40):
+        blots = Image.fromarray(rng.integers(256, size=(5, 5, 3), dtype=np.uint8))
+        blots.resize((200, 150)).save(tmp_path / f"{number:02}.jpg", quality=95)
+    blots.resize((200, 150)).resize((120, 90)).save(tmp_path / "40.jpg", quality=70)
+    rows = replace(read(tmp_path, progress=False), signatures=rng.normal(size=(41, 8)))
+    assert find_duplicates(rows).groups == [[39, 40]]
+    assert find_duplicates(rows, max_distance=0).groups == []

@@ -38,7 +38,7 @@ def recall(index, distance="euclidean", points=POINTS, queries=QUERIES):
 )
 def test_parameters_hold_for_one_call_in_any_thread(factory, settings):
     index = Index.build(POINTS, factory=factory)
-    peer = faiss.deserialize_index(faiss.serialize_index(index._store.index))
+    peer = faiss.deserialize_index(faiss.serialize_index(index._contents.store.index))
     points = index._projection.apply(QUERIES, torch.float32)
     expected = {"": peer.search(points, 5)[1]}
     faiss.ParameterSpace().set_index_parameters(peer, settings)
@@ -95,7 +95,7 @@ def test_lists_in_another_file_are_refused(tmp_path):
     [
         {"names": np.frombuffer(json.dumps([["a"], [""]]).encode(), np.uint8)},
         {"names": np.frombuffer(b"7", np.uint8)},
-        {"keys": np.arange(2000)[::-1]},
+        {"keys": np.arange(2000) - 1},
         {"mean": np.zeros(3)},
         {"items": np.frombuffer(b"IwFl", np.uint8)},
     ],
@@ -109,7 +109,7 @@ def test_parts_that_do_not_fit_are_refused(tmp_path, changes):
 def test_building_and_searching_in_pieces_changes_nothing(monkeypatch, factory):
     whole = Index.build(POINTS, factory=factory).search(QUERIES)
     monkeypatch.setattr("mxl_torch.retrieval.search.building._ITEMS", 300)
-    monkeypatch.setattr("mxl_torch.retrieval.index._QUERIES", 7)
+    monkeypatch.setattr("mxl_torch.retrieval.results._QUERIES", 7)
     found = Index.build(POINTS, factory=factory).search(QUERIES)
     assert_array_equal(found.rows, whole.rows)
     np.testing.assert_allclose(found.distances, whole.distances, rtol=1e-5)

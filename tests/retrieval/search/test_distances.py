@@ -1,6 +1,7 @@
 """An index gives the learned distance, or says that it does not."""
 
-import warnings
+import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -22,20 +23,36 @@ FACTORIES = (
 @pytest.mark.parametrize("factory", FACTORIES.split())
 @pytest.mark.slow
 def test_what_is_said_of_the_distance_is_so(factory, tmp_path):
-    with warnings.catch_warnings(action="ignore"):
-        Index.build(X[20:], METRIC, factory=factory).save(tmp_path / "index")
+    Index.build(X[20:], METRIC, factory=factory).save(tmp_path / "index")
     index = Index.load(tmp_path / "index")
-    with warnings.catch_warnings(record=True, action="always") as said:
-        found = index.search(X[:20], 3, max_distance=1e9)
+    found = index.search(X[:20], 3)
     true = np.take_along_axis(cdist(*map(METRIC.transform, (X[:20], X[20:]))), found.rows, 1)
     exact = np.allclose(found.distances, true, rtol=1e-3)
-    assert (index.distance == "learned distance") == exact == (not said)
+    assert (index.distance == "learned distance") == exact
+    with nullcontext() if exact else pytest.raises(ValueError, match="changes the distances"):
+        index.search(X[:20], 3, max_distance=1e9)
 
 
-@pytest.mark.parametrize("factory", ["LSH", "PCAW16,Flat", "L2norm,Flat"])
-def test_building_warns_where_the_metric_is_undone(factory):
-    with pytest.warns(UserWarning, match=f"a {factory} index gives"):
-        Index.build(X, METRIC, factory=factory)
+def test_a_networks_signatures_go_by_their_angle():
+    found = Index.build(X[20:], source={"encoder": {"name": "resnet18"}}).search(X[:20], 3)
+    assert_allclose(
+        found.distances**2, 2 * np.sort(cdist(X[:20], X[20:], "cosine"))[:, :3], rtol=1e-3
+    )
+
+
+def test_autocast_changes_no_neighbour():
+    index = Index.build(X + 30 * (np.arange(700) % 5)[:, None], labels=np.arange(700) % 50)
+    expected = index.search(X, backend="torch").rows, index.identify(X).candidates
+    with torch.autocast("cpu"):
+        assert (index.search(X, backend="torch").rows == expected[0]).all()
+        assert (index.identify(X).candidates == expected[1]).all()
+
+
+def test_on_macos_an_exact_search_does_without_faiss(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "darwin")
+    assert Index.build(X, factory="HNSW8").search(X[0], 1).rows == 0
+    monkeypatch.setitem(sys.modules, "faiss", None)
+    assert Index.build(X, expand=3).search(X[0], 1).rows == 0
 
 
 @pytest.mark.parametrize("factory", ["L2norm,Flat", "L2norm,IVF4,PQ4x4,RFlat"])
@@ -55,10 +72,31 @@ def test_the_commands_and_the_page_say_it_too(mxl, tmp_path):
     assert said in (tmp_path / "page.html").read_text("utf-8")
 
 
-def test_identical_rows_in_a_graph_and_repeated_ids_draw_warnings():
-    rows = np.r_[X, np.zeros((70, 16), "f")]
-    with pytest.warns(UserWarning, match="70 of the items are identical"):
-        Index.build(rows, factory="HNSW32")
+@pytest.mark.parametrize("factory", ["HNSW16", "HNSW16_SQ8,RFlat"])
+def test_equal_rows_do_not_trap_a_graph(factory):
+    x = np.random.default_rng(0).normal(size=(600, 64))
+    index = Index.build(np.r_[np.full((100, 64), 0.01), x], factory=factory)
+    for _ in range(40):
+        index.add(np.full(64, 0.01))
+    index.remove(range(3))
+    single = Index.build(np.r_[np.full((1, 64), 0.01), x], factory=factory)
+    ours, theirs = ((one.search(x, 1).distances < 1e-3).mean() for one in (index, single))
+    assert ours > theirs - 0.05 > 0.7
+    assert index.search(np.full(64, 0.01), 137).ids[0].tolist() == [
+        *map(str, np.r_[3:100, 700:740])
+    ]
+
+
+def test_a_failed_encoding_is_refused_but_not_an_empty_count():
+    with pytest.raises(ValueError, match="the item '700' is all zeros"):
+        Index.build(np.r_[X, 0 * X[:1]])
+    with pytest.raises(ValueError, match="the item 'new' is all zeros"):
+        Index.build(X).add(0 * X[0], ids="new")
+    (index := Index.build(X > 4)).add(0 * X[0])
+    assert len(index) == 701
+
+
+def test_repeated_ids_draw_a_warning():
     with pytest.warns(UserWarning, match="the id 'x' is repeated"):
         Index.build(X[:3], ids=["y", "x", "x"])
 

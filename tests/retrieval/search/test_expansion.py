@@ -66,7 +66,7 @@ def test_after_any_changes_it_is_as_if_built_anew(factory, tmp_path):
 def test_a_removed_item_leaves_nothing_in_the_file(tmp_path):
     marked = np.c_[ITEMS, np.arange(400) == 7].astype(np.float32)
     index = Index.build(marked, expand=10)
-    assert np.count_nonzero(index._store.drawn.points[:, -1]) > 5
+    assert np.count_nonzero(index._contents.store.drawn.points[:, -1]) > 5
     index.remove(7)
     index.save(tmp_path / "index")
     arrays, _ = storage.read_container(tmp_path / "index", "index", 7)
@@ -105,7 +105,7 @@ def test_it_names_by_the_items_as_they_were_given():
 
 
 def test_what_it_refuses():
-    with pytest.raises(ValueError, match=r"does not go with an expanded index.*unknown_rate"):
+    with pytest.raises(ValueError, match=r"does not go with an expanded index.*identify"):
         Index.build(ITEMS, expand=10).search(QUERIES, max_distance=1)
     for expand in (-1, 2.5, True, 101):
         with pytest.raises(ValueError, match="expand must be"):

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from mxl_torch._inputs.arrays import Array, Rows, pieces
-from mxl_torch.metric.geometry import centred
+from mxl_torch._maps.geometry import centred
 
 _LEAST_CLASS = 12  # rows; a smaller class cannot show several bursts
 _SAMPLE, _AT_ONCE = 2500, 1000  # the rows to decide by, and those of one class that are compared
