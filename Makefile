@@ -41,7 +41,7 @@ benchmark: $(DATA) .venv-metric-learn/.installed $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.documents
 	$(BIN)/python -m experiments.benchmarks.trust
 	$(BIN)/python -m experiments.benchmarks.shipping small
-	$(BIN)/python -m experiments.benchmarks.answers naming unknown expansion mislabels
+	$(BIN)/python -m experiments.benchmarks.answers naming chances unknown refitting expansion mislabels
 	$(BIN)/python -m experiments.benchmarks.serving thresholds findings
 
 photos: data/photos $(VENV)/.installed-benchmark
@@ -50,6 +50,7 @@ photos: data/photos $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.photos grocery --encoder google/siglip-base-patch16-224
 	$(BIN)/python -m experiments.benchmarks.photos grocery clothing --encoder timm/resnet18.a1_in1k
 	$(BIN)/python -m experiments.benchmarks.finetuning
+	$(BIN)/python -m experiments.benchmarks.copies
 
 speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.fitting
@@ -60,6 +61,7 @@ speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.scale
 	$(BIN)/python -m experiments.benchmarks.serving updates duplicates
 	$(BIN)/python -m experiments.benchmarks.answers cost
+	$(BIN)/python -m experiments.benchmarks.filters
 	$(BIN)/python -m experiments.benchmarks.shipping service
 
 data/photos: | $(VENV)/.installed-benchmark

@@ -1,5 +1,6 @@
 """Naming queries, expansion and wrong labels, where half of the classes are known."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache, partial
@@ -17,7 +18,7 @@ from experiments.benchmarks.methods import RIVALS
 from experiments.benchmarks.parts import run_parts
 from experiments.benchmarks.scale import SIZES, generate
 from experiments.benchmarks.trial import watched
-from mxl_torch import Index, Metric, compare, find_duplicates, fit
+from mxl_torch import Index, Metric, compare, evaluate, find_duplicates, fit
 
 SEEDS = range(3)
 PEERS = [name for name in RIVALS if not name.startswith(("Euclidean", "fit", "Its"))]
@@ -74,7 +75,7 @@ def _namers(name: str) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     yield "Nearest item, cosine", near.labels[:, 0].astype(int), -near.distances[:, 0]
     for seed in SEEDS:
         answers = Index.build(x, learned(name, seed), labels=y).identify(half.test)
-        yield "`identify`", answers.labels.astype(int), answers.confidence
+        yield "`identify`", answers.candidates[:, 0].astype(int), 1 - answers.unknown
 
 
 def naming(_: Path) -> None:
@@ -89,35 +90,99 @@ def naming(_: Path) -> None:
     _table("naming", "Accuracy / AUROC", found)
 
 
-def unknown(_: Path) -> None:
-    """The share of the unknown queries that get a name, and of the others that get their own."""
-    found = defaultdict(lambda: defaultdict(list))
-    for name, seed, draw in product(REAL_SETS, SEEDS, range(4)):
-        half = Half.of(name)
+def _indexes(name: str) -> Iterator[tuple[str, Index, np.ndarray, np.ndarray]]:
+    """Each kind of index, and which test rows are of its classes, and which are strangers."""
+    half = Half.of(name)
+    first = np.isin(np.arange(len(half.y)), np.unique(half.y, return_index=True)[1])
+    for seed, draw in product(SEEDS, range(2)):
         chance = np.random.default_rng([seed, 1 + draw]).permutation(len(half.known))
-        added = ~half.known & (chance % 2 == 0)
-        first = np.isin(np.arange(len(half.y)), np.unique(half.y, return_index=True)[1])
-        known = half.known[half.y]
+        known, added = half.known[half.y], (~half.known & (chance % 2 == 0))[half.y]
         indexes = {
             "The known classes": known,
-            "And half of the new ones": known | added[half.y],
-            "And one item of each of those": known | added[half.y] & first,
-            "Only that half": added[half.y],
+            "And half of the new ones": known | added,
+            "And one item of each of those": known | added & first,
+            "Only that half": added,
+            "The known classes, without a metric": known,
         }
         for title, rows in indexes.items():
-            index = Index.build(half.x[rows], learned(name, seed), labels=half.y[rows])
-            inside = np.isin(half.labels, half.y[rows])
-            for rate in (0.05, 0.1, 0.2) if rows is known else (0.1,):
+            how = (
+                {"factory": "L2norm,Flat"}
+                if "without" in title
+                else {"metric": learned(name, seed)}
+            )
+            index, inside = (
+                Index.build(half.x[rows], labels=half.y[rows], **how),
+                np.isin(half.labels, half.y[rows]),
+            )
+            yield title, index, inside, ~inside & ~half.known[half.labels]
+
+
+def _off(chances: np.ndarray, outcomes: np.ndarray, weights: np.ndarray) -> float:
+    """The mean gap between the chance and the outcome, over ten bins of the chance."""
+    bins = (10 * chances).astype(int).clip(max=9)
+    return np.abs(np.bincount(bins, weights * (chances - outcomes))).sum()
+
+
+def chances(_: Path) -> None:
+    """How far the first name's chance is off, and whom the default names or turns away."""
+    found = defaultdict(lambda: defaultdict(list))
+    for name in REAL_SETS:
+        half = Half.of(name)
+        truth = half.labels.astype(str)
+        for title, index, inside, strangers in _indexes(name):
+            answers = index.identify(half.test)
+            weights = 0.8 * inside / inside.sum() + 0.2 * strangers / strangers.sum()
+            lacking = ~(answers.candidates == truth[:, None]).any(1)
+            found[title][f"{name}: off"].append(
+                [
+                    _off(answers.confidence, answers.candidates[:, 0] == truth, weights),
+                    _off(answers.unknown, lacking, weights),
+                ]
+            )
+            found[title][f"{name}: right / turned away"].append(
+                [(answers.labels == truth)[inside].mean(), (answers.labels == "")[strangers].mean()]
+            )
+    _table("chances", "The index has", found)
+
+
+def unknown(_: Path) -> None:
+    """At a fixed rate, the share of the strangers that get a name, and of the others their own."""
+    found = defaultdict(lambda: defaultdict(list))
+    for name in REAL_SETS:
+        half = Half.of(name)
+        for title, index, inside, strangers in _indexes(name):
+            for rate in (0.05, 0.1, 0.2) if title == "The known classes" else (0.1,):
                 labels = index.identify(half.test, rate).labels
                 right = labels == half.labels.astype(str)
-                shares = (
-                    (labels[~inside & ~half.known[half.labels]] != "").mean(),
-                    right[inside].mean(),
-                )
+                shares = (labels[strangers] != "").mean(), right[inside].mean()
                 found[f"{title}, at {rate}"][name].append(shares)
-        shares = (labels[half.known[half.labels]] != "").mean(), right[inside].mean()
-        found["The same, for queries of the known classes"][name].append(shares)
-    _table("unknown", "Unknown named / others named rightly", found)
+    _table("unknown", "Strangers named / others named rightly", found)
+
+
+def refitting(_: Path) -> None:
+    """The new classes are added to an index of the known ones, which all test rows search."""
+    found = defaultdict(lambda: defaultdict(list))
+    for name, seed in product(REAL_SETS, SEEDS):
+        half = Half.of(name)
+        (x, y), new = half.gallery, ~half.known[half.y]
+
+        def scores(metric: Metric, half: Half = half) -> list[float]:
+            items = {"gallery": metric.transform(half.x), "gallery_labels": half.y}
+            with warnings.catch_warnings(action="ignore"):  # a few messages are in both parts
+                result = evaluate(metric.transform(half.test), half.labels, **items)
+            return [result["recall@1"], result["map@r"]]
+
+        index = Index.build(x, learned(name, seed), labels=y)
+        index.add(half.x[new], labels=half.y[new])
+        result = index.refit(seed=seed, progress=False)
+        metrics = {
+            "Before": learned(name, seed),
+            "After `refit`": result.metric if result.swapped else learned(name, seed),
+            "A fresh `fit`": fit(half.x, half.y, seed=seed, progress=False),
+        }
+        for title, metric in metrics.items():
+            found[title][name].append(scores(metric))
+    _table("refitting", "Recall@1 / MAP@R", found)
 
 
 def expansion(_: Path) -> None:
@@ -202,4 +267,4 @@ def cost(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, naming, unknown, expansion, mislabels, cost)
+    run_parts(__doc__, naming, chances, unknown, refitting, expansion, mislabels, cost)
