@@ -1,5 +1,7 @@
 """With SigLIP on the grocery photos: searching by a product's name, and naming from one picture."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from experiments.benchmarks.bench import given_source, publish
@@ -20,6 +22,8 @@ def _cells(hits: np.ndarray, sizes: np.ndarray, known: np.ndarray) -> list[str]:
 
 def by_words(test: Dataset, metric: Metric, known: np.ndarray) -> None:
     names, sizes = np.unique(test.labels, return_counts=True)
+    # Without their names, which would find the items at once
+    labels, test = test.labels, replace(test, labels=None, ids=None)
     texts, ours = [name.replace("-", " ") for name in names], Index.build(test, metric)
     vectors = ours._encoder.texts(texts)
     vectors *= (
@@ -27,7 +31,7 @@ def by_words(test: Dataset, metric: Metric, known: np.ndarray) -> None:
     )
     k = int(sizes.max())
     found = {
-        "Euclidean distance": Index.build(test).search(vectors, k),
+        "Euclidean distance": Index.build(test.signatures).search(vectors, k),
         "The metric, applied to the words": ours.search(
             np.tile(vectors, metric.dim // vectors.shape[1]), k
         ),
@@ -35,7 +39,7 @@ def by_words(test: Dataset, metric: Metric, known: np.ndarray) -> None:
         "The metric, from cosine's first hit: an index with one": ours.search(text=texts, k=k),
     }
     rows = [
-        [method, *_cells(near.labels == names[:, None], sizes, np.isin(names, known))]
+        [method, *_cells(labels[near.rows] == names[:, None], sizes, np.isin(names, known))]
         for method, near in found.items()
     ]
     publish("words", ["Recall@1 / Recall@10 / MAP@R", "Known products", "New products"], rows)

@@ -1,6 +1,7 @@
 """What the queries of several files found in an index, as JSON, a table, text and a page."""
 
 from dataclasses import dataclass, field
+from math import isnan
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ def listed(neighbours: Any, row: int) -> list[dict[str, Any]]:
     kept = neighbours.rows[row] >= 0
     *columns, _ = (column[row, kept].tolist() for column in neighbours)
     return [
-        {"id": item, "label": label or None, "distance": distance}
+        {"id": item, "label": label or None, "distance": None if isnan(distance) else distance}
         for item, label, distance in zip(*columns, strict=True)
     ]
 
@@ -71,7 +72,8 @@ class Found:
             lines.append(result["query"])
             width = max((len(item["id"]) for item in result["neighbours"]), default=0)
             for rank, item in enumerate(result["neighbours"], 1):
-                line = f"{rank:>4}  {item['distance']:>9.4g}  {item['id']:<{width}}"
+                distance = "" if item["distance"] is None else f"{item['distance']:.4g}"
+                line = f"{rank:>4}  {distance:>9}  {item['id']:<{width}}"
                 lines.append(f"{line}  {item['label'] or ''}".rstrip())
             if not result["neighbours"]:
                 lines.append("      nothing found")

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     "texts",
     multiple=True,
     metavar="WORDS",
-    help="Search by words, if the encoder has a text tower (SigLIP, CLIP); repeatable.",
+    help="Search by a label or id, or by any words if the encoder reads text; repeatable.",
 )
 @click.option(
     "-k", type=click.IntRange(1), default=10, show_default=True, help="Neighbours of each query."
@@ -68,7 +68,7 @@ def search(
         check_results_name(output)
     how: Any = {"where": parsed(where), "backend": backend, "parameters": parameters}
     index = Index.load(index_path, backend=backend)
-    by_angle = texts and not queries and not index._projection.is_learned
+    by_angle = texts and not queries
     found = Found(
         index._contents.catalogue.items, Distance.UNIT.described("") if by_angle else index.distance
     )

@@ -86,6 +86,12 @@ class Index(Projecting):
         }
 
     @property
+    def files(self) -> Array | None:
+        """``(n,)`` paths of the items' images, or None."""
+        files = self._contents.catalogue.items.files
+        return None if files is None else _read_only(files)
+
+    @property
     def dim(self) -> int:
         """The length of a signature."""
         return self._projection.dim
@@ -274,9 +280,9 @@ class Index(Projecting):
             k: How many neighbours to return.
             max_distance: Leave out items that are farther, such as beyond a `Metric.threshold`.
                 An index that is expanded, or that changes the distances, refuses it.
-            text: In place of queries, words or a list of texts, if the encoder has a text tower, as
-                SigLIP and CLIP have. Items are ranked by cosine distance. With a metric, the first
-                of those is the query, and the learned distance ranks the rest.
+            text: In place of queries, words or a list of texts. The items whose id or label they
+                match come first. If the encoder reads text, as SigLIP does, others follow: by
+                cosine distance, or with a metric, by the learned distance from the first.
             item: In place of queries, the id of an item to search from, or a list of them.
             where: Search only the items that have these values, as in ``{"size": ["S", "M"]}``.
                 The names are those of the `metadata`, and ``"label"``.
@@ -299,9 +305,10 @@ class Index(Projecting):
             limit = limit_of(self._contents, max_distance)
             wanted = Wanted(check_count("k", k), limit, as_filter(where), *how)
             if text is not None:
-                texts = words.as_texts(text)
-                words.check_reads_words(self.source)
-                return searcher.by_words(self._encoder.texts(texts), wanted)
+                texts, reads = words.as_texts(text), words.reads_words(self.source)
+                return searcher.by_words(
+                    texts, self._encoder.texts(texts) if reads else None, wanted
+                )
             if item is not None:
                 return searcher.near(searcher.points_of(item), wanted)
             return searcher.near(self._points(queries), wanted)

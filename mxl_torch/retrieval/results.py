@@ -23,6 +23,7 @@ class Neighbours(NamedTuple):
         ids: The items' ids, as text.
         labels: Their classes, as text.
         distances: Not squared. They are the learned ones, unless `Index.distance` says otherwise.
+            From words, they are between unit vectors, or NaN if the encoder reads no text.
         rows: The items' places in `Index.ids`, which are their rows until any is removed.
     """
 
@@ -83,6 +84,6 @@ def neighbours(
     room = (0, 0), (0, k - rows.shape[1])
     distances = np.sqrt(np.pad(squares, room).clip(0)).astype(np.float32)
     rows = np.pad(rows, room, constant_values=-1)
-    found, names = (rows >= 0) & (distances <= limit), (catalogue.ids, catalogue.labels)
+    found, names = (rows >= 0) & ~(distances > limit), (catalogue.ids, catalogue.labels)
     ids, labels = (np.where(found, text[rows.clip(0)], "") for text in names)
     return Neighbours(ids, labels, np.where(found, distances, np.inf), np.where(found, rows, -1))

@@ -80,13 +80,41 @@ class Searcher:
             )
         return points
 
-    def by_words(self, vectors: Array, wanted: Wanted) -> Neighbours:
-        contents, mask = self._contents, self.part(wanted.where).mask
-        kept, k = contents.catalogue.items.signatures, min(wanted.k, len(contents.store))
-        squares, rows = words.nearest_by_angle(frozen_part(kept, contents.source), vectors, k, mask)
-        if not (contents.projection.is_learned and rows.size):
-            return neighbours(contents.catalogue, squares, rows, wanted.limit, k)
-        return self.near(searchable(kept[rows[:, 0]], contents.projection), wanted)
+    @cached_property
+    def _named(self) -> words.Named:
+        return words.Named(self._contents.catalogue.ids, self._contents.catalogue.labels)
+
+    def by_words(self, texts: list[str], vectors: Array | None, wanted: Wanted) -> Neighbours:
+        """``vectors`` has the texts' signatures, if the encoder reads words."""
+        k = min(wanted.k, len(self._contents.store))
+        squares, rows = np.full((len(texts), k), np.nan), np.full((len(texts), k), -1)
+        for number, text in enumerate(texts):
+            found, every = self._for_text(
+                text, None if vectors is None else vectors[number], wanted
+            )
+            squares[number, : len(found)], rows[number, : len(found)] = every[found], found
+        return neighbours(self._contents.catalogue, squares, rows, np.inf, k)
+
+    def _for_text(self, text: str, vector: Array | None, wanted: Wanted) -> tuple[Array, Array]:
+        """The rows that it finds, and every item's squared distance from it."""
+        contents, mask, grades = (
+            self._contents,
+            self.part(wanted.where).mask,
+            self._named.grades(text),
+        )
+        kept, squares = contents.catalogue.items.signatures, np.full(len(grades), np.nan)
+        if vector is not None:
+            squares = words.squares_by_angle(frozen_part(kept, contents.source), vector)
+        elif not grades.any():
+            raise words.unread(text, contents.source)
+        able = ((grades > 0) | (squares <= wanted.limit**2)) & (True if mask is None else mask)
+        rows = np.flatnonzero(able)[np.lexsort((squares[able], -grades[able]))][: wanted.k]
+        if vector is not None and contents.projection.is_learned and len(rows):
+            first = rows[: max(1, np.count_nonzero(grades[rows]))]
+            point = searchable(kept[rows[:1]], contents.projection)
+            near = self.near(point, wanted._replace(limit=np.inf)).rows[0]
+            rows = np.r_[first, near[(near >= 0) & able[near] & ~np.isin(near, first)]][: wanted.k]
+        return rows, squares
 
 
 def limit_of(contents: Contents, max_distance: float | None) -> float:

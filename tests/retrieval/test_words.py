@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,7 @@ def encoded(photos, tmp_path):
 @pytest.mark.parametrize("factory", ["Flat", "HNSW8"])
 def test_without_a_metric_words_rank_by_cosine_distance(encoded, factory, tmp_path):
     (dataset, cosines), early = encoded, np.arange(36) < 20
+    dataset = replace(dataset, labels=None)
     index = Index.build(dataset.take(early), factory=factory)
     index.add(dataset.take(~early))
     index.remove(dataset.ids[:3])
@@ -48,17 +50,30 @@ def test_without_a_metric_words_rank_by_cosine_distance(encoded, factory, tmp_pa
 def test_a_metric_ranks_from_the_item_that_the_words_fit_best(encoded):
     dataset, cosines = encoded
     index = Index.build(
-        dataset, fit(dataset, form="cosine", holdout="none", steps=5, progress=False)
+        dataset, fit(dataset, form="cosine", holdout="none", steps=5, progress=False), labels=""
     )
     found = index.search(text=TEXTS, k=3)
     assert found.rows[:, 0].tolist() == cosines.argmin(1).tolist()
-    assert_allclose(
-        found.distances, index.search(dataset.signatures[cosines.argmin(1)], 3).distances, atol=0.02
+    assert (found.rows == index.search(dataset.signatures[cosines.argmin(1)], 3).rows).all()
+    assert_allclose(found.distances**2 / 2, np.take_along_axis(cosines, found.rows, 1), atol=1e-3)
+
+
+def test_names_come_before_what_only_looks_like_the_words(encoded):
+    found = Index.build(encoded[0]).search(text="EEL", k=14)
+    assert (found.labels[0] == "eel").tolist() == [True] * 12 + [False] * 2
+
+
+def test_any_index_is_searched_by_its_labels_and_ids():
+    labels, ids = ["Red-Äpple-Juice", "red apple", "pear"], ["a/1.jpg", "a/2.jpg", "b/apple.jpg"]
+    found = Index.build(np.eye(3), ids=ids, labels=labels).search(
+        text=["Red  Apple", "apple", "2.jpg"]
     )
+    assert found.rows.tolist() == [[1, 0, -1], [2, 0, 1], [1, -1, -1]]
+    assert np.isnan(found.distances[1]).all()
 
 
 def test_the_command_searches_by_words(mxl, encoded):
-    mxl("index photos --encoder model -o index")
+    mxl("index photos --encoder model --label pet -o index")
     [result] = json.loads(mxl("search index --text dog -k 1 --json --report a.html").stdout)[
         "results"
     ]
@@ -73,8 +88,10 @@ def test_the_command_searches_by_words(mxl, encoded):
 
 def test_what_it_refuses(photos):
     index = Index.build(read(photos, progress=False))
-    with pytest.raises(ValueError, match="cannot be searched by words: its encoder is raw pixels"):
-        index.search(text="cat")
+    with pytest.raises(ValueError, match="by other words: its encoder is raw pixels"):
+        index.search(text="cow")
+    with pytest.raises(ValueError, match="half of a character"):
+        index.search(text="cat \ud83d")
     for text in ("", " ", [], ["cat", 1], 5):
         with pytest.raises(ValueError, match="text must be some words"):
             index.search(text=text)
