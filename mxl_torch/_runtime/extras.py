@@ -5,10 +5,11 @@ from typing import Any
 
 _PACKAGES = {
     "backports": "backports.zstd",
-    "fastapi": "fastapi uvicorn",
+    "fastapi": "fastapi python-multipart uvicorn",
     "pillow_heif": "pillow-heif",
     "sentence_transformers": '"sentence-transformers>=6"',
-    "uvicorn": "fastapi uvicorn",
+    "python_multipart": "python-multipart",
+    "uvicorn": "fastapi python-multipart uvicorn",
 }
 
 

@@ -139,11 +139,16 @@ def container(
     return safetensors.numpy.save(arrays, metadata)
 
 
+def _opened(path: PathLike) -> Any:
+    """Not through a memory map, which kills the process if the file is overwritten meanwhile."""
+    return safetensors.safe_open(path, "numpy", backend="pread")
+
+
 def checksum_of(path: PathLike) -> str | None:
     """What tells such a file's contents from others; None if it is none, or cannot be read."""
     with (
         suppress(OSError, safetensors.SafetensorError),
-        safetensors.safe_open(path, "numpy") as file,
+        _opened(path) as file,
     ):
         return (file.metadata() or {}).get("crc32")
     return None
@@ -155,7 +160,7 @@ def read_container(
     """The arrays and header that `write_container` saved. Nothing in the file is executed."""
     path = check_readable(path)
     try:
-        with safetensors.safe_open(path, "numpy") as file:
+        with _opened(path) as file:
             metadata = file.metadata() or {}
             found = metadata.get("format", "")
             if found != f"mxl_torch.{kind}":

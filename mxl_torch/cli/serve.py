@@ -1,6 +1,7 @@
 """``mxl serve``."""
 
 import contextvars
+import re
 import socket
 import warnings
 from ipaddress import ip_address
@@ -27,15 +28,32 @@ from mxl_torch.cli.console import Console, command
     show_default=True,
     help="0 takes any free port.",
 )
+@click.option(
+    "--allow-host",
+    "allowed",
+    multiple=True,
+    metavar="NAME",
+    help="A public name that a proxy on this machine passes on; repeatable.",
+)
 @options.backend()
-def serve(console: Console, index_path: Path, host: str, port: int, backend: str | None) -> None:
+def serve(
+    console: Console,
+    index_path: Path,
+    host: str,
+    port: int,
+    allowed: tuple[str, ...],
+    backend: str | None,
+) -> None:
     """Serve an index over HTTP, with a page to search it from. It only reads, and has no login.
 
     When the index's file is replaced, as by `mxl index --add`, the service takes it up.
     """
     from mxl_torch._runtime.extras import optional
 
-    uvicorn, _ = (optional(name, "serve", "serving an index") for name in ("uvicorn", "fastapi"))
+    for name in (name for name in allowed if not re.fullmatch(r"(\*\.)?[\w.-]+", name)):
+        raise ValueError(f"--allow-host takes a name alone, such as shop.example.com; got {name!r}")
+    needed = "uvicorn", "fastapi", "python_multipart"
+    uvicorn, *_ = (optional(name, "serve", "serving an index") for name in needed)
     from mxl_torch.serving.app import create_app
     from mxl_torch.serving.watching import Watcher
 
@@ -58,7 +76,7 @@ def serve(console: Console, index_path: Path, host: str, port: int, backend: str
         console.result(
             {"url": url, "items": count}, f"Serving {count:,} items at {url}; Ctrl-C stops it."
         )
-        app = create_app(watcher, [host, address] if private else None)
+        app = create_app(watcher, [host, address, *allowed] if private or allowed else None)
         config = uvicorn.Config(app, log_level="warning", timeout_graceful_shutdown=5)
         uvicorn.Server(config).run([listener])
 

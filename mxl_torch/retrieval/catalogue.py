@@ -45,6 +45,8 @@ class Catalogue:
     def rows_of(self, ids: Any) -> Array:
         """The first row that has each of these ids."""
         names = as_text(ids := as_list(ids), len(ids), "ids").tolist()
+        if len(names) == 1 and (found := np.flatnonzero(self.ids == names[0])).size:
+            return found[:1]  # without a pass over all the ids as Python's strings
         rows = np.flatnonzero(self._having(set(names)))[::-1]
         return np.array(
             [*map(dict(zip(self.ids[rows].tolist(), rows, strict=True)).get, names)], int

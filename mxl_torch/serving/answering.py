@@ -5,6 +5,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image
 
 from mxl_torch._inputs.metadata import parsed
@@ -18,7 +19,8 @@ from mxl_torch.retrieval import Index
 from mxl_torch.retrieval.words import reads_words
 from mxl_torch.serving.requests import MOST_PIXELS, Query
 
-_REMEMBERED, _THUMBNAIL = 16, 256
+_REMEMBERED, _THUMBNAIL, _TRIED = 16, 256, 16
+_MOST_VALUES = 200  # of a name of the metadata that is offered as a filter
 
 
 class Answerer:
@@ -41,7 +43,21 @@ class Answerer:
             "images": not self.no_images,
             "text": not self.no_images and reads_words(index.source),
             "lowest_unknown_rate": index.lowest_unknown_rate,
+            "filters": {
+                name: sorted(values)
+                for name, column in index.metadata.items()
+                if 0 < len(values := set(column.tolist()) - {""}) <= _MOST_VALUES
+            },
         }
+        if any(index.labels):  # the first call finds the odds
+            index.identify(np.ones(index.dim), backend=backend)
+
+    @property
+    def pictures_missing(self) -> bool:
+        """Whether any of a few items' images is no longer where it was indexed from."""
+        files = self.index.files
+        sample = [] if files is None else files[:: 1 + len(files) // _TRIED].tolist()
+        return not all(Path(file).exists() for file in sample if file)
 
     def search(
         self, query: Query, k: int, max_distance: float | None, where: list[str]

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
@@ -9,7 +10,7 @@ from importlib.resources import files
 from typing import Annotated, Any
 
 import jinja2
-from fastapi import FastAPI, HTTPException, Query, Request, Response
+from fastapi import Depends, FastAPI, HTTPException, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse
 from starlette.exceptions import HTTPException as AnyHTTPException
@@ -24,23 +25,25 @@ from mxl_torch.serving.watching import Watcher
 _WORKERS = 4
 _FILES = {
     "/": ("page.html", "text/html"),
-    "/page.js": ("page.js", "text/javascript"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("page", "photos", "service")},
     "/page.css": ("page.css", "text/css"),
 }
 _ABOUT = (
     "Searches one index, and names queries. An error is a 4xx status and JSON with its `detail`. "
-    f"A body may have {requests.MOST_BYTES // 2**20} MiB, an image {requests.MOST_PIXELS:,} "
-    f"pixels, a request {requests.MOST_QUERIES} queries, and a text {requests.MOST_CHARACTERS:,} "
-    "characters."
+    "The limits are in `/health`."
 )
 _Where = Annotated[
     list[str] | None,
     Query(description="Only items with a value, as in size=L. Repeat it for more names or values."),
 ]
+_IMAGE = {"type": "string", "format": "binary"}
 _NUMBERS = {"type": "array", "items": {"type": "number"}}
 _JSON_KEYS = {
     "signatures": {"type": "array", "items": _NUMBERS, "description": "A row for each query."},
-    "text": {"type": "string", "description": "Words, if the index's encoder reads text."},
+    "text": {
+        "type": "string",
+        "description": "A label or id, or any words if the encoder reads text.",
+    },
     "item": {"type": "string", "description": "The id of an item to search from."},
 }
 
@@ -49,7 +52,8 @@ def _body(*keys: str) -> dict[str, Any]:
     """OpenAPI's account of a body that is an image, or JSON with one of these keys."""
     properties = {key: _JSON_KEYS[key] for key in keys}
     content = {
-        "image/*": {"schema": {"type": "string", "format": "binary"}},
+        "image/*": {"schema": _IMAGE},
+        "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _IMAGE}}},
         "application/json": {
             "schema": {"type": "object", "properties": properties, "maxProperties": 1}
         },
@@ -64,6 +68,17 @@ def _json(value: Any, status: int = 200, headers: Any = None) -> Response:
 
 def _static(name: str) -> str:
     return files("mxl_torch.serving").joinpath("static", name).read_text("utf-8")
+
+
+async def _check_parameters(request: Request) -> None:
+    """FastAPI would drop one that it does not know, and all but the last value of another."""
+    known = [field.alias for field in request.scope["route"].dependant.query_params]
+    for name, count in Counter(name for name, _ in request.query_params.multi_items()).items():
+        if name not in known:
+            takes = ", ".join(known) or "none"
+            raise HTTPException(422, f"unknown parameter {name[:50]!r}; this route takes {takes}")
+        if count > 1 and name != "where":
+            raise HTTPException(422, f"{name} is given twice, and takes one value")
 
 
 def create_app(watcher: Watcher, hosts: Sequence[str] | None) -> FastAPI:
@@ -86,7 +101,10 @@ def create_app(watcher: Watcher, hosts: Sequence[str] | None) -> FastAPI:
             raise HTTPException(503, str(error)) from error
 
     async def answered(request: Request, work: Callable[[requests.Query], Any]) -> Response:
-        body, kind = await request.body(), request.headers.get("content-type", "")
+        try:
+            body, kind = await requests.body_of(request), request.headers.get("content-type", "")
+        except asyncio.CancelledError:  # the service is being stopped during an upload
+            return _json({"detail": "the service is stopping"}, 503)
         return await worked(lambda: _json(work(requests.query_of(body, kind))))
 
     # FastAPI's own pages for OpenAPI load their scripts from another host.
@@ -100,7 +118,9 @@ def create_app(watcher: Watcher, hosts: Sequence[str] | None) -> FastAPI:
     )
     guard(app, hosts)
 
-    @app.post("/search", openapi_extra=_body(*_JSON_KEYS))
+    strict = [Depends(_check_parameters)]  # for all but the page, whose address is its own
+
+    @app.post("/search", dependencies=strict, openapi_extra=_body(*_JSON_KEYS))
     async def search(
         request: Request,
         k: Annotated[int, Query(ge=1, le=requests.MOST_K, description="How many neighbours.")] = 10,
@@ -114,7 +134,7 @@ def create_app(watcher: Watcher, hosts: Sequence[str] | None) -> FastAPI:
             request, lambda query: watcher.current.search(query, k, max_distance, where or [])
         )
 
-    @app.post("/identify", openapi_extra=_body("signatures"))
+    @app.post("/identify", dependencies=strict, openapi_extra=_body("signatures"))
     async def identify(
         request: Request,
         unknown_rate: Annotated[
@@ -129,20 +149,24 @@ def create_app(watcher: Watcher, hosts: Sequence[str] | None) -> FastAPI:
             request, lambda query: watcher.current.identify(query, unknown_rate, top, where or [])
         )
 
-    @app.get("/thumbnail", response_class=Response)
+    @app.get("/thumbnail", dependencies=strict, response_class=Response)
     async def thumbnail(name: Annotated[str, Query(alias="id", description="Its id.")]) -> Response:
         """A small JPEG of one of the index's items."""
         return Response(
             await worked(lambda: watcher.current.thumbnail(name)), 200, None, "image/jpeg"
         )
 
-    @app.get("/health")
+    @app.get("/health", dependencies=strict)
     async def health() -> Response:
         """The index's size, what it can be asked, and the limits.
 
         The `status` is "stale" while a changed file cannot be read, and the last good one serves.
         """
-        status = {"status": "stale" if watcher.fault else "ok", "fault": watcher.fault or None}
+        status: dict[str, Any] = {
+            "status": "stale" if watcher.fault else "ok",
+            "fault": watcher.fault or None,
+        }
+        status |= {"pictures_missing": watcher.current.pictures_missing}
         facts = {"index": watcher.path.name, **watcher.current.facts, "limits": requests.LIMITS}
         return _json(status | facts)
 

@@ -18,7 +18,7 @@ _HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
 }
 _CAUSES = {
-    400: "the Host header is not this machine's own; use localhost or 127.0.0.1",
+    400: "the Host header is not this machine's own; use localhost, or serve with --allow-host",
     413: f"the upload is above the limit of {MOST_BYTES // 2**20} MiB",
 }
 

@@ -4,11 +4,17 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-MOST_BYTES, MOST_PIXELS = 20 * 2**20, 64_000_000
+from fastapi import HTTPException, Request
+
+from mxl_torch.data.images.decoding import MAX_JPEG_PIXELS
+
+MOST_BYTES, MOST_JSON_BYTES, MOST_PIXELS = 100 * 2**20, 20 * 2**20, 64_000_000
 MOST_K, MOST_QUERIES, MOST_CHARACTERS = 1000, 100, 1000
 LIMITS = {
     "bytes": MOST_BYTES,
+    "json_bytes": MOST_JSON_BYTES,
     "pixels": MOST_PIXELS,
+    "jpeg_pixels": MAX_JPEG_PIXELS,
     "k": MOST_K,
     "queries": MOST_QUERIES,
     "characters": MOST_CHARACTERS,
@@ -24,15 +30,32 @@ class Query:
     value: Any
 
 
+async def body_of(request: Request) -> bytes:
+    """That of a form is its one file."""
+    if not request.headers.get("content-type", "").lower().startswith("multipart/"):
+        return await request.body()
+    async with request.form() as form:
+        values = [value for _, value in form.multi_items()]
+        if len(values) != 1 or isinstance(values[0], str):
+            raise HTTPException(
+                400, "a form must have just one file; options go in the address, as in /search?k=5"
+            )
+        return await values[0].read()
+
+
 def query_of(body: bytes, content_type: str) -> Query:
     """JSON is known by its first character too, since curl calls every body a form."""
     if not body:
         raise ValueError("the body is empty; send an image, or JSON with signatures or text")
-    if content_type.lower().startswith("multipart/"):
-        raise ValueError("send the image itself as the body: curl --data-binary @photo.jpg")
     start = body[:64].removeprefix(b"\xef\xbb\xbf").lstrip()
     if not (start.startswith(b"{") or "json" in content_type.lower()):
         return Query("image", body)
+    # Each list and text takes many times its bytes once it is parsed.
+    if len(body) > MOST_JSON_BYTES or sum(map(body.count, b'[{"')) > MOST_QUERIES * MOST_CHARACTERS:
+        raise ValueError(
+            f"the JSON is above the limit of {MOST_JSON_BYTES // 2**20} MiB, "
+            f"or of {MOST_QUERIES} queries"
+        )
     try:
         given = json.loads(body)
     except (ValueError, RecursionError) as error:

@@ -37,7 +37,8 @@ def folder(tmp_path_factory):
         for number in range(4):
             pixels = (colour + rng.integers(9, size=(2, 2, 3))).astype(np.uint8)
             Image.fromarray(pixels).resize((40, 30)).save(root / "photos" / name / f"{number}.png")
-    Index.build(read(root / "photos", image_size=2, progress=False)).save(root / "index")
+    photos = read(root / "photos", image_size=2, progress=False)
+    Index.build(photos, metadata={"half": np.repeat(["early", "late"], 24)}).save(root / "index")
     return root
 
 
@@ -46,6 +47,7 @@ def service(folder):
     """A client of the real command, which serves a copy of that index."""
     served = shutil.copy(folder / "index", folder / "served")
     command = [sys.executable, "-m", "mxl_torch", "serve", served, "--port", "0", "--json"]
+    command += ["--allow-host", "shop.example.com"]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]
     ) as process:

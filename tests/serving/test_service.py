@@ -12,6 +12,8 @@ import uvicorn
 from pages import Page
 from PIL import Image
 
+from mxl_torch import Index
+
 pytestmark = pytest.mark.slow
 ROW = [0.5] * 12
 
@@ -35,7 +37,10 @@ def test_it_listens_on_loopback_and_says_what_it_can_do(service):
 
 @pytest.mark.parametrize(
     ("route", "flags"),
-    [("search?k=3", "search -k 3"), ("identify?unknown_rate=0.2", "identify --unknown-rate 0.2")],
+    [
+        ("search?k=3&where=half=late", "search -k 3 --where half=late"),
+        ("identify?unknown_rate=0.2", "identify --unknown-rate 0.2"),
+    ],
 )
 def test_it_answers_what_the_command_prints(service, folder, mxl, route, flags):
     np.save("rows", rows := [ROW, [9] * 12])
@@ -67,7 +72,7 @@ def png(size):
         ("identify", png((900, 900))[:60], 400, "damaged image"),
         ("search", png((9000, 9000)), 400, "limit of 64,000,000 pixels"),
         ("search", b"{", 400, "not valid JSON"),
-        ("search", b'{"a":' * 100_000, 400, "not valid JSON"),
+        ("search", b'{"a":' * 20_000, 400, "not valid JSON"),
         ("search", {"signatures": ROW, "k": 3}, 400, "just one of the keys"),
         ("search", {"signatures": "/etc/passwd"}, 400, "list of numbers"),
         ("search", {"signatures": ["photos/c/1.png"]}, 400, "list of numbers"),
@@ -77,7 +82,12 @@ def png(size):
         ("search", {"signatures": [float("nan")] * 12}, 400, "NaN"),
         ("search", {"signatures": [10**400] * 12}, 400, "too large"),
         ("search", {"signatures": [ROW] * 101}, 400, "limit is 100"),
-        ("search", {"text": "cat"}, 400, "cannot be searched by words"),
+        ("search", {"text": "cat"}, 400, "no label or id matches"),
+        ("search", b'{"text": "a \\ud83d"}', 400, "half of a character"),
+        ("search", b'{"signatures": [' + b"[]," * 200_000 + b"[]]}", 400, "above the limit"),
+        ("search?max-distance=1", {"signatures": ROW}, 422, "unknown parameter 'max-distance'"),
+        ("search?k=1&k=2", {"signatures": ROW}, 422, "given twice"),
+        ("search?where=size=1", {"signatures": ROW}, 400, "no metadata 'size'"),
         ("search", {"text": "a" * 1001}, 400, "1,000 characters"),
         ("search", {"item": "nothing"}, 404, "no item has the id"),
         ("identify", {"text": "cat"}, 400, "/search"),
@@ -98,12 +108,44 @@ def test_a_bad_request_is_told_its_cause(service, route, body, status, cause):
 def test_an_oversized_upload_is_refused_before_it_is_sent(service):
     with socket.create_connection(("127.0.0.1", service.base_url.port)) as connection:
         connection.sendall(
-            b"POST /search HTTP/1.1\r\nHost: localhost\r\nContent-Length: 99999999\r\n\r\n"
+            b"POST /search HTTP/1.1\r\nHost: localhost\r\nContent-Length: 999999999\r\n\r\n"
         )
         assert b" 413 " in connection.recv(100)
-    refused = service.post("search", content=iter([bytes(2**20)] * 21))
-    assert (refused.status_code, "20 MiB" in refused.json()["detail"]) == (413, True)
-    assert "--data-binary" in service.post("search", files={"file": b"x"}).json()["detail"]
+    refused = service.post("search", content=iter([bytes(2**20)] * 101))
+    assert (refused.status_code, "100 MiB" in refused.json()["detail"]) == (413, True)
+
+
+def test_a_form_gives_what_the_bare_photo_gives(service, folder):
+    photo = (folder / "photos/c/1.png").read_bytes()
+    assert (
+        service.post("search", files={"a": photo}).json()
+        == service.post("search", content=photo).json()
+    )
+    assert service.post("search", files={"a": photo}, data={"k": "3"}).status_code == 400
+
+
+def test_a_phones_largest_photo_is_taken(service):
+    Image.new("L", (16320, 12240)).save(buffer := io.BytesIO(), "JPEG")
+    assert service.post("search", content=buffer.getvalue()).status_code == 200
+
+
+KINDS = (
+    "Flat IVF4,Flat IVF4,PQ4x4 IVF4,SQ8 HNSW8 HNSW8,SQ8 NSG16 IVF4,PQ4x4,RFlat L2norm,Flat PQ4x4 "
+    "PCA8,Flat PCAW16,Flat OPQ4,PQ4x4 IDMap,Flat PQ4x4fs IVF4,PQ4x4fs IVF4,PQ4x4fs,RFlat LSH"
+)
+
+
+@pytest.mark.parametrize("factory", KINDS.split())
+def test_a_search_from_an_item_finds_its_like_or_is_refused(factory, tmp_path):
+    rng, labels = np.random.default_rng(0), np.arange(400) % 8
+    x = 5 * rng.normal(size=(8, 16))[labels] + 0.2 * rng.normal(size=(400, 16))
+    Index.build(x, labels=labels, factory=factory).save(tmp_path / "index")
+    index = Index.load(tmp_path / "index")
+    if factory in ("IVF4,PQ4x4fs", "LSH", "PCAW16,Flat"):
+        with pytest.raises(ValueError, match="cannot search from its own items"):
+            index.search(item="3")
+    else:
+        assert index.search(item=["3", "12"], k=1).labels.tolist() == [["3"], ["4"]]
 
 
 @pytest.mark.parametrize(
@@ -111,6 +153,7 @@ def test_an_oversized_upload_is_refused_before_it_is_sent(service):
     [
         ("localhost:1", 200),
         ("[::1]:8000", 200),
+        ("shop.example.com", 200),
         ("example.com", 400),
         ("127.0.0.1.example.com", 400),
         ("example.com@localhost", 400),

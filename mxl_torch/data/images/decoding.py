@@ -70,19 +70,22 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def jpeg_side(path: str | Path) -> int:
+def jpeg_side(source: str | Path | bytes) -> int:
     """The short side of a JPEG, from its header; 0 for anything else."""
-    with suppress(Exception), JpegImagePlugin.JpegImageFile(path) as image:
+    with suppress(Exception), JpegImagePlugin.JpegImageFile(_file(source)) as image:
         return min(image.size)
     return 0
 
 
+def _file(source: str | Path | bytes) -> str | Path | io.BytesIO:
+    return io.BytesIO(source) if isinstance(source, bytes) else source
+
+
 def _opened(source: Path | bytes) -> Image.Image:
     Image.init()
-    file = io.BytesIO(source) if isinstance(source, bytes) else source
-    if not isinstance(source, bytes) and jpeg_side(source):
-        return JpegImagePlugin.JpegImageFile(source)  # without Pillow's limit on the full size
-    return Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
+    if jpeg_side(source):  # without Pillow's limit on the full size
+        return JpegImagePlugin.JpegImageFile(_file(source))
+    return Image.open(_file(source), formats=[name for name in _FORMATS if name in Image.OPEN])
 
 
 def load_image(path: str | Path, side: int | None = None) -> Image.Image:
@@ -165,7 +168,7 @@ def _decoded(source: Path | bytes, side: int | None, most: int) -> Image.Image:
 
 
 def _limit(source: Path | bytes, most: int) -> int:
-    return MAX_JPEG_PIXELS if isinstance(source, Path) and jpeg_side(source) else most
+    return MAX_JPEG_PIXELS if jpeg_side(source) else most
 
 
 def _as_rgb(image: Image.Image) -> Image.Image:

@@ -86,9 +86,12 @@ def untransformed(index: Any, points: Array) -> Array | None:
     if not isinstance(index := faiss.downcast_index(index), faiss.IndexPreTransform):
         return points
     with suppress(RuntimeError):
+        found = points
         for number in reversed(range(index.chain.size())):
-            points = index.chain.at(number).reverse_transform(points)
-        return points
+            found = index.chain.at(number).reverse_transform(found)
+        # faiss takes a whitening that was read from a file for a rotation, and undoes it wrongly.
+        if np.linalg.norm(transformed(index, found) - points) <= 0.5 * np.linalg.norm(points):
+            return found
     return None
 
 

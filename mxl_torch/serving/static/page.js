@@ -1,114 +1,164 @@
+// A search is its address: a `photo` and any `box`, a `text` or an `item`, and any `where`.
 // Ids and labels are users' text, so they only ever go into textContent and attributes.
+import { draw, keep, kept, partOf, watchMarking } from "./photos.js";
+import { ask, health, thumbnail } from "./service.js";
+
 const NEIGHBOURS = 18;
-const UNKNOWN_RATE = 0.1;
+const SURE = 0.9; // the chance from which a name is shown alone
 const part = (id) => document.getElementById(id);
-const thumbnail = (id) => `thumbnail?${new URLSearchParams({ id })}`;
+const current = () => new URLSearchParams(location.search);
+const boxOf = (search) => search.get("box")?.split(",").map(Number);
+const percent = (chance) => (chance < 0.005 ? "under 1%" : `${Math.min(99, Math.round(100 * chance))}%`);
 let latest = 0;
+let offered = "";
 
-async function call(path, options) {
-  let response;
-  try {
-    response = await fetch(path, options);
-  } catch {
-    throw new Error("the service cannot be reached; is mxl serve still running?");
-  }
-  const body = await response.json().catch(() => ({}));
-  if (!response.ok) throw new Error(body.detail ?? `the service failed with status ${response.status}`);
-  return body;
-}
-
-const post = async (path, body) => await call(path, { method: "POST", body });
-const nearest = async (body) => (await post(`search?k=${NEIGHBOURS}`, body)).results[0].neighbours;
-
-// The index can be replaced at any time, so this is asked before every search.
+// The catalogue can be replaced at any time, so this is asked before every search.
 async function describe() {
-  const index = await call("health");
+  const index = await health();
   part("about").textContent = `${index.items.toLocaleString("en")} items in ${index.index}.`;
   part("drop").hidden = !index.images;
-  part("words").hidden = !index.text;
+  part("purpose").textContent = !index.images
+    ? "Type a name to see the items that have it. This catalogue cannot be searched by a photo."
+    : `Show a photo of one thing, to see ${index.labels ? "what it is and " : ""}which items look most like it.`;
+  part("text").placeholder = index.text ? "Or type a name, or describe it" : "Type a name";
+  part("notice").textContent = [
+    index.status === "stale" && "The latest changes to the catalogue could not be loaded, so this is the earlier version.",
+    index.pictures_missing && "Some of the catalogue's pictures cannot be found, so those items show only their names.",
+  ].filter(Boolean).join(" ");
+  if (offered !== (offered = JSON.stringify(index.filters))) {
+    part("filters").replaceChildren(...Object.entries(index.filters).map(filter));
+    showFilters(current());
+  }
   return index;
 }
 
-function fail(error) {
-  part("status").textContent = "";
-  part("error").textContent = `That did not work: ${error.message}`;
+function filter([name, values]) {
+  const [label, menu] = [document.createElement("label"), document.createElement("select")];
+  const options = values.map((value) => new Option({ true: "yes", false: "no" }[value.toLowerCase()] ?? value, `${name}=${value}`));
+  menu.append(new Option("any", ""), ...options);
+  menu.onchange = () => go(current());
+  label.append(`${name} `, menu);
+  return label;
 }
 
-// An answer that arrives after a later question is dropped.
-async function ask(question) {
+function showFilters(search) {
+  for (const menu of part("filters").querySelectorAll("select")) {
+    menu.value = [...menu.options].find((one) => search.getAll("where").includes(one.value))?.value ?? "";
+  }
+}
+
+// A new search, under the filters that are chosen
+function go(query) {
+  const search = new URLSearchParams(query);
+  search.delete("where");
+  for (const menu of part("filters").querySelectorAll("select")) if (menu.value) search.append("where", menu.value);
+  return run(search, true);
+}
+
+// An answer that arrives after a later question is dropped. An error leaves the last one in place.
+async function run(search, isNew) {
   const number = ++latest;
   part("error").textContent = "";
   part("status").textContent = "Searching…";
   part("result").ariaBusy = "true";
   try {
-    const found = await question(await describe());
-    if (number === latest) show(found);
+    const found = await answerTo(search, await describe());
+    if (number !== latest) return;
+    if (isNew && `${search}` !== `${current()}`) history.pushState(null, "", `?${search}`);
+    show(found, search);
   } catch (error) {
     if (number !== latest) return;
-    part("result").hidden = true;
-    fail(error);
+    part("error").textContent = error.message;
+    draw(part("box"), boxOf(current()));
   }
+  showFilters(current());
+  part("status").textContent = "";
+  part("result").ariaBusy = "false";
 }
 
-function show({ answer, sureness = "", picture = "", neighbours }) {
-  const image = part("picture");
+async function answerTo(search, index) {
+  const [text, item, key] = ["text", "item", "photo"].map((name) => search.get(name));
+  const where = search.getAll("where");
+  const nearest = async (body) => (await ask("search", body, where, { k: NEIGHBOURS })).neighbours;
+  if (text) {
+    const legend = index.text
+      ? "Items of that name come first. Any others are only the best guesses, and may not fit."
+      : "Items of that name";
+    return { answer: `“${text}”`, legend, neighbours: await nearest({ text }) };
+  }
+  const legend = "The most similar items, from the closest. Choose one to search from it.";
+  if (item) return { answer: "Items like this one", sureness: item, picture: thumbnail(item), legend, neighbours: await nearest({ item }) };
+  if (!key) return null;
+  const photo = await kept(key);
+  const body = search.has("box") ? await partOf(photo, boxOf(search)) : photo;
+  const named = index.labels ? nameOf(await ask("identify", body, where), where.length) : { answer: "Items like your photo" };
+  return { ...named, picture: photo, legend, neighbours: await nearest(body) };
+}
+
+// A name, a few candidates, or none
+function nameOf({ label, confidence, candidates, unknown }, isFiltered) {
+  if (confidence === null && candidates.length) {
+    return { answer: "The closest names", sureness: "This catalogue has too little to tell how likely they are, so it may be none of them.", candidates };
+  }
+  if (!label) {
+    const answer = isFiltered ? "Probably not among the chosen items" : "Probably not in the catalogue";
+    return { answer, sureness: "It is more likely something else than any of the closest items, which are shown below." };
+  }
+  if (confidence >= SURE) return { answer: label, sureness: `The chance that this is right is about ${percent(confidence)}.` };
+  const sureness = `Compare the pictures. The chance that it is none of these is ${percent(unknown)}.`;
+  return { answer: "It may be one of these", sureness, candidates };
+}
+
+function show(found, search) {
+  const hadFocus = document.activeElement.closest(".tiles");
+  part("result").hidden = !found;
+  document.title = `${found ? `${found.answer}: ` : ""}Find it in the catalogue`;
+  if (!found) return;
+  const { answer, sureness = "", picture, candidates = [], legend, neighbours } = found;
+  const [image, isOwn] = [part("picture"), picture instanceof Blob];
   URL.revokeObjectURL(image.src);
-  image.hidden = !picture;
-  if (picture) image.src = picture instanceof Blob ? URL.createObjectURL(picture) : picture;
+  part("photo").hidden = !picture;
+  if (picture) image.src = isOwn ? URL.createObjectURL(picture) : picture;
+  part("frame").classList.toggle("markable", isOwn);
+  part("marking").hidden = !isOwn;
+  part("whole").hidden = !search.has("box");
+  draw(part("box"), boxOf(search));
   part("answer").textContent = answer;
   part("sureness").textContent = sureness;
-  part("status").textContent = "";
-  part("legend").textContent = neighbours.length
-    ? "The nearest items, each with its distance. Choose one to search from it."
-    : "Nothing was found.";
+  part("candidates").replaceChildren(...candidates.map(tile));
+  part("legend").textContent = neighbours.length ? legend : "No item fits.";
   part("neighbours").replaceChildren(...neighbours.map(tile));
-  Object.assign(part("result"), { hidden: false, ariaBusy: "false" });
-  part("answer").focus();
+  if (hadFocus) part("answer").focus(); // only since the tile that had it is gone
 }
 
 function tile(item) {
   const made = part("tile").content.cloneNode(true);
   const [button, image] = [made.querySelector("button"), made.querySelector("img")];
-  image.onerror = () => image.remove();
+  image.onerror = () => image.replaceWith(Object.assign(document.createElement("span"), { className: "blank quiet", textContent: "No picture" }));
   image.src = thumbnail(item.id);
   made.querySelector(".label").textContent = item.label ?? "";
-  made.querySelector(".id").textContent = item.id.split("/").pop();
-  made.querySelector(".distance").textContent = item.distance.toFixed(3);
+  made.querySelector(".remark").textContent = typeof item.chance === "number" ? `Chance: ${percent(item.chance)}` : "";
+  made.querySelector(".id").textContent = "chance" in item ? "" : item.id.split("/").pop();
   button.title = item.id;
-  button.onclick = () =>
-    ask(async () => ({
-      answer: `Like ${item.label ?? item.id}`,
-      sureness: item.label ? item.id : "",
-      picture: thumbnail(item.id),
-      neighbours: await nearest(JSON.stringify({ item: item.id })),
-    }));
+  button.onclick = () => go({ item: item.id });
   return made;
 }
 
-async function name(file, index) {
-  if (!index.labels) return { answer: "Like your photo" };
-  const strict = index.lowest_unknown_rate !== null && index.lowest_unknown_rate <= UNKNOWN_RATE;
-  const found = await post(strict ? `identify?unknown_rate=${UNKNOWN_RATE}` : "identify", file);
-  const { label, confidence, nearest } = found.results[0];
-  const percent = Math.floor(100 * confidence);
-  const sureness = found.calibrated
-    ? `Confidence ${percent}%: a closer match than ${percent}% of unknown things would get.`
-    : "This is the nearest item's label. The index cannot tell whether the photo shows something else.";
-  return { answer: label ?? (nearest ? `Not sure; nearest is ${nearest.label}` : "Not sure"), sureness };
+async function byPhoto(file) {
+  if (file.size) return await go({ photo: await keep(file) });
+  part("error").textContent = "That file is empty. Choose a photo.";
 }
 
-function byPhoto(file) {
-  ask(async (index) => {
-    if (!file) throw new Error("that is not a file; save the picture first, or copy and paste it");
-    if (!file.size) throw new Error(`${file.name} is empty`);
-    if (file.size > index.limits.bytes) {
-      throw new Error(`${file.name} is above the limit of ${index.limits.bytes / 2 ** 20} MiB`);
-    }
-    return { ...(await name(file, index)), picture: file, neighbours: await nearest(file) };
-  });
+function restore() {
+  part("text").value = current().get("text") ?? "";
+  run(current(), false);
 }
 
-part("picture").onerror = (event) => (event.target.hidden = true);
+watchMarking(part("frame"), part("box"), (box) =>
+  box ? go({ photo: current().get("photo"), box: box.map((share) => share.toFixed(3)) }) : draw(part("box"), boxOf(current())),
+);
+part("whole").onclick = () => go({ photo: current().get("photo") });
+part("picture").onerror = () => (part("photo").hidden = true);
 part("choose").onclick = () => part("file").click();
 part("file").onchange = (event) => {
   if (event.target.files.length) byPhoto(event.target.files[0]);
@@ -116,23 +166,20 @@ part("file").onchange = (event) => {
 };
 part("words").onsubmit = (event) => {
   event.preventDefault();
-  const text = part("text").value;
-  ask(async () => ({ answer: `“${text}”`, neighbours: await nearest(JSON.stringify({ text })) }));
+  if (part("text").value.trim()) go({ text: part("text").value.toWellFormed() });
 };
 document.addEventListener("paste", (event) => {
   if (event.clipboardData.files.length) byPhoto(event.clipboardData.files[0]);
 });
 document.addEventListener("dragover", (event) => {
   event.preventDefault();
-  document.body.classList.add("dragging");
+  document.body.classList.toggle("dragging", event.dataTransfer.types.includes("Files"));
 });
 document.addEventListener("dragleave", () => document.body.classList.remove("dragging"));
 document.addEventListener("drop", (event) => {
   event.preventDefault();
   document.body.classList.remove("dragging");
-  byPhoto(event.dataTransfer.files[0]);
+  if (event.dataTransfer.files.length) byPhoto(event.dataTransfer.files[0]);
 });
-
-describe().then((index) => {
-  if (!index.images) part("status").textContent = "This index cannot encode photos. Send it signatures through the API.";
-}, fail);
+addEventListener("popstate", restore);
+restore();
