@@ -11,6 +11,7 @@ from mxl_torch.comparison.charts import recall_chart, spectrum_chart
 from mxl_torch.comparison.examples import Pictures, chosen_queries, examples
 from mxl_torch.comparison.findings import Findings
 from mxl_torch.comparison.scored import CURVE, Scored
+from mxl_torch.comparison.verdict import verdict
 from mxl_torch.metric.summary import DISTANCE_NAMES, score_name, summary
 
 _CLASSES = 5
@@ -33,7 +34,9 @@ def report(
     pictures: Pictures | None = None,
 ) -> Page:
     """``pictures`` gives each row's image, for rows that search each other and have no files."""
+    other, found = (found, deployed) if deployed else (None, found)
     scored, search, metric = found.scored, found.scored.search, found.scored.metric
+    advice, reasons = verdict(scored)
     ks = [k for k in CURVE if k < len(search.items) + (search.gallery is not None)]
     recalls = {
         name: [scores.columns[f"recall@{k}"].mean() for k in ks]
@@ -42,20 +45,16 @@ def report(
     chosen, choice = chosen_queries(scored)
     values: dict[str, Any] = {
         "subject": wording.subject(scored),
-        "on_training_data": scored.on_training_data,
+        "advice": advice,
+        "reasons": reasons,
         "remark": remark,
         "baseline": DISTANCE_NAMES[scored.baseline],
         "table": _table(scored),
-        "known_and_new": {
-            name: _table(part) | {"setting": f"{wording.kind_of_queries(name, part)}."}
-            for name, part in scored.known_and_new.items()
-        },
-        "deployed": deployed and _table(deployed.scored) | {"why": wording.DEPLOYED},
-        "extra": _extras(found),
-        "deployed_extra": deployed and _extras(deployed),
+        **_parts(found),
+        "other": other and _table(other.scored) | _parts(other) | {"why": wording.AMONG_THEMSELVES},
         "thresholds": thresholds,
         "sizes": sizes and wording.size_table(scored, sizes),
-        "size_method": sizes and wording.size_method(scored, sizes),
+        "size_method": sizes and wording.size_method((other or found).scored, sizes),
         "recall_chart": recall_chart(ks, recalls, scored.title),
         "choice": choice,
         "examples": examples(scored, chosen, pictures),
@@ -69,6 +68,14 @@ def report(
             "fitting": summary(metric).splitlines() if metric.info else [],
         }
     return Page("scores", title or str(search.queries._path or ""), values)
+
+
+def _parts(found: Findings) -> dict[str, Any]:
+    known_and_new = {
+        name: _table(part) | {"setting": f"{wording.kind_of_queries(name, part)}."}
+        for name, part in found.scored.known_and_new.items()
+    }
+    return {"known_and_new": known_and_new, "extra": _extras(found)}
 
 
 def _table(scored: Scored) -> dict[str, Any]:

@@ -136,8 +136,11 @@ class Scored:
         """The learned distance's gain over the baseline, in each score."""
         if self.metric is None:
             return {}
-        before, after = (self.by_query[name].columns for name in (self.baseline, "learned"))
-        return {key: mean_gain(after[key] - before[key], self.shared.values()) for key in self.keys}
+        return {key: self.gain(key) for key in self.keys}
+
+    def gain(self, key: str) -> Gain:
+        before, after = (self.by_query[name].columns[key] for name in (self.baseline, "learned"))
+        return mean_gain(after - before, self.shared.values())
 
     @cached_property
     def known_and_new(self) -> dict[str, "Scored"]:

@@ -1,5 +1,6 @@
 """A comparison in words: the table for a terminal, and the sentences that the page shares."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,15 @@ from mxl_torch._reports.terminal import visible
 from mxl_torch.comparison.findings import Findings
 from mxl_torch.comparison.naming import Naming
 from mxl_torch.comparison.scored import Scored
+from mxl_torch.comparison.verdict import verdict
 from mxl_torch.data.images.records import encoder_name
 from mxl_torch.metric.summary import DISTANCE_NAMES, score_name
 from mxl_torch.retrieval.scoring.intervals import are_draws
 
 _CONFUSIONS = 5  # on a terminal
-DEPLOYED = (
-    "These queries are of classes that the metric was trained on. In use, they would search the "
-    "training rows, and not each other:"
+AMONG_THEMSELVES = (
+    "Above, the queries search the training rows, as they would in use. Here they search each "
+    "other instead:"
 )
 
 
@@ -25,13 +27,16 @@ def as_text(
     thresholds: list[dict[str, float]],
     sizes: list[dict[str, Any]],
 ) -> str:
-    """Tables in per cent."""
-    scored, lines = found.scored, _scores(found.scored)
-    for name, part in scored.known_and_new.items():
-        lines += ["", f"{kind_of_queries(name, part)}:", *_table(part)]
-    lines += _extras(found)
-    if deployed:
-        lines += ["", DEPLOYED, *_scores(deployed.scored), *_extras(deployed)]
+    """The verdict and one table for the search that would be deployed, and then the details."""
+    scored, first = found.scored, (deployed or found).scored
+    advice, reasons = verdict(first)
+    opening, lines = [advice, *textwrap.wrap(reasons, 100), "", *_scores(first)], []
+    for one in filter(None, (deployed, found)):
+        if deployed and one is found:
+            lines += ["", AMONG_THEMSELVES, *_scores(scored)]
+        for name, part in one.scored.known_and_new.items():
+            lines += ["", f"{kind_of_queries(name, part)}:", *_table(part)]
+        lines += _extras(one)
     if thresholds:
         plain = f"{scored.baseline.capitalize()} finds"
         rows = [["Rate", "Threshold", "Rate here", "Matches found", plain]]
@@ -42,7 +47,7 @@ def as_text(
         lines.append("A rate is the share of the non-matching pairs within the threshold.")
     if sizes:
         lines += ["", *_aligned(size_table(scored, sizes), 8, 17), size_method(scored, sizes)]
-    return "\n".join(lines)
+    return "\n".join(opening + (["", "Details", "-------", *lines[1:]] if lines else []))
 
 
 def size_table(scored: Scored, sizes: list[dict[str, Any]]) -> list[list[str]]:

@@ -93,7 +93,30 @@ def summary(metric: Metric) -> str:
         lines.append(
             f"Rank {metric.rank:,}, from {metric.dim:,} dimensions and {info['rows']:,} rows."
         )
-    return "\n".join(lines + (_remarks(metric) if held and "forms" in held else []))
+    lines += _remarks(metric) if held and "forms" in held else []
+    return "\n".join([*_verdict(info), *lines])
+
+
+def _verdict(info: dict[str, Any]) -> list[str]:
+    """What the check found, before its details."""
+    if not (held := info["held_out"]) or "recall@1" not in held["learned"]:
+        return []
+    before, after = (
+        held[name]["recall@1"] for name in (held.get("baseline", "euclidean"), "learned")
+    )
+    if not info["gain"]:
+        return ["The metric shows no clear gain, so the search stays as it is.", "", "Details:"]
+    low, high = _intervals(held).get("recall@1", (0, 0))
+    chance = "could be chance" if low <= 0 <= high else "is too large to be chance"
+    return [
+        "The metric makes the search better.",
+        f"With it, the first answer is right for {after:.1%} of the held-out queries, against "
+        f"{before:.1%} without.",
+        f"That difference {chance}.",
+        *([] if low > 0 else ["The gain is in the whole list of answers."]),
+        "",
+        "Details:",
+    ]
 
 
 def joins_two_kinds(info: dict[str, Any]) -> bool:

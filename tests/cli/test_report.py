@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from pages import HOSTILE, Page
+from PIL import Image
 from references import blobs, products, two_kinds
 from scipy.spatial.distance import cdist
 
@@ -136,17 +137,17 @@ def test_test_rows_of_known_classes_also_search_the_training_rows(mxl, line, kno
         splits=splits,
     )
     said, text = mxl(f"{line} --report r.html").stdout, Page("r.html").text
-    assert ("Searching the training rows" in text) == ("training rows" in said) == known
+    assert ("The queries among themselves" in text) == ("training rows" in said) == known
     if known:
         first_hit = np.mean(labels[cdist(test, train).argmin(1)] == labels)
         assert first_hit < 0.7
-        assert f"{100 * first_hit:.1f}" in text[text.index("Searching the training rows") :]
+        assert f"{100 * first_hit:.1f}" in text[: text.index("Details")]
 
 
-def test_the_top_names_the_encoder_and_counts_the_classes(mxl, photos):
+def test_the_details_name_the_encoder_and_count_the_classes(mxl, photos):
     mxl("fit photos --image-size 6 --set steps=6 --report r.html")
     text = Page("r.html").text
-    top = text[: text.index("Scores, in per cent")]
+    top = text[text.index("Details") :]
     assert "raw pixels, 6 by 6 (108 dimensions)" in top
     assert "3 classes among the queries; the metric was learned from 3" in top
 
@@ -160,3 +161,11 @@ def test_fit_reports_on_a_labelled_gallery(mxl):
     result = json.loads(mxl(f"{line} --json").stdout)
     assert (result["queries"], result["scores"]["learned"]["queries"]) == (200, 50)
     assert result["scores"]["learned"]["recall@1"] > result["scores"]["euclidean"]["recall@1"] + 0.1
+
+
+def test_the_page_of_duplicates_keeps_the_largest_copy(mxl, photos):
+    for name, side in (("aa", 64), ("zz", 128)):
+        Image.radial_gradient("L").resize((side, side)).save(photos / f"cat/{name}.png")
+    mxl("duplicates photos --report d.html")
+    text = [cell for cell in Page("d.html").text if cell.strip()]
+    assert text[text.index("cat/zz.png") - 2] == "Keep this one"

@@ -11,6 +11,7 @@ from mxl_torch._reports.pages import Page, tile
 from mxl_torch._reports.terminal import visible
 from mxl_torch.data.dataset import Dataset
 from mxl_torch.retrieval.duplicates.mislabels import Vote
+from mxl_torch.retrieval.duplicates.pictures import size_of
 
 # How many groups, and how many labels, a terminal and a page show; and how many of one group
 _PRINTED, _SHOWN, _MEMBERS = 20, 100, 12
@@ -83,10 +84,7 @@ class Listing:
             {
                 "size": len(rows),
                 "remark": _remark(items),
-                "tiles": [
-                    tile(dataset, row, distance=items[place]["distance"] if place else None)
-                    for place, row in enumerate(rows[:_MEMBERS])
-                ],
+                "tiles": self._best_first(rows),
             }
             for rows, items in zip(self.groups[:_SHOWN], found["groups"], strict=False)
         ]
@@ -106,6 +104,17 @@ class Listing:
             "most": _SHOWN if max(len(self.groups), len(self.votes)) > _SHOWN else None,
         }
         return Page("duplicates", str(dataset._path or ""), values)
+
+    def _best_first(self, rows: Array) -> list[dict[str, Any]]:
+        """The tiles of a group, from the copy to keep."""
+        sizes = {row: size_of(self.dataset, row) for row in rows.tolist()}
+        order = sorted(sizes, key=lambda row: (-sizes[row][0] * sizes[row][1], -sizes[row][2]))
+        return [
+            tile(
+                self.dataset, row, mark=None if place else "keep", size=sizes[row][0] and sizes[row]
+            )
+            for place, row in enumerate(order[:_MEMBERS])
+        ]
 
     def _headlines(self) -> tuple[str, str]:
         groups, doubted = self.groups, len(self.votes)

@@ -3,6 +3,9 @@
 An encoder can set such copies as far apart as different photos. Their thumbnails hardly differ.
 """
 
+from contextlib import suppress
+from pathlib import Path
+
 import numpy as np
 import torch
 from PIL import Image
@@ -49,6 +52,15 @@ def copied_pictures(dataset: Dataset, backend: str) -> list[Array]:
     # Where all pictures are alike at this size, as pages of text are, a copy has to be nearer.
     limit = _NEAR if len(graph.points) < 4 * FEW else min(_NEAR, copy_distance(graph, None))
     return [rows[group] for group in groups(graph, limit, None)[0]]
+
+
+def size_of(dataset: Dataset, row: int) -> tuple[int, int, int]:
+    """The width and height of a row's image, and its file's bytes; zeros if it has none."""
+    if dataset.files is not None:
+        file = Path(dataset.files[row])
+        with suppress(OSError, Image.DecompressionBombError), quietly(), Image.open(file) as image:
+            return *image.size, file.stat().st_size
+    return 0, 0, 0
 
 
 def _look(picture: Image.Image) -> Array:

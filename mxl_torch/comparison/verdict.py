@@ -1,0 +1,70 @@
+"""Whether to deploy a metric, in a few plain sentences."""
+
+from mxl_torch.comparison.scored import Scored
+from mxl_torch.metric.summary import DISTANCE_NAMES
+
+
+def verdict(scored: Scored) -> tuple[str, str]:
+    """A piece of advice, and its reasons."""
+    first = {name: f"{one.columns['recall@1'].mean():.1%}" for name, one in scored.by_query.items()}
+    if not scored.metric:
+        return "No metric was given.", (
+            f"The first answer is right for {first['cosine']} of the queries by cosine distance, "
+            f"and for {first['euclidean']} by Euclidean distance."
+        )
+    if scored.on_training_data:
+        return "These scores cannot tell whether to deploy the metric.", (
+            "The metric was trained on these rows, so its scores are too good. "
+            "Evaluate on other data."
+        )
+    hit, ranking = scored.gain("recall@1"), scored.gain(scored.headline)
+    reasons = [
+        f"With the metric, the first answer is right for {first['learned']} of the queries, "
+        f"against {first[scored.baseline]} without it, by {DISTANCE_NAMES[scored.baseline]} "
+        "distance.",
+        "That difference could be chance"
+        if hit.low <= 0 <= hit.high
+        else f"That {'gain' if hit.low > 0 else 'loss'} is too large to be chance",
+    ]
+    if ranking.low > 0:
+        reasons[1] += (
+            f", {'and' if hit.low > 0 else 'but'} the whole list of answers is clearly better"
+        )
+    reasons[1] += "."
+    worse = _worse(scored)
+    reasons.append(
+        f"What got worse: {'; '.join(worse)}." if worse else "Nothing got clearly worse."
+    )
+    if hit.high < 0 or (ranking.high < 0 and hit.low <= 0):
+        advice = "Do not deploy the metric: it makes the search worse."
+    elif hit.low <= 0 and ranking.low <= 0:
+        advice = "Keep the search as it is: the metric shows no clear gain."
+    elif worse:
+        advice = "Deploy the metric, unless what got worse matters more to you."
+    else:
+        advice = "Deploy the metric: it makes the search better."
+    return advice, " ".join(reasons)
+
+
+def _worse(scored: Scored) -> list[str]:
+    """Each score that clearly falls, among all the queries or else for known or new classes."""
+    parts = {"": scored} | {
+        f" for {name} classes": one for name, one in scored.known_and_new.items()
+    }
+    found: dict[str, str] = {}
+    for key in (key for key in dict.fromkeys(["recall@1", *scored.keys]) if key != "r_precision"):
+        for whom, part in parts.items():
+            if (gain := part.gain(key)).high < 0:
+                what = "the whole list of answers"
+                if key.startswith("recall@"):
+                    depth = key.removeprefix("recall@")
+                    what = (
+                        "the first answer"
+                        if depth == "1"
+                        else f"finding a match in the first {depth}"
+                    )
+                found.setdefault(what, f"{what}{whom}, by {-100 * gain.value:.1f} points")
+    means, key = scored.means, scored.headline
+    if scored.baseline != "cosine" and means["cosine"][key] > means["learned"][key] + 5e-4:
+        found["cosine"] = "plain cosine distance would give a better list of answers"
+    return list(found.values())
