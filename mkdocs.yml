@@ -25,6 +25,7 @@ nav:
       - No gain, or a poor one: docs/no-gain.md
       - Build an index: docs/search.md
       - Name a query: docs/identifying.md
+      - Keep a catalogue up to date: docs/second-week.md
       - Serve it with a page: docs/service.md
       - Use it in your own system: docs/serving.md
       - Improve a sentence model: docs/texts.md
