@@ -51,6 +51,7 @@ photos: data/photos $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.photos grocery clothing --encoder timm/resnet18.a1_in1k
 	$(BIN)/python -m experiments.benchmarks.finetuning
 	$(BIN)/python -m experiments.benchmarks.copies
+	$(BIN)/python -m experiments.benchmarks.page
 
 speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.fitting

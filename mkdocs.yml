@@ -38,7 +38,7 @@ nav:
   - Measurements:
       - Search from photos: docs/measurements/photos.md
       - Retrieval quality: docs/measurements/retrieval.md
-      - Naming, expansion and wrong labels: docs/measurements/answers.md
+      - Naming, updates, expansion and wrong labels: docs/measurements/answers.md
       - Words, small vectors and the service: docs/measurements/shipping.md
       - Speed and scale: docs/measurements/speed.md
       - The paper, reproduced: docs/measurements/paper.md

@@ -39,15 +39,18 @@ def chosen_queries(scored: Scored) -> tuple[dict[int, str], str]:
         return chosen, f"These are at the median and the quartiles of the queries' {name}."
     chosen = at(gains, {"A large gain": 0.75, "A small gain": 0.25, "A typical gain": 0.5})
     chosen = dict(sorted(chosen.items(), key=lambda item: item[1] != "A typical gain"))
-    chosen |= at(losses, {"A typical loss": 0.5, "The worst loss": 1})
+    lost = at(losses, {"A typical loss": 0.5, "The worst loss": 1})
+    chosen = chosen | lost if len(gains) >= len(losses) else lost | chosen
     how = (
         f"{name} rose for {len(gains):,} of the {len(values):,} queries, and fell for "
         f"{len(losses):,}."
     )
     if len(gains):
-        how += " The gains shown are at the median and the quartiles of all gains."
+        how += (
+            " Of the gains, a quarter are above the large one, and a quarter below the small one."
+        )
     if len(losses):
-        how += " The losses shown are the median one and the worst."
+        how += " Half of the losses are above the typical one."
     return chosen, how
 
 

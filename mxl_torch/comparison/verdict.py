@@ -1,7 +1,6 @@
 """Whether to deploy a metric, in a few plain sentences."""
 
 from mxl_torch.comparison.scored import Scored
-from mxl_torch.metric.summary import DISTANCE_NAMES
 
 
 def verdict(scored: Scored) -> tuple[str, str]:
@@ -20,8 +19,7 @@ def verdict(scored: Scored) -> tuple[str, str]:
     hit, ranking = scored.gain("recall@1"), scored.gain(scored.headline)
     reasons = [
         f"With the metric, the first answer is right for {first['learned']} of the queries, "
-        f"against {first[scored.baseline]} without it, by {DISTANCE_NAMES[scored.baseline]} "
-        "distance.",
+        f"against {first[scored.baseline]} without it.",
         "That difference could be chance"
         if hit.low <= 0 <= hit.high
         else f"That {'gain' if hit.low > 0 else 'loss'} is too large to be chance",

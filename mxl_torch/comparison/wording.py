@@ -146,11 +146,12 @@ def gain_method(scored: Scored) -> str:
         if are_draws(draws)
     ]
     text = (
-        f"This is the gain over {DISTANCE_NAMES[scored.baseline]} distance, with its 95% interval "
-        f"across the {' or '.join(counted) or 'queries'}."
+        f"{scored.title('learned')} is the search with the metric, and {scored.title(scored.baseline)} "
+        "the search without it. Under the gain is the range in which the true one very likely lies "
+        f"(its 95% interval across the {' or '.join(counted) or 'queries'})."
     )
     if "frozen" in scored.means:
-        text += " Frozen is the metric that the fit gave without tuning the encoder's last block."
+        text += " Frozen, for comparison only, is a metric without any tuning of the encoder."
     key, means = scored.headline, scored.means
     if scored.baseline != "cosine" and means["cosine"][key] > means["learned"][key] + 5e-4:
         text += f" Plain cosine distance has a better {score_name(key)} than the metric."

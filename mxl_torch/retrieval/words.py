@@ -72,5 +72,5 @@ class Named:
 def squares_by_angle(items: Rows, text: Array) -> Array:
     """Each item's squared distance from a text's signature, as unit vectors."""
     query = normalize(torch.from_numpy(text), dim=0)
-    blocks = (torch.from_numpy(items[piece]).float() for piece in pieces(*items.shape, 2**20))
+    blocks = (torch.from_numpy(items[piece]).float() for piece in pieces(*items.shape))
     return 2 - 2 * np.concatenate([np.zeros(0), *((normalize(b) @ query).numpy() for b in blocks)])
