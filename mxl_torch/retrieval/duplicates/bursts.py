@@ -17,8 +17,9 @@ _LEAST_CLASS = 12  # rows; a smaller class cannot show several bursts
 _SAMPLE, _AT_ONCE = 2500, 1000  # the rows to decide by, and those of one class that are compared
 _BEYOND_BURST = 24  # a row's neighbour of this rank is taken to be of another burst
 # The cosine by which three rows in four have a companion ahead of that neighbour, beyond chance. It
-# is 0.3 on the grocery photos, and 0.1 on messages and on photos that were taken one by one.
-_LEAD = 0.24
+# is 0.33 on the grocery photos, 0.23 on every second one of those, and up to 0.12 on messages and
+# on photos that were taken one by one.
+_LEAD = 0.18
 # The mean cosine above which two sets of rows are one burst. Held-out grocery photos then score
 # about as later ones do.
 _ALIKE = 0.2
