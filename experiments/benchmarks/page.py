@@ -16,8 +16,8 @@ def main() -> None:
     for third in range(3):
         items = train.take(np.isin(train.labels, names[third::3]))
         answers = Index.build(items, fit(items, progress=False)).identify(test)
-        inside, named = np.isin(test.labels, names[third::3]), answers.labels != ""
-        is_sure = named & (answers.confidence >= SURE)
+        inside, named = np.isin(test.labels, names[third::3]), answers.unknown < SURE
+        is_sure = answers.confidence >= SURE
         hits = answers.candidates == test.labels[:, None]
         shown = np.where(is_sure, hits[:, 0], named & hits.any(1))
         shares = shown[inside], is_sure[inside], is_sure[~inside], ~named[~inside]

@@ -146,7 +146,8 @@ def gain_method(scored: Scored) -> str:
         if are_draws(draws)
     ]
     text = (
-        f"{scored.title('learned')} is the search with the metric, and {scored.title(scored.baseline)} "
+        f"{scored.title('learned')} is the search with the metric, and "
+        f"{scored.title(scored.baseline)} "
         "the search without it. Under the gain is the range in which the true one very likely lies "
         f"(its 95% interval across the {' or '.join(counted) or 'queries'})."
     )

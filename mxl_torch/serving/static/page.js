@@ -4,7 +4,7 @@ import { draw, keep, kept, partOf, watchMarking } from "./photos.js";
 import { ask, health, thumbnail } from "./service.js";
 
 const NEIGHBOURS = 18;
-const SURE = 0.9; // the chance from which a name is shown alone
+const SURE = 0.9; // the chance that it takes to show one name alone, or to say that none fits
 const part = (id) => document.getElementById(id);
 const current = () => new URLSearchParams(location.search);
 const boxOf = (search) => search.get("box")?.split(",").map(Number);
@@ -96,17 +96,17 @@ async function answerTo(search, index) {
 }
 
 // A name, a few candidates, or none
-function nameOf({ label, confidence, candidates, unknown }, isFiltered) {
+function nameOf({ confidence, candidates, unknown }, isFiltered) {
   if (confidence === null && candidates.length) {
     return { answer: "The closest names", sureness: "This catalogue has too little to tell how likely they are, so it may be none of them.", candidates };
   }
-  if (!label) {
+  if (unknown >= SURE || !candidates.length) {
     const answer = isFiltered ? "Probably not among the chosen items" : "Probably not in the catalogue";
-    return { answer, sureness: "It is more likely something else than any of the closest items, which are shown below." };
+    return { answer, sureness: "It is very likely none of the closest items, which are shown below." };
   }
-  if (confidence >= SURE) return { answer: label, sureness: `The chance that this is right is about ${percent(confidence)}.` };
+  if (confidence >= SURE) return { answer: candidates[0].label, sureness: `The chance that this is right is about ${percent(confidence)}.` };
   const sureness = `Compare the pictures. The chance that it is none of these is ${percent(unknown)}.`;
-  return { answer: "It may be one of these", sureness, candidates };
+  return { answer: `It may be one of these${unknown > confidence ? ", or not in the catalogue" : ""}`, sureness, candidates };
 }
 
 function show(found, search) {
