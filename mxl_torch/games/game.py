@@ -193,15 +193,18 @@ class Game:
             batched = torch.vmap(batched, randomness="different")
         return batched(list(actions))
 
-    def _observed_payoffs(self, actions: Profile) -> Tensor:
-        """`payoffs`, where a payoff may be a simulator that gives a number, one run at a time."""
+    def _observed_payoffs(self, actions: Profile, only: int | None = None) -> Tensor:
+        """`payoffs`, where a payoff may be a simulator that gives a number, one run at a time.
+
+        Given ``only`` one player's number, the others' may be left at 0.
+        """
         if type(self).payoffs is not Game.payoffs:
             return self.payoffs(actions)
         batch = self.batch_of(actions)
-        values = torch.empty(*batch, len(actions), dtype=torch.float64, device=actions[0].device)
+        values = torch.zeros(*batch, len(actions), dtype=torch.float64, device=actions[0].device)
         for run in itertools.product(*map(range, batch)):
-            for number, player in enumerate(self.players):
-                if player.payoff is None:
+            for number in range(len(actions)) if only is None else [only]:
+                if (player := self.players[number]).payoff is None:
                     raise ValueError(f"{self.describe(number)} has no payoff")
                 value: Any = player.payoff([action[run].clone() for action in actions])
                 plain = (

@@ -88,7 +88,7 @@ class Payoffs:
                 payoffs = common = game._observed_payoffs(delayed) if common is None else common
             else:
                 met = [*delayed[:number], now[number], *delayed[number + 1 :]]
-                payoffs = game._observed_payoffs(met)
+                payoffs = game._observed_payoffs(met, number)
             payoff = checked_payoffs(game, payoffs, step)[..., number]
             if self._noise:
                 payoff = self._noise.add_to(payoff[..., None, None], 0, self._generator)[..., 0, 0]

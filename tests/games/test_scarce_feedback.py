@@ -90,3 +90,10 @@ def test_sampled_entries_are_hermitian_and_right_on_average():
 def test_what_it_refuses(payoff, options, message):
     with pytest.raises(ValueError, match=message):
         play(Game([Player((2, 2), lambda _: payoff)]), 3, **options)
+
+
+def test_delays_do_not_multiply_the_calls_of_a_simulator():
+    calls = []
+    game = Game([Player((1, 1), lambda _: calls.append(1) or 0.0) for _ in range(12)])
+    play(game, 10, feedback="payoff", timing=Asynchronous(0.9, max_delay=2), record_every=10)
+    assert 10 * 12 / 2 < len(calls) < 2.5 * 10 * 12
