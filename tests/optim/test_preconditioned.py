@@ -120,3 +120,15 @@ def test_single_precision_keeps_its_bases_orthonormal():
     assert_feasible(matrix)
     for basis in map(optimizer.state[matrix].get, ("basis", "axes")):
         assert_close(basis.T @ basis, torch.eye(8), atol=5e-6, rtol=0)
+
+
+def test_a_subnormal_complex_gradient_moves_it_as_a_real_one_does():
+    ends = []
+    for dtype in (torch.float32, torch.complex64):
+        matrix = torch.nn.Parameter(torch.eye(3, dtype=dtype) / 4)
+        optimizer = MXL([matrix], precondition=True)
+        for size in (1, 1e-40, 1):
+            matrix.grad = torch.diag(torch.tensor([size, 0.0, -size])).to(dtype)
+            optimizer.step()
+        ends.append(matrix.detach().real)
+    torch.testing.assert_close(*ends, atol=1e-4, rtol=0)

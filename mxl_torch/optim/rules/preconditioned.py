@@ -120,7 +120,8 @@ def _centred(ascent: Tensor, turn: Turn) -> tuple[Tensor, Tensor, Tensor]:
     """``C`` and the slack's entry of it, each over their common norm, and that norm."""
     block_dims, wide = turn.group["block_dims"], turn["scale"].dtype
     largest = entries(as_real(ascent), block_dims).abs().amax(-1)
-    unit = ascent / turn.spread(largest.where(largest > 0, 1))
+    largest.clamp_min_(torch.finfo(largest.dtype).tiny)  # complex division would overflow below it
+    unit = ascent / turn.spread(largest)
     basis, x = turn["basis"], _by_block(turn["levels"].exp(), turn)
     turned = unit @ basis
     mean = pool((basis.conj() * turned).real.sum(-2) * x, block_dims).sum(-1)
