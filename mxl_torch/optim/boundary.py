@@ -24,6 +24,7 @@ from mxl_torch.psd.spectral import (
 _SOUND_FLOOR, _FAULTY_FLOOR = 1e-3, 2e-2
 # A direction this far below the top of a score has a share of 2e-9.
 DEPTH = 20.0
+ABOVE = "above the trace bound {:g}"  # one of the faults of a start
 
 
 def _margin(dtype: torch.dtype) -> float:
@@ -68,7 +69,7 @@ def score_from_parameter(
             (matrix - hermitian).abs() > rounding * size.unsqueeze(-1), block_dims
         ).any(-1),
         "not positive semidefinite": pool(values < -rounding * size, block_dims).any(-1),
-        f"above the trace bound {max_trace:g}": trace(matrix, block_dims) > 1 + rounding,
+        ABOVE.format(max_trace): trace(matrix, block_dims) > 1 + rounding,
         "singular": pool(singular, block_dims).any(-1),
     }
     if exact:

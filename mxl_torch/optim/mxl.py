@@ -37,7 +37,8 @@ class MXL(Optimizer):
         lr: The schedule's constant, 2 unless given. If no schedule is chosen, a group's ``lr`` is
             2 all the same, and a scheduler that changes it scales the step by ``lr / 2``. The
             average goes on catching up while ``lr`` is tiny; only 0 stops it.
-        max_trace: The bound on the trace.
+        max_trace: The bound on the trace. Without it, that is 1, and a parameter that starts above
+            it is refused.
         decay_power: Steps shrink with this power of the parameter's step count ``n``, 0.5 unless
             given. Use 0 to leave the decay to a scheduler.
         adaptive: Unless False, ``s_n`` is the root mean square of the gradients' spectral norms so
@@ -73,7 +74,7 @@ class MXL(Optimizer):
         params: ParamsT,
         lr: float | Tensor | None = None,
         *,
-        max_trace: float = 1.0,
+        max_trace: float | None = None,
         decay_power: float | None = None,
         adaptive: bool | None = None,
         exact_trace: bool = False,
@@ -91,7 +92,8 @@ class MXL(Optimizer):
             | given
             | {
                 "scheduled": bool(given),
-                "max_trace": max_trace,
+                "max_trace": 1.0 if max_trace is None else max_trace,
+                "assumed_bound": max_trace is None,
                 "exact_trace": exact_trace,
                 "optimistic": optimistic,
                 "precondition": precondition,
@@ -126,6 +128,8 @@ class MXL(Optimizer):
             param_group = ADAMW_DEFAULTS | param_group
         elif isinstance(param_group, dict) and _SCHEDULE.keys() & param_group.keys():
             param_group.setdefault("scheduled", True)
+        if isinstance(param_group, dict) and "max_trace" in param_group:
+            param_group.setdefault("assumed_bound", False)
         super().add_param_group(param_group)
         group = self.param_groups.pop()
         group.update({name: plain(value) for name, value in group.items()})

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mxl_torch.optim.boundary import score_from_parameter
+from mxl_torch.optim.boundary import ABOVE, score_from_parameter
 from mxl_torch.optim.options import ORDINARY_HINT
 from mxl_torch.optim.rules import rule_of
 from mxl_torch.optim.rules.turn import State, Turn
@@ -106,6 +106,12 @@ def _derive_score(
     score, faults = score_from_parameter(
         values, group["max_trace"], group["block_dims"], group["exact_trace"]
     )
+    if group.get("assumed_bound") and group["max_trace"] == 1 and not group["exact_trace"]:
+        for position in (faults[ABOVE.format(1)] & edited).nonzero()[:1, 0].tolist():
+            raise ValueError(
+                f"{describe(position)} has a trace above 1, which is the bound unless you give "
+                f"max_trace; give one that it should stay within. {ORDINARY_HINT}"
+            )
     found: dict[int, str] = {}
     for fault, mask in faults.items():
         for position in (mask & edited).nonzero()[:, 0].tolist():

@@ -52,3 +52,13 @@ def test_a_whole_model_gets_an_error_that_says_how_to_mark_parameters():
 def test_a_bad_option_is_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         MXL([torch.eye(2)], **option)
+
+
+def test_a_start_above_a_bound_that_was_never_given_is_refused():
+    matrix = torch.nn.Parameter(torch.eye(4))
+    matrix.grad = torch.ones(4, 4)
+    with pytest.raises(ValueError, match="trace above 1, which is the bound unless you give"):
+        MXL([matrix]).step()
+    assert matrix.equal(torch.eye(4))
+    with pytest.warns(UserWarning, match="above the trace bound 1"):
+        MXL([{"params": [matrix], "max_trace": 1}]).step()
