@@ -1,15 +1,16 @@
 """Metric learning: the distance modules, their losses, `fit`, and the `Metric` that it returns."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mxl_torch.metric.cosine import Cosine
 from mxl_torch.metric.learned import Metric, load
 from mxl_torch.metric.losses import neighbour_loss, precision_loss, rank_loss, triplet_loss
 from mxl_torch.metric.mahalanobis import Mahalanobis
-from mxl_torch.metric.refitting import Refit
 
 if TYPE_CHECKING:
     from mxl_torch.metric.fitting import fit
+    from mxl_torch.metric.refitting import Refit
 
 __all__ = [
     "Cosine",
@@ -26,12 +27,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """`fit` loads on first use: its optimizer's imports take as long as torch's own."""
-    if name != "fit":
+    """What trains loads on first use: its optimizer's imports take as long as torch's own."""
+    module = {"fit": "fitting", "Refit": "refitting"}.get(name)
+    if module is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from mxl_torch.metric.fitting import fit
-
-    return fit
+    return getattr(import_module(f"{__name__}.{module}"), name)
 
 
 def __dir__() -> list[str]:
