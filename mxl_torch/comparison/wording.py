@@ -147,8 +147,8 @@ def gain_method(scored: Scored) -> str:
     ]
     text = (
         f"{scored.title('learned')} is the search with the metric, and "
-        f"{scored.title(scored.baseline)} "
-        "the search without it. Under the gain is the range in which the true one very likely lies "
+        f"{scored.title(scored.baseline)} the search without it. "
+        "Under the gain is the range in which the true one very likely lies "
         f"(its 95% interval across the {' or '.join(counted) or 'queries'})."
     )
     if "frozen" in scored.means:

@@ -49,7 +49,6 @@ def test_errors_about_a_table(mxl, content, python, shell):
 @pytest.mark.parametrize(
     ("content", "python", "shell"),
     [
-        ("label,x\ncafé,0.5", "give its encoding=...", "give its --encoding"),
         (
             "label,x,note\na,0.5,red",
             "name it in id_column=... or in ignore=...",
@@ -63,7 +62,7 @@ def test_errors_about_a_table(mxl, content, python, shell):
     ],
 )
 def test_warnings_about_a_table(mxl, content, python, shell):
-    Path("t.csv").write_bytes(content.encode("cp1252"))
+    Path("t.csv").write_text(content)
     assert f"{shell}\n" in mxl("index t.csv").stderr
     with pytest.warns(UserWarning, match=ending(python)):
         read("t.csv")

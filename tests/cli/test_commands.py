@@ -36,7 +36,8 @@ def test_fit_then_eval_prints_the_three_distances(mxl, arrays):
     assert scores == {name: pytest.approx(evaluate(x, labels)) for name, x in spaces.items()}
     assert json.loads(mxl("eval test.npz --json").stdout).keys() == {"euclidean", "cosine"}
     result = mxl("eval test.npz -m m")
-    assert f"{100 * scores['cosine']['map@r']:.1f}" in result.stdout.splitlines()[2]
+    [cosine] = (line for line in result.stdout.splitlines() if line.startswith("Cosine  "))
+    assert cosine.endswith(f"{100 * scores['cosine']['map@r']:.1f}")
     assert not result.stderr
     assert (
         "Warning: the metric was trained on rows of train.npz" in mxl("eval train.npz -m m").stderr
@@ -209,7 +210,7 @@ def test_every_command_takes_a_nonlinear_metric(mxl, form, draw):
     assert scores["learned"]["map@r"] > 0.9
     assert gain in mxl("eval test.npz -m m").stdout
     assert gain in (page := Path("page.html").read_text())
-    assert f"gain over {plain}" in page.lower()
+    assert f"{plain} the search without it" in page.lower()
     mxl("index train.npz -m m -o index")
     results = json.loads(mxl("search index test.npz -k 1 --json").stdout)["results"]
     hits = [result["neighbours"][0]["label"] for result in results]

@@ -164,6 +164,9 @@ def test_fit_reports_on_a_labelled_gallery(mxl):
 
 
 def test_the_page_of_duplicates_keeps_the_largest_copy(mxl, photos):
+    for number, file in enumerate(sorted(photos.glob("*/*.png"))):  # unlike each other
+        noise = np.random.default_rng(number).integers(256, size=(12, 12, 3), dtype=np.uint8)
+        Image.fromarray(noise).save(file)
     for name, side in (("aa", 64), ("zz", 128)):
         Image.radial_gradient("L").resize((side, side)).save(photos / f"cat/{name}.png")
     mxl("duplicates photos --report d.html")

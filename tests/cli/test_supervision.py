@@ -41,7 +41,8 @@ def test_queries_against_a_gallery(mxl):
     scores = evaluate(points[0], gallery=points[1], relevant=np.c_[:50, 150:200])
     assert found["learned"] == pytest.approx(scores)
     assert 'class="tile hit"' in Path("r.html").read_text("utf-8")
-    assert mxl(f"eval {given}").stdout.partition("\n")[0].split()[-2:] == ["nDCG@10", "MRR"]
+    [header] = (line for line in mxl(f"eval {given}").stdout.splitlines() if line.startswith("%"))
+    assert header.split()[-2:] == ["nDCG@10", "MRR"]
 
 
 @pytest.mark.parametrize(

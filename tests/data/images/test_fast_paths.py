@@ -1,5 +1,6 @@
 """Threads, small batches, channels last, packing and bfloat16, each against a plain loop."""
 
+import gc
 from collections import Counter
 
 import numpy as np
@@ -127,7 +128,9 @@ def test_bfloat16_is_close_is_recorded_and_is_followed(photos, resnet, tmp_path,
     assert_array_equal(read(photos, like=index, progress=False).signatures, halved.signatures)
     assert_allclose(index.search(halved.files.tolist(), 1).distances, 0, atol=1e-3)
 
-    # On another machine
+    # On another machine, which has not loaded the encoder
+    del index
+    gc.collect()
     monkeypatch.setattr(precision, "has_bfloat16", lambda _: False)
     queries = read(photos, like=Index.load(tmp_path / "index"), progress=False)
     assert_array_equal(queries.signatures, usual.signatures)

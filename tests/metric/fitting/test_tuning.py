@@ -81,11 +81,8 @@ def test_known_and_new_classes_gain_and_compare_shows_the_three(shop):
     untuned = compare(shop.later, metric=frozen).scores
     assert result.scores["frozen"] == pytest.approx(untuned["learned"])
     assert result.scores["cosine"] == pytest.approx(untuned["cosine"])
-    assert [line.split()[0] for line in str(result).splitlines()[2:5]] == [
-        "Cosine",
-        "Frozen",
-        "Tuned",
-    ]
+    table = str(result).partition("\n%")[2].splitlines()
+    assert [line.split()[0] for line in table[2:5]] == ["Cosine", "Frozen", "Tuned"]
 
 
 def test_the_held_out_figures_hold_for_later_photos(shop):
@@ -321,7 +318,8 @@ def test_the_commands_need_no_flag_but_the_metric(shop, mxl, encoded):
     scores = json.loads(mxl("eval later -m metric.safetensors --json").stdout)
     assert scores["learned"]["map@r"] == pytest.approx(score(shop.metric, shop.later), abs=0.02)
     answers = json.loads(mxl("identify index.safetensors later --json").stdout)["results"]
-    assert np.mean([one["query"].startswith(one["label"]) for one in answers[:72]]) > 0.8
+    named = [one["query"].startswith(one["candidates"][0]["label"]) for one in answers[:72]]
+    assert np.mean(named) > 0.8
     assert "pixels" in mxl("export metric.safetensors").stdout
     assert "tuning" not in json.loads(
         mxl(f"fit train --encoder {shop.model} --no-tune --json").stdout
