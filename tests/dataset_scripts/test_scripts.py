@@ -66,5 +66,6 @@ def test_fashion_is_read_from_idx_files(script, tmp_path):
 
 def test_wine_has_its_known_euclidean_scores(script, tmp_path, mxl):
     script("wine.py", "--output", tmp_path)
-    euclidean = mxl("eval test.npz -k 1").stdout.splitlines()[1].split()
+    lines = mxl("eval test.npz -k 1").stdout.splitlines()
+    [euclidean] = (line.split() for line in lines if line.startswith("Euclidean  "))
     assert (euclidean[1], euclidean[3]) == ("76.9", "49.4")

@@ -97,7 +97,7 @@ def test_the_first_step_keeps_the_start(case):
     ],
 )
 def test_a_bad_start_is_moved_inside_with_one_warning(case, fault, spoil):
-    matrix, optimizer = case.build(spoil(case))
+    matrix, optimizer = case.build(spoil(case), max_trace=1)
     with pytest.warns(UserWarning, match=f"'metric' is {fault}") as caught:
         case.train(matrix, optimizer, range(100))
     assert len(caught) == 1

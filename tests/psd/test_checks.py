@@ -17,10 +17,11 @@ TAKERS = {
 
 
 @pytest.mark.parametrize("take", TAKERS.values(), ids=TAKERS)
-@pytest.mark.parametrize("bound", [0, -1.5, math.inf, math.nan, None, "1"])
+@pytest.mark.parametrize("bound", [0, -1.5, math.inf, math.nan, [], "1"])
 def test_a_bad_bound_gets_one_message_everywhere(take, bound):
-    with pytest.raises(ValueError, match=f"^max_trace must be positive and finite, got {bound!r}$"):
+    with pytest.raises(ValueError, match="max_trace") as caught:
         take(bound)
+    assert str(caught.value) == f"max_trace must be positive and finite, got {bound!r}"
 
 
 @pytest.mark.parametrize("value", [2, np.float32(2), torch.tensor(2.0, requires_grad=True)])
