@@ -44,7 +44,7 @@ class Catalogue:
 
     def rows_of(self, ids: Any) -> Array:
         """The first row that has each of these ids."""
-        names = as_text(ids := as_list(ids), len(ids), "ids").tolist()
+        names = _as_ids(ids).tolist()
         if len(names) == 1 and (found := np.flatnonzero(self.ids == names[0])).size:
             return found[:1]  # without a pass over all the ids as Python's strings
         rows = np.flatnonzero(self._having(set(names)))[::-1]
@@ -79,7 +79,7 @@ class Catalogue:
 
     def without(self, ids: Any) -> tuple[Array, "Catalogue"]:
         """Which rows are left without these items, and their catalogue."""
-        names = as_text(ids := as_list(ids), len(ids), "ids")
+        names = _as_ids(ids)
         kept = ~self._having(check_distinct(names))
         marks = self.marks[kept[self.marks[:, :2]].all(1)]
         marks[:, :2] = (kept.cumsum() - 1)[marks[:, :2]]
@@ -88,7 +88,7 @@ class Catalogue:
 
     def relabelled(self, ids: Any, labels: Any) -> "Catalogue":
         """With other labels for all the items of these ids."""
-        names = as_text(ids := as_list(ids), len(ids), "ids")
+        names = _as_ids(ids)
         rows = np.flatnonzero(self._having(check_distinct(names)))
         given = as_item_labels(labels, len(names), self.labels)
         by_id = dict(zip(names.tolist(), given.tolist(), strict=True))
@@ -146,6 +146,12 @@ class Catalogue:
 
 class UnknownIdError(ValueError, LookupError):
     """No item has an id that was asked for."""
+
+
+def _as_ids(ids: Any) -> Array:
+    """One id or several, as text."""
+    listed = as_list(ids)
+    return as_text(listed, len(listed), "ids")
 
 
 def as_item_labels(labels: Any, count: int, others: Array) -> Array:
