@@ -138,6 +138,12 @@ class Scored:
             return {}
         return {key: self.gain(key) for key in self.keys}
 
+    @property
+    def cosine_is_better(self) -> bool:
+        """Whether it ranks better than the metric, though it is not the baseline."""
+        cosine, learned = (self.means[name][self.headline] for name in ("cosine", "learned"))
+        return self.baseline != "cosine" and cosine > learned + 5e-4
+
     def gain(self, key: str) -> Gain:
         before, after = (self.by_query[name].columns[key] for name in (self.baseline, "learned"))
         return mean_gain(after - before, self.shared.values())

@@ -62,7 +62,6 @@ def _worse(scored: Scored) -> list[str]:
                         else f"finding a match in the first {depth}"
                     )
                 found.setdefault(what, f"{what}{whom}, by {-100 * gain.value:.1f} points")
-    means, key = scored.means, scored.headline
-    if scored.baseline != "cosine" and means["cosine"][key] > means["learned"][key] + 5e-4:
+    if scored.cosine_is_better:
         found["cosine"] = "plain cosine distance would give a better list of answers"
     return list(found.values())

@@ -153,9 +153,10 @@ def gain_method(scored: Scored) -> str:
     )
     if "frozen" in scored.means:
         text += " Frozen, for comparison only, is a metric without any tuning of the encoder."
-    key, means = scored.headline, scored.means
-    if scored.baseline != "cosine" and means["cosine"][key] > means["learned"][key] + 5e-4:
-        text += f" Plain cosine distance has a better {score_name(key)} than the metric."
+    if scored.cosine_is_better:
+        text += (
+            f" Plain cosine distance has a better {score_name(scored.headline)} than the metric."
+        )
     return text
 
 
