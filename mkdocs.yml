@@ -41,6 +41,7 @@ nav:
       - Naming, updates, expansion and wrong labels: docs/measurements/answers.md
       - Words, small vectors and the service: docs/measurements/shipping.md
       - Speed and scale: docs/measurements/speed.md
+      - The optimizer: docs/measurements/optimizer.md
       - The paper, reproduced: docs/measurements/paper.md
   - Look up:
       - Commands: docs/reference/commands.md
