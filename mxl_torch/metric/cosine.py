@@ -16,6 +16,10 @@ class Cosine(Mahalanobis):
     plain cosine. A row of zeros has a similarity of 0 to every row. Use it wherever you would use
     `Mahalanobis`.
 
+    A loss or miner of pytorch-metric-learning sees it on the scale of its own default distance:
+    as a similarity from -1 to 1, or as the distance between unit vectors. Those have their own
+    temperatures and margins, so they do not use ``temperature``.
+
     Args:
         dim: The length of a signature.
         temperature: What the distances are divided by. The scale of ``M`` cancels out, so this,
@@ -31,6 +35,8 @@ class Cosine(Mahalanobis):
         >>> Cosine(2, temperature=0.5)(torch.tensor([[3.0, 0.0], [0.0, 4.0]])).round().tolist()
         [[0.0, 2.0], [2.0, 0.0]]
     """
+
+    normalize_embeddings = True
 
     def __init__(
         self,

@@ -14,7 +14,8 @@ class Mahalanobis(nn.Module):
     """Squared distances ``(x - y)^H M (x - y)`` for a PSD parameter ``matrix`` that `MXL` trains.
 
     It starts as a multiple of the Euclidean distance, strictly inside the trace bound. It also
-    serves as the ``distance=`` of pytorch-metric-learning's losses and miners.
+    serves as the ``distance=`` of pytorch-metric-learning's losses and miners. Those that are
+    defined on angles, such as ArcFace, measure them under ``M``, as they do with `Cosine`.
 
     Args:
         dim: The length of a signature.
@@ -120,6 +121,20 @@ class Mahalanobis(nn.Module):
     def largest_dist(self, *args: Any, **kwargs: Any) -> Any:
         """``torch.max``, for pytorch-metric-learning."""
         return torch.max(*args, **kwargs)
+
+
+def _for_library(owner: nn.Module, name: str, module: nn.Module | None) -> nn.Module | None:
+    """What a loss or miner of pytorch-metric-learning keeps of our module. Others keep the same."""
+    is_asked = name == "distance" and hasattr(type(owner), "get_default_distance")
+    if not (is_asked and isinstance(module, Mahalanobis)):
+        return None
+    from mxl_torch.metric.library_distances import distance_for
+
+    return distance_for(owner, module)
+
+
+# That library asks a distance for nothing as it takes it, so only torch can tell who does.
+nn.modules.module.register_module_module_registration_hook(_for_library)
 
 
 def _quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
