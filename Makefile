@@ -40,6 +40,7 @@ benchmark: $(DATA) .venv-metric-learn/.installed $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.variations
 	$(BIN)/python -m experiments.benchmarks.documents
 	$(BIN)/python -m experiments.benchmarks.trust
+	$(BIN)/python -m experiments.benchmarks.library_losses
 	$(BIN)/python -m experiments.benchmarks.shipping small
 	$(BIN)/python -m experiments.benchmarks.answers naming chances unknown refitting expansion mislabels
 	$(BIN)/python -m experiments.benchmarks.serving thresholds findings

@@ -46,7 +46,7 @@ class _NotLinearError(ValueError, AttributeError):
 
 
 class Metric(Projecting):
-    """A learned distance, as `fit` returns it and `load` reads it.
+    """A learned distance, as `fit` or `from_module` returns it and `load` reads it.
 
     Whatever its `form`, the distance between two signatures is the Euclidean distance between what
     `transform` makes of them. For the linear form that is ``|components @ (x - y)|``. The other
@@ -83,6 +83,36 @@ class Metric(Projecting):
     ) -> None:
         self._projection = Projection((Affine(mean, components),))
         self.info, self.source = info or {}, source or {}
+
+    @classmethod
+    def from_module(cls, distance: nn.Module, data: Any = None) -> "Metric":
+        """The metric of a `Mahalanobis` or a `Cosine` that you have trained, as it is now.
+
+        The squared distance between its points is that of a `Mahalanobis`. For a `Cosine`, it is
+        the module's distance times twice the temperature, since the points have a length of 1.
+
+        Args:
+            distance: The module.
+            data: A `Dataset`, or ``(signatures, labels)``, that the module was not trained on.
+                Its labels calibrate `threshold` and the chances of `Index.identify`. A dataset
+                from ``read(path, encoder=network)`` also lets an index encode photos.
+
+        Returns:
+            A metric of the linear or the cosine form.
+
+        Raises:
+            TypeError: The module is of another class.
+            ValueError: The data does not fit the module, or has too few labelled rows.
+
+        Examples:
+            >>> from mxl_torch import Mahalanobis
+            >>> points = Metric.from_module(Mahalanobis(2, max_trace=3)).transform([[0, 0], [3, 4]])
+            >>> round(float(((points[0] - points[1]) ** 2).sum()), 3)
+            25.0
+        """
+        from mxl_torch.metric.adopting import adopted  # which lies above this file
+
+        return adopted(distance, data)
 
     @classmethod
     def _of(

@@ -23,7 +23,7 @@ def threshold(thresholds: Thresholds | None, rate: Any) -> float:
         raise ValueError(
             "this metric has no thresholds, as when nothing was held "
             "out, or partial_fit has changed it since; fit it again, without "
-            + argument("holdout", "none")
+            f"{argument('holdout', 'none')}, or give from_module labelled data"
         )
     rates, distances = thresholds
     if not rates or not rates[0] * (1 - 1e-9) <= float(rate) <= rates[-1]:

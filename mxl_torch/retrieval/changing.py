@@ -13,6 +13,7 @@ from mxl_torch._inputs.metadata import as_list, as_metadata
 from mxl_torch._inputs.stack import Stack
 from mxl_torch.data.alignment import as_dataset
 from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images.models.custom import code_of
 from mxl_torch.data.images.tuning.tuned import frozen_part
 from mxl_torch.retrieval.catalogue import Catalogue, as_item_labels, warn_of_repeats
 from mxl_torch.retrieval.contents import Contents
@@ -37,7 +38,8 @@ def built(
         check_not_bits(rows.signatures)
     else:
         rows = checked_rows(signatures, metric.dim, "metric", metric.source)
-    rows = replace(rows, source=(metric and metric.source) or source or rows.source)
+    own = {"encoder": record} if code_of(record := rows.source.get("encoder")) is not None else {}
+    rows = replace(rows, source=((metric and metric.source) or source or rows.source) | own)
     items = _described(rows, np.zeros(0, str), **given)
     if given["ids"] is not None or rows.ids is not None:
         warn_of_repeats(items.names())

@@ -13,6 +13,7 @@ from mxl_torch._maps.projection import Projection
 from mxl_torch._maps.stages import Affine
 from mxl_torch._runtime.storage import PathLike, check_pickle, read_container, write_container
 from mxl_torch.data.dataset import Dataset
+from mxl_torch.data.images.encoders import with_own_encoder
 from mxl_torch.data.images.tuning import tuned
 from mxl_torch.data.locations import Move, moved, restoring, with_model_moved
 from mxl_torch.retrieval.catalogue import Catalogue
@@ -103,10 +104,12 @@ def write(path: PathLike, packed: Packed) -> str | None:
     return write_container(path, "index", FORMAT_VERSION, packed[0], packed[1] | {"relative": True})
 
 
-def read(path: PathLike, backend: str | None) -> Contents:
+def read(path: PathLike, backend: str | None, encoder: Any) -> Contents:
     packed = read_container(path, "index", FORMAT_VERSION)
     try:
         found = _unpacked(packed, backend)
+        if encoder is not None:
+            found = replace(found, source=with_own_encoder(found.source, encoder))
         return found.moved(restoring(path)) if packed[1].get("relative") else found
     except (LookupError, TypeError) as error:
         raise ValueError(f"{path}: damaged; a part is missing or of the wrong kind") from error

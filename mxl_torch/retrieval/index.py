@@ -384,22 +384,24 @@ class Index(Projecting):
             self._known_files[file] = contents.write(path, packed)
 
     @classmethod
-    def load(cls, path: PathLike, *, backend: str | None = None) -> "Index":
+    def load(cls, path: PathLike, *, backend: str | None = None, encoder: Any = None) -> "Index":
         """Read what `save` or ``mxl index`` wrote.
 
         Args:
             path: The file.
             backend: With ``"torch"``, faiss is not imported, and the index must be exact.
+            encoder: Your own network, if that made the signatures, so that the index takes images.
 
         Returns:
             The index.
 
         Raises:
             OSError: The file cannot be read.
-            ValueError: It is damaged, is no index, or is from a newer release.
+            ValueError: It is damaged, is no index, or is from a newer release; or the encoder is
+                not the one that it records.
         """
         checksum = checksum_of(path)
-        index = cls(contents.read(path, backend))
+        index = cls(contents.read(path, backend, encoder))
         index._known_files[Path(path).resolve()] = checksum
         return index
 

@@ -42,9 +42,10 @@ def make_encoder(
 ) -> Encoder:
     """The encoder that the caller asks for, or else the ``recorded`` one, or else the default.
 
-    A record is only ever followed to pixels or to a library's model, never to code.
+    A record from a file is only ever followed to pixels or to a library's model, never to code.
     """
     recorded = recorded or {}
+    encoder = custom.code_of(recorded) if encoder is None else encoder
     if encoder is None and recorded.get("custom"):
         raise ValueError(
             f"the images need the encoder {recorded['name']!r}, and code that a file names is "
@@ -91,6 +92,18 @@ def make_encoder(
 def recorded_encoder(record: dict[str, Any], device: torch.device) -> Encoder:
     """The frozen encoder that a record names, if it is still what it was."""
     return as_recorded(make_encoder(None, None, None, record, device), None, record, device)
+
+
+def with_own_encoder(source: dict[str, Any], encoder: Any) -> dict[str, Any]:
+    """A stored source that carries the user's code again, if that is what it records."""
+    if not (record := source.get("encoder", {})).get("custom"):
+        raise ValueError(
+            "it records no encoder of your own, so it takes none; an index has one if its "
+            "signatures came from read(path, encoder=...)"
+        )
+    made = make_encoder(encoder, None, None, record, cpu := torch.device("cpu"))
+    named = custom.Named.of(record["name"], as_recorded(made, None, record, cpu).network)
+    return source | {"encoder": record | {"name": named}}
 
 
 def as_recorded(

@@ -21,6 +21,7 @@ from mxl_torch.data.images.decoding import as_viewed, load_image, quietly
 from mxl_torch.data.images.embedding import tuned_tail
 from mxl_torch.data.images.encoders import recorded_encoder
 from mxl_torch.data.images.folders import printable
+from mxl_torch.data.images.models.custom import code_of
 from mxl_torch.data.images.models.interface import Encoder
 from mxl_torch.data.images.running import Runner, evaluating
 from mxl_torch.data.images.tuning.last_block import Tail
@@ -53,7 +54,9 @@ class QueryEncoder:
     @classmethod
     def of(cls, source: dict[str, Any]) -> "QueryEncoder":
         """Indexes with one record share it, as that of a service does with the one it follows."""
-        return _IN_USE.setdefault(json.dumps(source.get("encoder"), default=str), cls(source))
+        if (record := source.get("encoder") or {}).get("custom"):
+            return cls(source)
+        return _IN_USE.setdefault(json.dumps(record, default=str), cls(source))
 
     def rows(self, images: list[_Image]) -> Dataset:
         """The images' signatures. If they are all files, their paths are their ids."""
@@ -66,14 +69,19 @@ class QueryEncoder:
     @property
     def is_at_hand(self) -> bool:
         """Whether the record names an encoder that can be loaded unasked."""
-        return bool(self._record and not self._record.get("custom"))
+        return bool(self._record and not self._record.get("custom")) or self._is_own
+
+    @property
+    def _is_own(self) -> bool:
+        return code_of(self._record) is not None
 
     def check(self) -> None:
         """Refuse images, unless the record says how to encode them without running named code."""
         if not self.is_at_hand:
             cause = "has an encoder of your own" if self._record else "records no encoder"
+            again = "load it with Index.load(path, encoder=...), or " * bool(self._record)
             raise ValueError(
-                f"the index {cause}, so it cannot encode images; give it signatures, "
+                f"the index {cause}, so it cannot encode images; {again}give it signatures, "
                 "such as read(path, like=index, encoder=...)"
             )
 
@@ -90,6 +98,8 @@ class QueryEncoder:
     def load(self) -> Encoder:
         """The frozen encoder, once all that it takes to encode an image is ready."""
         with self._turn:
+            if self._is_own:  # it may have been trained further, so it is checked each time
+                vars(self).pop("_encoder", None)
             encoder, _ = self._encoder, self._tail
         return encoder
 
@@ -105,7 +115,8 @@ class QueryEncoder:
             return torch.cat(list(map(self._reader, batches))).float().numpy()
 
     def __call__(self, images: list[_Image]) -> Array:
-        with self._turn, quietly(), evaluating(self._encoder, _CPU) as run:
+        encoder = self.load()
+        with self._turn, quietly(), evaluating(encoder, _CPU) as run:
             batches = (images[piece] for piece in pieces(len(images), 1, run.batch))
             return np.concatenate([self._signatures(run, batch) for batch in batches])
 

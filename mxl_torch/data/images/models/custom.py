@@ -15,6 +15,32 @@ from mxl_torch.data.images.inspecting import modules_of
 from mxl_torch.data.images.models.interface import Encoder, bounded, resized, weights_hash
 
 
+class Named(str):
+    """The name in a record of the user's ``code``, which it carries wherever it goes in memory.
+
+    A file or a pickle keeps only the name.
+    """
+
+    code: Any
+
+    @classmethod
+    def of(cls, name: str, code: Any) -> "Named":
+        named = cls(name)
+        named.code = code
+        return named
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
+
+    def __deepcopy__(self, _: Any) -> "Named":
+        return self
+
+
+def code_of(record: dict[str, Any] | None) -> Any:
+    """The user's own encoder, if this process was given it for this record."""
+    return getattr((record or {}).get("name"), "code", None)
+
+
 def load(encoder: Any, size: int) -> Encoder:
     """The encoder for an object, or for the ``module:name`` of one or of what builds one."""
     name = encoder
@@ -35,7 +61,8 @@ def load(encoder: Any, size: int) -> Encoder:
         else partial(resized, (size, size))
     )
     tensors = "".join(map(weights_hash, modules_of(encoder)))
-    return Encoder({"name": name, "size": size, "custom": True}, prepare, encoder, tensors)
+    record = {"name": Named.of(name, encoder), "size": size, "custom": True}
+    return Encoder(record, prepare, encoder, tensors)
 
 
 def _is_factory(function: Callable[..., Any]) -> bool:
