@@ -17,9 +17,14 @@ def is_page(path: Path) -> bool:
     return path.suffix.lower() in (".html", ".htm")
 
 
+def is_never_written(path: Path) -> bool:
+    """Whether a name is that of a well-known format that no result takes."""
+    return path.suffix.lower() in _NEVER_WRITTEN.split()
+
+
 def check_results_name(path: Path) -> None:
     """Refuse the name of a format that results cannot take. Any unknown name gets CSV."""
-    if path.suffix.lower() in _NEVER_WRITTEN.split():
+    if is_never_written(path):
         raise ValueError(f"{path}: results are written as .csv, .tsv, .parquet, .json or .html")
     if path.suffix.lower() == ".parquet":
         optional("pyarrow.parquet", "parquet", f"{path}: writing Parquet")

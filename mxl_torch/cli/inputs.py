@@ -1,11 +1,13 @@
 """Reading the queries, the gallery and the list of matches that a command's options name."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from mxl_torch.cli import options
 from mxl_torch.cli.console import Console
+from mxl_torch.comparison.same_items import has_ids
 from mxl_torch.data import Dataset
 from mxl_torch.data.dataset import LackingError, Queries
 from mxl_torch.data.sidecars.judgements import read_judgements
@@ -23,6 +25,7 @@ class Inputs:
     gallery: Path | None
     gallery_labels: Path | None
     relevant: Path | None
+    follows: bool = False  # an earlier file of the same items has the labels, so this need not
 
     @property
     def files(self) -> list[Path | None]:
@@ -75,9 +78,16 @@ class Inputs:
         return replace(self, reading=self.reading | {"split": None})
 
     def _rows(self, splits: Any, **fixed: Any) -> Dataset:
-        return self.console.read(
-            self.data, self.reading, among=bool(self.gallery), default_splits=splits, **fixed
-        )
+        among = bool(self.gallery)
+        return self._read(self.data, self.reading, among=among, default_splits=splits, **fixed)
+
+    def _read(self, path: Path, reading: dict[str, Any], **fixed: Any) -> Dataset:
+        try:
+            return self.console.read(path, reading, **fixed)
+        except ValueError:  # any fault but a lack of labels is met again
+            if not self.follows:
+                raise
+            return self.console.read(path, reading, **fixed | {"need_labels": False})
 
     def _items(self, path: Path, queries: Dataset, like: Any) -> Dataset:
         """The gallery. It and the queries can be splits of one file."""
@@ -90,7 +100,7 @@ class Inputs:
         lists = {"labels": self.gallery_labels, "ids": self.reading["ids"] if itself else None}
         if self.gallery_labels:
             lists["label_depth"] = None
-        return self.console.read(
+        return self._read(
             path,
             self.reading | lists | {"split": None},
             among=True,
@@ -100,7 +110,7 @@ class Inputs:
         )
 
     def _with(self, rows: Dataset, items: Dataset | None) -> Queries:
-        if self.relevant is None:
+        if self.relevant is None or self.follows:
             return Queries(rows, items)
         if items is None:
             raise ValueError("--relevant needs --gallery")
@@ -108,6 +118,32 @@ class Inputs:
         return Queries(
             rows, items, read_judgements(self.relevant, *names, self.reading["encoding"])
         )
+
+
+def each_to_score(inputs: list[Inputs], metrics: Sequence[Any]) -> list[Queries]:
+    """Each input, as its metric needs it. A list of labels follows the order of the first."""
+    found: list[Queries] = []
+    read: list[tuple[Inputs, Any]] = []
+    for one, metric in zip(inputs, metrics, strict=True):
+        read.append((one, metric and metric.source))
+        if (earlier := read.index(read[-1])) < len(found):
+            found.append(found[earlier])
+            continue
+        own = replace(one, follows=bool(found)).to_score(metric)
+        if found and (own.gallery is None) != (found[0].gallery is None):
+            raise ValueError(f"only one of {inputs[0].data} and {one.data} has a gallery split")
+        if found and one.reading["labels"]:
+            own = replace(own, rows=_by_id(own.rows, found[0].rows))
+        if found and (one.gallery_labels or (one.reading["labels"] and not one.gallery)):
+            own = replace(own, gallery=own.gallery and _by_id(own.gallery, found[0].gallery))
+        found.append(own)
+    return found
+
+
+def _by_id(rows: Dataset, first: Dataset | None) -> Dataset:
+    """Without what a list said of the rows, if their ids will bring it from the first file."""
+    is_matched = first is not None and has_ids(first) and has_ids(rows)
+    return replace(rows, labels=None, groups=None, roles=None) if is_matched else rows
 
 
 def _are_all(rows: Dataset, split: str) -> bool:

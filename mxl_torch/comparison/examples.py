@@ -8,7 +8,6 @@ from PIL import Image
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._reports.pages import thumbnail, tile
-from mxl_torch.comparison.distances import distances_of, placed
 from mxl_torch.comparison.scored import Scored
 from mxl_torch.data import Dataset
 from mxl_torch.metric.summary import score_name
@@ -28,14 +27,14 @@ def chosen_queries(scored: Scored) -> tuple[dict[int, str], str]:
         picks = shares.items() if len(ranked) else ()
         return {int(ranked[round(share * (len(ranked) - 1))]): text for text, share in picks}
 
-    if scored.metric:
-        values = scores["learned"].columns[scored.headline] - values
+    if (challenger := scored.challenger) is not None:
+        values = scores[challenger].columns[scored.headline] - values
     gains, losses = np.flatnonzero(values > 1e-9), np.flatnonzero(values < -1e-9)
-    if not scored.metric or not len(gains) + len(losses):
+    if challenger is None or not len(gains) + len(losses):
         shares = {"A good query": 0.75, "A poor query": 0.25, "A typical query": 0.5}
         chosen = at(np.arange(len(values)), shares)
-        if scored.metric:
-            return chosen, f"The metric changes no query's {name}, so these stand for all."
+        if challenger is not None:
+            return chosen, f"No query's {name} changes, so these stand for all."
         return chosen, f"These are at the median and the quartiles of the queries' {name}."
     chosen = at(gains, {"A large gain": 0.75, "A small gain": 0.25, "A typical gain": 0.5})
     chosen = dict(sorted(chosen.items(), key=lambda item: item[1] != "A typical gain"))
@@ -59,16 +58,16 @@ def examples(
 ) -> list[dict[str, Any]]:
     """Those queries, as the page shows them."""
     search, key, asking = scored.search, scored.headline, scored.rows[list(chosen)]
-    names = [scored.baseline, "learned"] if scored.metric else [scored.baseline]
+    names = [name for name in (scored.baseline, scored.challenger) if name is not None]
 
     def shown_as(dataset: Dataset, row: int, mark: str) -> dict[str, Any]:
         picture = {"picture": thumbnail(pictures(row))} if pictures else {}
         return tile(dataset, row, mark=mark, **picture)
 
     def neighbours(name: str) -> list[list[dict[str, Any]]]:
-        place, lists = distances_of(scored.metric)[name], []
-        gallery = Gallery(placed(search.items.signatures, place), search.answer_key, len(asking))
-        distances = gallery.distances(place(search.queries.signatures[asking]))
+        own, lists = scored.distances[name], []
+        gallery = Gallery(own.points(own.search.items), search.answer_key, len(asking))
+        distances = gallery.distances(own.place(own.search.queries.signatures[asking]))
         search.answer_key.leave_out(distances, np.inf, asking, None)
         for query, found in zip(asking, distances, strict=True):
             rows = found.argsort(kind="stable")[: min(_NEIGHBOURS, np.isfinite(found).sum())]

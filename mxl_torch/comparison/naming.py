@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from mxl_torch._inputs.arrays import Array, pieces
-from mxl_torch.comparison.distances import distances_of, placed
 from mxl_torch.comparison.scored import Scored
-from mxl_torch.retrieval import Index
 from mxl_torch.retrieval.changing import indexed
+from mxl_torch.retrieval.naming.namer import Namer
+from mxl_torch.retrieval.naming.rates import limit_for
+from mxl_torch.retrieval.projection import searchable
 from mxl_torch.retrieval.scoring.ranking import Gallery
 from mxl_torch.retrieval.scoring.search import Search
 
@@ -35,14 +36,17 @@ class Naming:
         if search.gallery is None or search.classes is None or search.gallery.labels is None:
             return None
         if not (labelled := search.gallery.labels != "").all():
-            among = Search.between(search.queries, search.gallery.take(labelled))
-            assert among is not None
-            scored = Scored.of(among, scored.metric, **options)
+            distances = {}
+            for name, one in scored.distances.items():
+                among = Search.between(one.search.queries, one.search.items.take(labelled))
+                assert among is not None
+                distances[name] = replace(one, search=among)
+            scored = Scored.of(distances, **options)
         accuracy = {
             name: float(scores.columns["recall@1"].mean())
             for name, scores in scored.by_query.items()
         }
-        name = "learned" if scored.metric else max(accuracy, key=accuracy.__getitem__)
+        name = max(scored.gains or accuracy, key=accuracy.__getitem__)
         return cls(accuracy, name, _confusions(scored, name), scored)
 
     @cached_property
@@ -51,27 +55,25 @@ class Naming:
 
         The rate of its default is None. Rates that it would refuse are left out.
         """
-        search, metric = self.scored.search, self.scored.metric
-        if len(search.items) > _MOST_ITEMS or search.answer_key.hidden or search.answer_key.ignored:
+        search, metric, key = self.scored.search, self.scored.metric, self.scored.search.answer_key
+        if self.scored.named or len(search.items) > _MOST_ITEMS or key.hidden or key.ignored:
             return []
         assert search.queries.labels is not None
         rows = self.scored.rows[:: 1 + len(self.scored.rows) // _MOST_QUERIES]
         queries, truth = search.queries.signatures[rows], search.queries.labels[rows]
-        index = Index(
-            indexed(
-                replace(search.items, source=metric.source if metric else search.items.source),
-                metric,
-                "Flat",
-                0,
-            )
-        )
-        rates = [rate for rate in _RATES if rate >= (index.lowest_unknown_rate or 1)]
-        found = {rate: index.identify(queries, rate, backend="torch") for rate in (None, *rates)}
-        return [
-            {"rate": rate, "rightly": float((answers.labels == truth).mean())}
-            for rate, answers in found.items()
-            if rate or answers.calibrated
-        ]
+        items = replace(search.items, source=metric.source) if metric else search.items
+        namer = Namer(contents := indexed(items, metric, "Flat", 0))
+        answers = namer.answers(searchable(queries, contents.projection), 1, None, "")
+        rightly = {None: answers.labels == truth} if answers.calibrated else {}
+        # A rate changes no candidate, but only how near a query must be to get its first one.
+        is_right, nearest = answers.candidates[:, 0] == truth, answers.nearest.distances[:, 0]
+        limits = {
+            rate: limit_for(rate, namer._witnesses)
+            for rate in _RATES
+            if rate >= (namer.lowest_rate() or 1)
+        }
+        found = rightly | {rate: is_right & (nearest <= limit) for rate, limit in limits.items()}
+        return [{"rate": rate, "rightly": float(named.mean())} for rate, named in found.items()]
 
 
 def _confusions(scored: Scored, name: str) -> list[dict[str, Any]]:
@@ -91,8 +93,9 @@ def _confusions(scored: Scored, name: str) -> list[dict[str, Any]]:
 
 
 def _first_items(scored: Scored, name: str, asking: Array) -> Array:
-    search, place, rows = scored.search, distances_of(scored.metric)[name], np.empty_like(asking)
-    gallery = Gallery(placed(search.items.signatures, place), search.answer_key, len(asking))
+    distance, rows = scored.distances[name], np.empty_like(asking)
+    search, place = distance.search, distance.place
+    gallery = Gallery(distance.points(search.items), search.answer_key, len(asking))
     for piece in pieces(len(asking), gallery.size, 2**26):
         distances = gallery.distances(place(search.queries.signatures[asking[piece]]))
         search.answer_key.leave_out(distances, np.inf, asking[piece], None)

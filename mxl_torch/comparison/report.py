@@ -7,18 +7,19 @@ import torch
 
 from mxl_torch._reports.pages import Page
 from mxl_torch.comparison import wording
-from mxl_torch.comparison.charts import recall_chart, spectrum_chart
+from mxl_torch.comparison.charts import colours, recall_chart, spectrum_chart
 from mxl_torch.comparison.examples import Pictures, chosen_queries, examples
 from mxl_torch.comparison.findings import Findings
 from mxl_torch.comparison.scored import CURVE, Scored
 from mxl_torch.comparison.verdict import verdict
-from mxl_torch.metric.summary import DISTANCE_NAMES, score_name, summary
+from mxl_torch.metric.summary import score_name, summary
 
 _CLASSES = 5
 _MEANINGS = {
     "recall@1": "How often the first result is a match",
     "r_precision": "For a query with R matches, the share of its first R results that match",
     "map@r": "Like R-precision, but matches count more the earlier they come",
+    "map": "Mean average precision: like MAP@R, but over the whole list of results",
     "ndcg@10": "How good the first ten results are, against the best possible order",
     "mrr": "The mean of 1 divided by the place of the first match",
 }
@@ -43,19 +44,21 @@ def report(
         for name, scores in scored.by_query.items()
     }
     chosen, choice = chosen_queries(scored)
+    colour = colours([*scored.distances], scored.named)
     values: dict[str, Any] = {
         "subject": wording.subject(scored),
         "advice": advice,
         "reasons": reasons,
         "remark": remark,
-        "baseline": DISTANCE_NAMES[scored.baseline],
+        "baseline": wording.in_a_sentence(scored, scored.baseline),
         "table": _table(scored),
         **_parts(found),
         "other": other and _table(other.scored) | _parts(other) | {"why": wording.AMONG_THEMSELVES},
         "thresholds": thresholds,
         "sizes": sizes and wording.size_table(scored, sizes),
         "size_method": sizes and wording.size_method((other or found).scored, sizes),
-        "recall_chart": recall_chart(ks, recalls, scored.title),
+        "recall_chart": recall_chart(ks, recalls, colour),
+        "legend": [(scored.title(name), colour[name]) for name in recalls],
         "choice": choice,
         "examples": examples(scored, chosen, pictures),
     }
@@ -85,13 +88,14 @@ def _table(scored: Scored) -> dict[str, Any]:
             "meaning": _MEANINGS.get(key)
             or f"How often a match is among the first {key.partition('@')[2]} results",
             "means": {name: means[key] for name, means in scored.means.items()},
-            "gain": scored.gains.get(key),
+            "gains": {name: gains[key] for name, gains in scored.gains.items()},
         }
         for key in scored.keys
     ]
     method = wording.gain_method(scored) if scored.gains else ""
     titles = {name: scored.title(name) for name in scored.means}
-    return {"rows": rows, "titles": titles, "setting": wording.setting(scored), "method": method}
+    table = {"rows": rows, "titles": titles, "named": bool(scored.named)}
+    return table | {"setting": wording.setting(scored), "method": method}
 
 
 def _extras(found: Findings) -> dict[str, Any]:

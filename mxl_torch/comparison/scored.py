@@ -10,8 +10,9 @@ import numpy as np
 from mxl_torch._inputs.arrays import Array, Rows
 from mxl_torch._inputs.labels import group_codes
 from mxl_torch._inputs.stack import Stack
+from mxl_torch._reports.terminal import visible
 from mxl_torch._runtime.progress import portion
-from mxl_torch.comparison.distances import distances_of, placed
+from mxl_torch.comparison.distances import Distance
 from mxl_torch.metric import Metric
 from mxl_torch.metric.baseline import baseline
 from mxl_torch.retrieval import overlap
@@ -27,10 +28,9 @@ _RATES = (1e-2, 1e-3, 1e-4)
 
 @dataclass(frozen=True)
 class Scored:
-    """A search, scored ``by_query`` under each distance. ``ks`` are the depths to show."""
+    """One search, scored ``by_query`` under each distance. ``ks`` are the depths to show."""
 
-    search: Search
-    metric: Metric | None
+    distances: dict[str, Distance]
     by_query: dict[str, QueryScores]
     ks: Sequence[int]
     seed: int
@@ -39,33 +39,48 @@ class Scored:
 
     @classmethod
     def of(
-        cls, search: Search, metric: Metric | None, ks: Sequence[int], seed: int, **options: Any
+        cls, distances: dict[str, Distance], ks: Sequence[int], seed: int, **options: Any
     ) -> "Scored":
         """``options`` go to `score_queries`."""
         options |= {"ks": sorted({*ks, *CURVE}), "seed": seed}
 
-        def score(name: str, queries: Rows, items: Rows) -> QueryScores:
-            return score_queries(queries, items, search.answer_key, title=name, **options)
+        def score(distance: Distance, queries: Rows, items: Rows, title: str) -> QueryScores:
+            return score_queries(queries, items, distance.search.answer_key, title=title, **options)
 
-        return cls(search, metric, _by_distance(search, metric, score), ks, seed)
+        return cls(distances, _by_distance(distances, score), ks, seed)
 
     def expanded(self, k: int, ks: Sequence[int], seed: int, **options: Any) -> "Scored":
         """The same search, where items and queries are drawn towards their ``k`` nearest items."""
         options |= {"ks": sorted({*ks, *CURVE}), "seed": seed}
 
-        def score(name: str, queries: Rows, items: Rows) -> QueryScores:
-            form = self.metric.form if self.metric and name == "learned" else name
-            unit, key, asking = (
-                form not in ("linear", "euclidean"),
-                self.search.answer_key,
-                queries[:],
-            )
+        def score(distance: Distance, queries: Rows, items: Rows, title: str) -> QueryScores:
+            unit, key = distance.form not in ("linear", "euclidean"), self.search.answer_key
+            asking = queries[:]
             searched = asking if items is queries else items[:]
             return score_expanded(
-                asking, searched, key, k, unit, self._folds, title=name, **options
+                asking, searched, key, k, unit, self._folds, title=title, **options
             )
 
-        return replace(self, by_query=_by_distance(self.search, self.metric, score), expand=k)
+        return replace(self, by_query=_by_distance(self.distances, score), expand=k)
+
+    @property
+    def search(self) -> Search:
+        """The first distance's. The others differ from it only in their signatures."""
+        return next(iter(self.distances.values())).search
+
+    @property
+    def named(self) -> list[str]:
+        """The names that the caller gave."""
+        return [name for name, distance in self.distances.items() if distance.named]
+
+    @property
+    def metrics(self) -> dict[str, Metric]:
+        return {name: one.metric for name, one in self.distances.items() if one.metric}
+
+    @property
+    def metric(self) -> Metric | None:
+        """The one that was given without a name."""
+        return None if self.named else self.metrics.get("learned")
 
     @cached_property
     def _folds(self) -> Folds:
@@ -80,20 +95,24 @@ class Scored:
         return Folds.across(len(queries), len(gallery), groups, self.seed)
 
     @property
+    def first(self) -> QueryScores:
+        """The first distance's scores. All have the same queries and columns."""
+        return next(iter(self.by_query.values()))
+
+    @property
     def rows(self) -> Array:
         """Those of the queries that were scored."""
-        return self.by_query["euclidean"].rows
+        return self.first.rows
 
     @property
     def keys(self) -> list[str]:
         """The scores to show."""
-        others = [key for key in self.by_query["euclidean"].columns if "recall@" not in key]
+        others = [key for key in self.first.columns if "recall@" not in key]
         return [*(f"recall@{k}" for k in self.ks), *others]
 
     def title(self, name: str) -> str:
         """What people read for a distance's name."""
-        is_tuned = name == "learned" and "frozen" in self.by_query
-        return "Tuned" if is_tuned else name.capitalize()
+        return self.distances[name].title
 
     @property
     def headline(self) -> str:
@@ -109,7 +128,9 @@ class Scored:
 
     @cached_property
     def baseline(self) -> str:
-        """The plain distance to beat, by the rule and for the target that `fit` was given."""
+        """The first name; or the plain distance to beat, by the rule and the target of `fit`."""
+        if self.named:
+            return self.named[0]
         if self.metric is None or self.fixed_baseline:
             return self.fixed_baseline or "euclidean"
         info = self.metric.info
@@ -132,30 +153,37 @@ class Scored:
         return shared
 
     @cached_property
-    def gains(self) -> dict[str, Gain]:
-        """The learned distance's gain over the baseline, in each score."""
-        if self.metric is None:
-            return {}
-        return {key: self.gain(key) for key in self.keys}
+    def gains(self) -> dict[str, dict[str, Gain]]:
+        """In each score, the gain over the baseline of the metric, or of each later name."""
+        names = self.named[1:] if self.named else self.metrics
+        return {name: {key: self.gain(name, key) for key in self.keys} for name in names}
+
+    @property
+    def challenger(self) -> str | None:
+        """Of the distances that have a gain, the one that ranks best."""
+        return max(self.gains, key=lambda name: self.means[name][self.headline], default=None)
 
     @property
     def cosine_is_better(self) -> bool:
-        """Whether it ranks better than the metric, though it is not the baseline."""
-        cosine, learned = (self.means[name][self.headline] for name in ("cosine", "learned"))
-        return self.baseline != "cosine" and cosine > learned + 5e-4
+        """Whether it ranks better than the one metric, though it is not the baseline."""
+        if self.metric is None or self.baseline == "cosine":
+            return False
+        return self.means["cosine"][self.headline] > self.means["learned"][self.headline] + 5e-4
 
-    def gain(self, key: str) -> Gain:
-        before, after = (self.by_query[name].columns[key] for name in (self.baseline, "learned"))
+    def gain(self, name: str, key: str) -> Gain:
+        before, after = (self.by_query[one].columns[key] for one in (self.baseline, name))
         return mean_gain(after - before, self.shared.values())
 
     @cached_property
     def known_and_new(self) -> dict[str, "Scored"]:
-        """The queries of the metric's training classes, and the others, if there are both."""
-        classes = self.search.classes
-        if classes is None or self.metric is None or self.metric._classes is None:
-            return {}
-        known = overlap.are_known(classes[self.rows], self.metric._classes)
-        if known.all() or not known.any():
+        """The queries whose class all the metrics learned, and none did, if there are both."""
+        classes, known = self.search.classes, []
+        for metric in self.metrics.values():
+            if classes is None or metric._classes is None:
+                return {}
+            known.append(overlap.are_known(classes[self.rows], metric._classes))
+        kinds = {"known": np.all(known, 0), "new": ~np.any(known, 0)}
+        if not (known and kinds["known"].any() and kinds["new"].any()):
             return {}
         return {
             name: replace(
@@ -163,17 +191,19 @@ class Scored:
                 by_query={key: of.take(kept) for key, of in self.by_query.items()},
                 fixed_baseline=self.baseline,
             )
-            for name, kept in (("known", known), ("new", ~known))
+            for name, kept in kinds.items()
         }
 
     @cached_property
-    def on_training_data(self) -> bool:
-        """Whether the metric was trained on many of the queries."""
+    def on_training_data(self) -> list[str]:
+        """The metrics that were trained on many of the queries."""
         # One file of queries often serves both training and testing, and the pairs tell which.
-        asking, signatures = self.search.answer_key.answerable(), self.search.queries.signatures
-        if self.metric is None:
-            return False
-        return self.metric.training_overlap(Stack([signatures], order=asking)) > 0.3
+        asking, seen = self.search.answer_key.answerable(), []
+        for name, metric in self.metrics.items():
+            signatures = self.distances[name].search.queries.signatures
+            if metric.training_overlap(Stack([signatures], order=asking)) > 0.3:
+                seen.append(name)
+        return seen
 
     def thresholds(self, rates: Sequence[float] | None) -> list[dict[str, float]]:
         """What each threshold finds and lets through, and what the baseline finds at that share.
@@ -186,11 +216,12 @@ class Scored:
             rates = [rate for rate in _RATES if rate in self.metric._thresholds.rates]
         if not rates:
             return []
-        search, distances = self.search, distances_of(self.metric)
+        search = self.search
         sample = PairSample.of(search.answer_key, self.rows, len(search.items), self.seed)
         sides = search.queries.signatures[sample.queries], search.items.signatures[sample.items]
         learned, plain = (
-            sample.distances(*map(distances[name], sides)) for name in ("learned", self.baseline)
+            sample.distances(*map(self.distances[name].place, sides))
+            for name in ("learned", self.baseline)
         )
         tried = []
         for rate in rates:
@@ -202,14 +233,14 @@ class Scored:
 
 
 def _by_distance(
-    search: Search, metric: Metric | None, score: Callable[[str, Rows, Rows], QueryScores]
+    distances: dict[str, Distance], score: Callable[[Distance, Rows, Rows, str], QueryScores]
 ) -> dict[str, QueryScores]:
-    """``score`` is given each distance's name, and the queries and items as that places them."""
-    by_query, distances = {}, distances_of(metric)
-    for number, (name, place) in enumerate(distances.items()):
+    """``score`` is given each distance, its placed queries and items, and a title for the work."""
+    by_query = {}
+    for number, (name, distance) in enumerate(distances.items()):
         with portion(1 / (len(distances) - number)):
-            queries = items = placed(search.queries.signatures, place)
-            if search.gallery is not None:
-                items = placed(search.gallery.signatures, place)
-            by_query[name] = score(name, queries, items)
+            queries = items = distance.points(distance.search.queries)
+            if distance.search.gallery is not None:
+                items = distance.points(distance.search.gallery)
+            by_query[name] = score(distance, queries, items, visible(str(name)))
     return by_query

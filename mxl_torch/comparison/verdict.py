@@ -1,10 +1,13 @@
-"""Whether to deploy a metric, in a few plain sentences."""
+"""Whether to deploy a metric, or which of several is best, in a few plain sentences."""
 
 from mxl_torch.comparison.scored import Scored
+from mxl_torch.metric.summary import score_name
 
 
 def verdict(scored: Scored) -> tuple[str, str]:
     """A piece of advice, and its reasons."""
+    if scored.named:
+        return _among_several(scored)
     first = {name: f"{one.columns['recall@1'].mean():.1%}" for name, one in scored.by_query.items()}
     if not scored.metric:
         return "No metric was given.", (
@@ -16,7 +19,7 @@ def verdict(scored: Scored) -> tuple[str, str]:
             "The metric was trained on these rows, so its scores are too good. "
             "Evaluate on other data."
         )
-    hit, ranking = scored.gain("recall@1"), scored.gain(scored.headline)
+    hit, ranking = (scored.gain("learned", key) for key in ("recall@1", scored.headline))
     reasons = [
         f"With the metric, the first answer is right for {first['learned']} of the queries, "
         f"against {first[scored.baseline]} without it.",
@@ -44,6 +47,28 @@ def verdict(scored: Scored) -> tuple[str, str]:
     return advice, " ".join(reasons)
 
 
+def _among_several(scored: Scored) -> tuple[str, str]:
+    first, key = scored.title(scored.baseline), scored.headline
+    if seen := scored.on_training_data:
+        return "These scores cannot tell which is best.", (
+            f"These rows were used to train {' and '.join(map(scored.title, seen))}. "
+            "Evaluate on other data."
+        )
+    gains = {name: own[key] for name, own in scored.gains.items()}
+    reasons = [f"{score_name(key)} is {scored.means[scored.baseline][key]:.1%} for {first}."]
+    for name, (value, low, high) in gains.items():
+        chance = "could be chance" if low <= 0 <= high else "is too large to be chance"
+        reasons.append(
+            f"For {scored.title(name)} it is {scored.means[name][key]:.1%}, and that "
+            f"{'difference' if low <= 0 <= high else 'gain' if value > 0 else 'loss'} {chance}."
+        )
+    better = sorted((name for name in gains if gains[name].low > 0), key=gains.__getitem__)
+    advice = f"None ranks clearly better than {first}." if gains else f"Only {first} was given."
+    if better:
+        advice = f"Clearly better than {first}: {', '.join(map(scored.title, better[::-1]))}."
+    return advice, " ".join(reasons)
+
+
 def _worse(scored: Scored) -> list[str]:
     """Each score that clearly falls, among all the queries or else for known or new classes."""
     parts = {"": scored} | {
@@ -52,7 +77,7 @@ def _worse(scored: Scored) -> list[str]:
     found: dict[str, str] = {}
     for key in (key for key in dict.fromkeys(["recall@1", *scored.keys]) if key != "r_precision"):
         for whom, part in parts.items():
-            if (gain := part.gain(key)).high < 0:
+            if (gain := part.gain("learned", key)).high < 0:
                 what = "the whole list of answers"
                 if key.startswith("recall@"):
                     depth = key.removeprefix("recall@")

@@ -30,7 +30,7 @@ def as_text(
     """The verdict and one table for the search that would be deployed, and then the details."""
     scored, first = found.scored, (deployed or found).scored
     advice, reasons = verdict(first)
-    opening, lines = [advice, *textwrap.wrap(reasons, 100), "", *_scores(first)], []
+    opening, lines = [advice, *textwrap.wrap(visible(reasons), 100), "", *_scores(first)], []
     for one in filter(None, (deployed, found)):
         if deployed and one is found:
             lines += ["", AMONG_THEMSELVES, *_scores(scored)]
@@ -47,7 +47,8 @@ def as_text(
         lines.append("A rate is the share of the non-matching pairs within the threshold.")
     if sizes:
         lines += ["", *_aligned(size_table(scored, sizes), 8, 17), size_method(scored, sizes)]
-    return "\n".join(opening + (["", "Details", "-------", *lines[1:]] if lines else []))
+    details = ["", "Details", "-------", *lines[1:]] if lines else []
+    return "\n".join(map(visible, opening + details))
 
 
 def size_table(scored: Scored, sizes: list[dict[str, Any]]) -> list[list[str]]:
@@ -74,7 +75,7 @@ def _extras(found: Findings) -> list[str]:
     if naming := found.naming:
         lines += ["", accuracy(naming)]
         said = "  {count:,} of {queries:,} {label} were taken for {taken_for}"
-        lines += [visible(said.format(**pair)) for pair in naming.confused[:_CONFUSIONS]]
+        lines += [said.format(**pair) for pair in naming.confused[:_CONFUSIONS]]
     if expanded := found.expanded:
         lines += ["", f"{expansion(expanded)}:", *_scores(expanded)[:-1], expansion_gain(found)]
         for name, part in found.known_and_new.items():
@@ -84,11 +85,22 @@ def _extras(found: Findings) -> list[str]:
 
 def accuracy(naming: Naming) -> str:
     """How often the nearest labelled item names a query rightly."""
-    learned = "tuned" if "frozen" in naming.accuracy else "learned"
-    names = DISTANCE_NAMES | {"frozen": "frozen", "learned": learned}
+    names = {name: in_a_sentence(naming.scored, name) for name in naming.accuracy}
     listed = ", ".join(f"{names[key]} {100 * value:.1f}%" for key, value in naming.accuracy.items())
-    confused = f" Most confused under {names[naming.distance]} distance:" if naming.confused else ""
+    confused = (
+        f" Most confused under {_under(naming.scored, naming.distance)}:" if naming.confused else ""
+    )
     return f"Accuracy of naming a query after its nearest item: {listed}.{confused}"
+
+
+def in_a_sentence(scored: Scored, name: str) -> str:
+    """A distance's title, without a capital that only a heading needs."""
+    distance = scored.distances[name]
+    return distance.title if distance.named else DISTANCE_NAMES.get(name, distance.title.lower())
+
+
+def _under(scored: Scored, name: str) -> str:
+    return in_a_sentence(scored, name) + ("" if name in scored.named else " distance")
 
 
 def expansion(expanded: Scored) -> str:
@@ -102,7 +114,7 @@ def expansion_gain(found: Findings) -> str:
         f"{score_name(key)} by {100 * value:+.1f} ({100 * low:+.1f} to {100 * high:+.1f})"
         for key, (value, low, high) in gains.items()
     )
-    return f"Under {name} distance, expansion changes {changes}."
+    return f"Under {_under(found.scored, name)}, expansion changes {changes}."
 
 
 def kind_of_queries(name: str, part: Scored) -> str:
@@ -110,48 +122,66 @@ def kind_of_queries(name: str, part: Scored) -> str:
     assert part.search.classes is not None
     count = len(np.unique(part.search.classes[part.rows]))
     classes = f"{count:,} {name} class{'es' if count > 1 else ''}"
+    whose = "each metric" if part.named else "the metric"
     trained = "was trained on" if name == "known" else "never saw"
-    return f"{len(part.rows):,} of the queries are of {classes}, which the metric {trained}"
+    return f"{len(part.rows):,} of the queries are of {classes}, which {whose} {trained}"
 
 
 def _scores(scored: Scored) -> list[str]:
     return [*_table(scored), *([gain_method(scored)] if scored.gains else []), setting(scored)]
 
 
-def _table(scored: Scored) -> list[str]:
+def score_rows(scored: Scored, plus_minus: str) -> list[list[str]]:
+    """Each distance's title and scores, with the margins of any sample."""
+
     def cell(means: dict[str, float], key: str) -> str:
         margin = means.get(f"{key}_margin")
-        return f"{100 * means[key]:.1f}" + ("" if margin is None else f" +-{100 * margin:.1f}")
+        more = "" if margin is None else f" {plus_minus}{100 * margin:.1f}"
+        return f"{100 * means[key]:.1f}{more}"
 
-    rows = [["%", *map(score_name, scored.keys)]]
-    for name, means in scored.means.items():
-        rows.append([scored.title(name), *(cell(means, key) for key in scored.keys)])
-    if not scored.gains:
-        return _aligned(rows, 10, 13)
-    ends = zip(*scored.gains.values(), strict=True)
-    for name, values in zip(("Gain", "  from", "  to"), ends, strict=True):
-        rows.append([name, *(f"{100 * value:+.1f}" for value in values)])
-    return _aligned(rows, 10, 13)
+    return [
+        [scored.title(name), *(cell(means, key) for key in scored.keys)]
+        for name, means in scored.means.items()
+    ]
+
+
+def _table(scored: Scored) -> list[str]:
+    rows = [["%", *map(score_name, scored.keys)], *score_rows(scored, "+-")]
+    for name, gains in scored.gains.items():
+        titles = f"Gain of {scored.title(name)}" if scored.named else "Gain", "  from", "  to"
+        for title, values in zip(titles, zip(*gains.values(), strict=True), strict=True):
+            rows.append([title, *(f"{100 * value:+.1f}" for value in values)])
+    return _aligned(rows, max(10, *(len(row[0]) for row in rows)), 13)
 
 
 def _aligned(rows: list[list[str]], first: int, rest: int) -> list[str]:
     return [f"{row[0]:<{first}}" + "".join(f"{cell:>{rest}}" for cell in row[1:]) for row in rows]
 
 
+def draws(scored: Scored) -> str:
+    """What a gain's interval counts."""
+    counted = [
+        f"{len(np.unique(codes)):,} {name}"
+        for name, codes in scored.shared.items()
+        if are_draws(codes)
+    ]
+    return " or ".join(counted) or "queries"
+
+
 def gain_method(scored: Scored) -> str:
     """What the gain is over, and what its interval counts."""
-    counted = [
-        f"{len(np.unique(draws)):,} {name}"
-        for name, draws in scored.shared.items()
-        if are_draws(draws)
-    ]
+    baseline = scored.title(scored.baseline)
     text = (
-        f"{scored.title('learned')} is the search with the metric, and "
-        f"{scored.title(scored.baseline)} the search without it. "
-        "Under the gain is the range in which the true one very likely lies "
-        f"(its 95% interval across the {' or '.join(counted) or 'queries'})."
+        f"Each gain is over {baseline}, on the same queries."
+        if scored.named
+        else f"{scored.title('learned')} is the search with the metric, and {baseline} the search "
+        "without it."
     )
-    if "frozen" in scored.means:
+    text += (
+        " Under the gain is the range in which the true one very likely lies "
+        f"(its 95% interval across the {draws(scored)})."
+    )
+    if scored.metric and scored.metric._frozen:
         text += " Frozen, for comparison only, is a metric without any tuning of the encoder."
     if scored.cosine_is_better:
         text += (
@@ -162,7 +192,7 @@ def gain_method(scored: Scored) -> str:
 
 def setting(scored: Scored) -> str:
     """What searched what."""
-    scores, search = scored.by_query["euclidean"], scored.search
+    scores, search = scored.first, scored.search
     count = f"{len(scores.rows):,} {'random queries' if scores.sampled else 'queries'}"
     if search.gallery is not None:
         text = f"{count}, each against a gallery of {len(search.gallery):,} items."
@@ -172,7 +202,17 @@ def setting(scored: Scored) -> str:
         text = f"{count}, each against the other {len(search.queries) - 1:,} items."
     if scores.skipped:
         text += f" {scores.skipped:,} more have no match and are left out."
-    return f"{text} {hidden(scored)}".strip()
+    return " ".join(filter(None, [text, hidden(scored), _plain_rows(scored)]))
+
+
+def _plain_rows(scored: Scored) -> str:
+    """Among named entries, what was scored by a plain distance."""
+    if len(scored.distances) > len(scored.named) > 0:
+        return f"The plain distances are on the signatures of {scored.title(scored.baseline)}."
+    for name in (name for name in scored.named if name not in scored.metrics):
+        distance = DISTANCE_NAMES[scored.distances[name].form]
+        return f"Embeddings without a metric are scored by {distance} distance."
+    return ""
 
 
 def hidden(scored: Scored) -> str:
@@ -189,10 +229,14 @@ def hidden(scored: Scored) -> str:
 
 def subject(scored: Scored) -> dict[str, str]:
     """What the signatures and their classes are, under a heading for each."""
-    queries, metric = scored.search.queries, scored.metric
-    record = queries.source.get("encoder") or (metric and metric.source.get("encoder"))
-    name = encoder_name(record) if record else "not recorded"
-    facts = {"Encoder": f"{name} ({queries.signatures.shape[1]:,} dimensions)"}
+    facts, metric = {}, scored.metric
+    for name in scored.named or [*scored.distances][-1:]:
+        own = scored.distances[name]
+        queries = own.search.queries
+        record = queries.source.get("encoder") or (own.metric and own.metric.source.get("encoder"))
+        encoder = encoder_name(record) if record else "not recorded"
+        heading = f"Encoder of {own.title}" if own.named else "Encoder"
+        facts[heading] = f"{encoder} ({queries.signatures.shape[1]:,} dimensions)"
     if (classes := scored.search.classes) is not None:
         text = f"{len(np.unique(classes[scored.rows])):,} classes among the queries"
         if metric and (learned := metric.info.get("classes")):

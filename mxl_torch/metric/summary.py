@@ -6,6 +6,7 @@ from mxl_torch.metric.learned import Metric
 
 SCORE_NAMES = {
     "map@r": "MAP@R",
+    "map": "mAP",
     "ndcg@10": "nDCG@10",
     "mrr": "MRR",
     "r_precision": "R-precision",

@@ -54,7 +54,7 @@ def test_the_sample_queries_are_typical_gains_and_losses():
     comparison = SimpleNamespace(
         headline="map@r",
         baseline="euclidean",
-        metric=True,
+        challenger="learned",
         by_query={name: SimpleNamespace(columns={"map@r": own}) for name, own in scores.items()},
     )
     chosen, how = chosen_queries(comparison)
@@ -65,10 +65,10 @@ def test_the_sample_queries_are_typical_gains_and_losses():
 def proved(mxl, monkeypatch, line):
     """What `fit --report` printed, the search that it scored, and the metric that it scored."""
     seen, of = [], Scored.of
-    monkeypatch.setattr(Scored, "of", lambda *a, **k: seen.append(a[:2]) or of(*a, **k))
+    monkeypatch.setattr(Scored, "of", lambda *a, **k: seen.append(a[0]["learned"]) or of(*a, **k))
     result = json.loads(mxl(f"fit {line} --set steps=20 --report r.html --json").stdout)
     assert f"{100 * result['scores']['learned']['recall@1']:.1f}" in Page("r.html").text
-    return result, *seen[0]
+    return result, seen[0].search, seen[0].metric
 
 
 @pytest.mark.parametrize("holdout", ["auto", "none"])

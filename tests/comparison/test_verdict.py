@@ -3,7 +3,7 @@ import pytest
 import torch
 from pages import Page
 
-from mxl_torch import Metric, compare
+from mxl_torch import Index, Metric, compare
 from mxl_torch.data import Dataset
 
 
@@ -38,7 +38,13 @@ def test_the_verdict_is_for_the_search_of_the_training_rows(noise, advice, reaso
 
 
 def test_the_report_shows_what_each_rate_costs(tmp_path):
-    compare(rows(1), gallery=rows(0)).save(tmp_path / "r.html")
+    queries, metric = rows(1), scaling(0.5)
+    compare(queries, gallery=rows(0), metric=metric).save(tmp_path / "r.html")
     text = [cell for cell in Page(tmp_path / "r.html").text if cell.strip()]
-    lenient, strict = (float(text[text.index(f"About {rate}%") + 1]) for rate in (20, 10))
-    assert 0 < strict < lenient < 100
+    index = Index.build(rows(0), metric)
+    titles = {None: "As the chances decide (the default)", 0.2: "About 20%", 0.1: "About 10%"}
+    for rate, title in titles.items():
+        answers = index.identify(queries, rate)
+        shown = text[text.index(title) + 1] if title in text else None
+        rightly = f"{100 * (answers.labels == queries.labels).mean():.1f}"
+        assert shown == (rightly if rate or answers.calibrated else None)

@@ -22,12 +22,16 @@ def evaluate(
     gallery_groups: Any = None,
     unlabelled: Any = None,
     ks: Sequence[int] = (1, 5, 10),
+    full: bool = False,
     sample: int | None = None,
     seed: int = 0,
     backend: str | None = None,
     distributed: bool = False,
 ) -> dict[str, float]:
     """Score retrieval by Euclidean distance. For a learned metric, ``transform`` the rows first.
+
+    Items at one distance are scored by the mean over all their orders, so the order of the rows
+    never matters.
 
     Args:
         signatures: ``(n, d)`` queries, in any form that `fit` takes. A `Dataset`, here or as the
@@ -44,17 +48,21 @@ def evaluate(
         unlabelled: Labels that mean no label; by default -1. Such a row is no query, and as an
             item it is relevant to none.
         ks: The depths of Recall@k.
+        full: Also give ``map``, the mean average precision over the whole ranking. That sorts the
+            whole gallery for each query, so it is slower. With cameras as the groups, it is the
+            mAP of re-identification, without interpolation.
         sample: Score only this many queries, drawn at random. Each score then comes with a
             ``_margin``, half the width of its 95% interval.
         seed: Fixes the sample.
-        backend: ``"torch"`` gives the same scores without importing faiss.
+        backend: ``"torch"`` gives the same scores without importing faiss, which can crash beside
+            torch on macOS.
         distributed: Share the queries among the processes of ``torch.distributed``. All must call
             with the same data, and all get the result.
 
     Returns:
         ``recall@k``, ``r_precision`` and ``map@r`` as fractions, the number of ``queries`` scored,
         and the number of ``skipped_queries``, which had no relevant item. With ``relevant``, also
-        ``ndcg@10`` and ``mrr``.
+        ``ndcg@10``, which discounts each grade by ``log2(1 + rank)``, and ``mrr``.
 
     Raises:
         ValueError: A signature is not finite, the shapes do not fit, a label is missing, or no
@@ -66,7 +74,7 @@ def evaluate(
         >>> evaluate([[0], [9]], gallery=[[1], [2], [8]], relevant=[(0, 1), (1, 2)])["mrr"]
         0.75
     """
-    options = scoring_options(ks, sample, seed, backend, distributed)
+    options = scoring_options(ks, full, sample, seed, backend, distributed)
     search = Search.of(
         signatures,
         labels,
@@ -83,12 +91,18 @@ def evaluate(
 
 
 def scoring_options(
-    ks: Sequence[int], sample: int | None, seed: int, backend: str | None, distributed: bool
+    ks: Sequence[int],
+    full: bool,
+    sample: int | None,
+    seed: int,
+    backend: str | None,
+    distributed: bool,
 ) -> dict[str, Any]:
     """`evaluate`'s last arguments, checked, as `score_queries` takes them."""
     backend = chosen_backend(backend)
     return {
         "ks": sorted({check_count("each of ks", k) for k in ks}),
+        "full": bool(full),
         "sample": None if sample is None else check_count("sample", sample),
         "seed": seed,
         "backend": backend,

@@ -1,4 +1,4 @@
-"""Recall@k, R-precision, MAP@R, nDCG@10 and reciprocal rank of a ranking given as keys.
+"""Recall@k, R-precision, average precision, nDCG@10 and reciprocal rank of a ranking's keys.
 
 Items at one distance have no order, so a score is its exact mean over all their orders. Ties then
 favour neither side, and the order of the rows cannot matter.
@@ -13,10 +13,13 @@ from mxl_torch._inputs.arrays import Array
 NDCG_DEPTH = 10
 
 
-def score_keys(keys: Array, relevant: Array, ks: Sequence[int], depth: int) -> Array:
+def score_keys(
+    keys: Array, relevant: Array, ks: Sequence[int], depth: int, full: bool = False
+) -> Array:
     """A row for each query: Recall at each of ``ks``, R-precision, and average precision at R.
 
     ``keys`` is rearranged. ``relevant`` is each query's R, and ``depth`` covers R and ``ks``.
+    With ``full``, it covers every item, and a last column has the average precision of all.
     """
     if depth + 1 < keys.shape[1]:
         keys.partition(depth, axis=1)
@@ -35,9 +38,10 @@ def score_keys(keys: Array, relevant: Array, ks: Sequence[int], depth: int) -> A
     miss[row[head], column[head]] = (1 - good[head] / (size - offset)[head]).clip(0)
 
     ranks, least = np.arange(1.0, top.shape[1] + 1), relevant.min()
-    hit[:, least:] *= ranks[least:] <= relevant[:, None]
     found *= 1 / ranks
-    sums = np.c_[hit.sum(1), np.einsum("ij,ij->i", hit, found)]
+    whole = [np.einsum("ij,ij->i", hit, found)] if full else []
+    hit[:, least:] *= ranks[least:] <= relevant[:, None]
+    sums = np.column_stack([hit.sum(1), np.einsum("ij,ij->i", hit, found), *whole])
     return np.c_[1 - miss.cumprod(1)[:, stops], sums / relevant[:, None]]
 
 

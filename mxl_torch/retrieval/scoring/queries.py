@@ -60,6 +60,7 @@ def score_queries(
     answer_key: AnswerKey,
     *,
     ks: Sequence[int] = (1,),
+    full: bool = False,
     sample: int | None = None,
     seed: int = 0,
     backend: str = "faiss",
@@ -86,9 +87,9 @@ def score_queries(
     mine = rows[np.argsort(-relevant[rows], kind="stable")][team.rank :: team.size]
     task = Task(title, len(mine), "queries")
     searched = Gallery(gallery, answer_key, len(mine))
-    scored = _score_rows(searched, queries, mine, relevant, ks, backend, task.advance)
+    scored = _score_rows(searched, queries, mine, relevant, ks, full, backend, task.advance)
     table = np.concatenate(team.gather(np.c_[mine, scored]))
-    names = [*(f"recall@{k}" for k in ks), "r_precision", "map@r"]
+    names = [*(f"recall@{k}" for k in ks), "r_precision", "map@r", *["map"] * full]
     if isinstance(answer_key.relevance, Listed):
         names += [f"ndcg@{NDCG_DEPTH}", "mrr"]
     columns = dict(zip(names, table[table[:, 0].argsort(), 1:].T, strict=True))
@@ -101,14 +102,17 @@ def _score_rows(
     rows: Array,
     relevant: Array,
     ks: Sequence[int],
+    full: bool,
     backend: str,
     advance: Callable[[int], object],
 ) -> Array:
     """The scores of these rows of the queries, which come in order of falling depth."""
     size, answer_key = gallery.size, gallery.answer_key
-    depths = np.minimum(np.maximum(relevant[rows], max(ks, default=1)), size - answer_key.itself)
+    least = size if full else max(ks, default=1)
+    depths = np.minimum(np.maximum(relevant[rows], least), size - answer_key.itself)
     listed = answer_key.relevance if isinstance(answer_key.relevance, Listed) else None
-    table = np.empty((len(rows), len(ks) + (4 if listed else 2)))
+    ungraded = len(ks) + 2 + full
+    table = np.empty((len(rows), ungraded + (2 if listed else 0)))
 
     # The reciprocal rank has no cut-off, and hidden items could fill any shortlist.
     whole = depths + SPARE > _SHORTLIST_SHARE * size
@@ -128,7 +132,7 @@ def _score_rows(
             hits = keys[asking, items] != LEFT_OUT
             table[places, -2:] = graded_scores(keys, asking[hits], items[hits], grades[hits])[:, :2]
         depth = depths[places[0]]
-        table[places, : len(ks) + 2] = score_keys(keys, relevant[rows[places]], ks, depth)
+        table[places, :ungraded] = score_keys(keys, relevant[rows[places]], ks, depth, full)
 
     def rank(places: Array) -> int:
         distances = gallery.distances(queries[rows[places]])
