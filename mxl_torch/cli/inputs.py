@@ -1,6 +1,7 @@
 """Reading the queries, the gallery and the list of matches that a command's options name."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,10 @@ class Inputs:
         return self._read(self.data, self.reading, among=among, default_splits=splits, **fixed)
 
     def _read(self, path: Path, reading: dict[str, Any], **fixed: Any) -> Dataset:
+        if self.follows and reading["ids"]:  # whose order is the first file's, so own ids win
+            with suppress(ValueError):
+                if has_ids(rows := self._read(path, reading | {"ids": None}, **fixed)):
+                    return rows
         try:
             return self.console.read(path, reading, **fixed)
         except ValueError:  # any fault but a lack of labels is met again
@@ -132,6 +137,9 @@ def each_to_score(inputs: list[Inputs], metrics: Sequence[Any]) -> list[Queries]
         own = replace(one, follows=bool(found)).to_score(metric)
         if found and (own.gallery is None) != (found[0].gallery is None):
             raise ValueError(f"only one of {inputs[0].data} and {one.data} has a gallery split")
+        if found and has_ids(own.rows) != has_ids(found[0].rows):
+            bare = inputs[0].data if has_ids(own.rows) else one.data
+            one.console.note(f"{bare} has no ids, so its rows are matched by their order.")
         if found and one.reading["labels"]:
             own = replace(own, rows=_by_id(own.rows, found[0].rows))
         if found and (one.gallery_labels or (one.reading["labels"] and not one.gallery)):

@@ -44,6 +44,8 @@ def chosen_queries(scored: Scored) -> tuple[dict[int, str], str]:
         f"{name} rose for {len(gains):,} of the {len(values):,} queries, and fell for "
         f"{len(losses):,}."
     )
+    if scored.named:
+        how = f"From {scored.title(scored.baseline)} to {scored.title(challenger)}, {how}"
     if len(gains):
         how += (
             " Of the gains, a quarter are above the large one, and a quarter below the small one."

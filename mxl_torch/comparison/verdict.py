@@ -32,7 +32,7 @@ def verdict(scored: Scored) -> tuple[str, str]:
             f", {'and' if hit.low > 0 else 'but'} the whole list of answers is clearly better"
         )
     reasons[1] += "."
-    worse = _worse(scored)
+    worse = _worse(scored, "learned")
     reasons.append(
         f"What got worse: {'; '.join(worse)}." if worse else "Nothing got clearly worse."
     )
@@ -62,22 +62,25 @@ def _among_several(scored: Scored) -> tuple[str, str]:
             f"For {scored.title(name)} it is {scored.means[name][key]:.1%}, and that "
             f"{'difference' if low <= 0 <= high else 'gain' if value > 0 else 'loss'} {chance}."
         )
+        if low > 0 and (worse := _worse(scored, name)):
+            reasons.append(f"What got worse with it: {'; '.join(worse)}.")
     better = sorted((name for name in gains if gains[name].low > 0), key=gains.__getitem__)
-    advice = f"None ranks clearly better than {first}." if gains else f"Only {first} was given."
+    advice = f"None has a clearly better {score_name(key)} than {first}."
     if better:
-        advice = f"Clearly better than {first}: {', '.join(map(scored.title, better[::-1]))}."
-    return advice, " ".join(reasons)
+        names = ", ".join(map(scored.title, better[::-1]))
+        advice = f"{score_name(key)} is clearly better for {names} than for {first}."
+    return advice if gains else f"Only {first} was given.", " ".join(reasons)
 
 
-def _worse(scored: Scored) -> list[str]:
+def _worse(scored: Scored, name: str) -> list[str]:
     """Each score that clearly falls, among all the queries or else for known or new classes."""
     parts = {"": scored} | {
-        f" for {name} classes": one for name, one in scored.known_and_new.items()
+        f" for {kind} classes": one for kind, one in scored.known_and_new.items()
     }
     found: dict[str, str] = {}
     for key in (key for key in dict.fromkeys(["recall@1", *scored.keys]) if key != "r_precision"):
         for whom, part in parts.items():
-            if (gain := part.gain("learned", key)).high < 0:
+            if (gain := part.gain(name, key)).high < 0:
                 what = "the whole list of answers"
                 if key.startswith("recall@"):
                     depth = key.removeprefix("recall@")

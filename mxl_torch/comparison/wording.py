@@ -122,9 +122,9 @@ def kind_of_queries(name: str, part: Scored) -> str:
     assert part.search.classes is not None
     count = len(np.unique(part.search.classes[part.rows]))
     classes = f"{count:,} {name} class{'es' if count > 1 else ''}"
-    whose = "each metric" if part.named else "the metric"
-    trained = "was trained on" if name == "known" else "never saw"
-    return f"{len(part.rows):,} of the queries are of {classes}, which {whose} {trained}"
+    whose = ("every" if name == "known" else "no") if part.named else "the"
+    trained = "was trained on" if name == "known" or part.named else "never saw"
+    return f"{len(part.rows):,} of the queries are of {classes}, which {whose} metric {trained}"
 
 
 def _scores(scored: Scored) -> list[str]:

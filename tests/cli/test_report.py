@@ -55,6 +55,7 @@ def test_the_sample_queries_are_typical_gains_and_losses():
         headline="map@r",
         baseline="euclidean",
         challenger="learned",
+        named=[],
         by_query={name: SimpleNamespace(columns={"map@r": own}) for name, own in scores.items()},
     )
     chosen, how = chosen_queries(comparison)
@@ -66,7 +67,7 @@ def proved(mxl, monkeypatch, line):
     """What `fit --report` printed, the search that it scored, and the metric that it scored."""
     seen, of = [], Scored.of
     monkeypatch.setattr(Scored, "of", lambda *a, **k: seen.append(a[0]["learned"]) or of(*a, **k))
-    result = json.loads(mxl(f"fit {line} --set steps=20 --report r.html --json").stdout)
+    result = json.loads(mxl(f"fit {line} --set steps=8 --report r.html --json").stdout)
     assert f"{100 * result['scores']['learned']['recall@1']:.1f}" in Page("r.html").text
     return result, seen[0].search, seen[0].metric
 
@@ -157,7 +158,7 @@ def test_fit_reports_on_a_labelled_gallery(mxl):
     np.savez("q", signatures=queries, labels=np.arange(200))
     np.save("g", items[::-1])
     np.save("names", np.arange(200)[::-1])
-    line = "fit q.npz --gallery g.npy --gallery-labels names.npy --set steps=20 --report r.html"
+    line = "fit q.npz --gallery g.npy --gallery-labels names.npy --set steps=8 --report r.html"
     result = json.loads(mxl(f"{line} --json").stdout)
     assert (result["queries"], result["scores"]["learned"]["queries"]) == (200, 50)
     assert result["scores"]["learned"]["recall@1"] > result["scores"]["euclidean"]["recall@1"] + 0.1

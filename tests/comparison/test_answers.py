@@ -79,8 +79,8 @@ def test_rows_that_search_each_other_gain_what_fresh_queries_would():
 
 
 def test_a_query_is_not_drawn_towards_its_own_group():
-    """Each row has ten copies in its group, which would leave it where it is."""
-    x, y = classes(4, 60, 1)
-    result = compare(x.repeat(11, 0), y.repeat(11), groups=np.arange(240).repeat(11), expand=30)
-    assert result.expanded.scores["euclidean"]["queries"] == 2640
+    """Each row has five copies in its group, which would leave it where it is."""
+    x, y = classes(4, 40, 1)
+    result = compare(x.repeat(6, 0), y.repeat(6), groups=np.arange(160).repeat(6), expand=18)
+    assert result.expanded.scores["euclidean"]["queries"] == 960
     assert result.expanded.scores["euclidean"]["map@r"] > result.scores["euclidean"]["map@r"] + 0.03

@@ -40,7 +40,15 @@ def test_each_metric_has_its_own_scores_and_a_paired_interval_against_the_first(
     after, before = first_hits(4), first_hits(6)
     expected = (after - before).mean(), *ttest_rel(after, before).confidence_interval()
     assert result.gain["new"]["recall@1"] == pytest.approx(expected, abs=1e-4)
-    assert str(result).startswith("Clearly better than old: new.")
+    assert str(result).startswith("MAP@R is clearly better for new than for old.")
+
+
+def test_a_better_ranking_does_not_hide_worse_first_answers():
+    """In the old embeddings, each row has a twin of its class, and the twins lie anywhere."""
+    twins = np.random.default_rng(1).normal(size=(60, 8)).repeat(2, 0)
+    said = " ".join(str(compare({"old": twins, "new": X[:, :4]}, Y)).split())
+    assert "clearly better for new" in said
+    assert "What got worse with it: the first answer, by" in said
 
 
 def test_every_part_of_a_result_is_what_each_metric_gives_alone():
@@ -165,6 +173,15 @@ def test_the_command_matches_queries_and_galleries_by_id(mxl):
         line = f"eval qa.npz qb.npz --gallery ga.npz --gallery gb.npz {flags} --json"
         expected = evaluate(X[::2, :4], gallery=X[1::2, :4], **matches)
         assert json.loads(mxl(line).stdout)["qb"] == expected
+
+
+def test_a_list_of_ids_does_not_rename_a_later_files_rows(mxl):
+    for name, array in {"a": X, "c": X[:, :2], "y": Y, "ids": IDS}.items():
+        np.save(name, array)
+    np.savez("b", signatures=SHUFFLED.signatures, ids=SHUFFLED.ids)
+    printed = json.loads(mxl("eval a.npy b.npz c.npy --labels y.npy --ids ids.npy --json").stdout)
+    assert (printed["b"], printed["c"]) == (evaluate(X[:, :4], Y), evaluate(X[:, :2], Y))
+    assert "a.npy has no ids" in mxl("eval a.npy b.npz --labels y.npy").stderr
 
 
 def test_only_the_first_file_needs_labels(mxl):

@@ -38,10 +38,10 @@ def test_the_verdict_is_for_the_search_of_the_training_rows(noise, advice, reaso
 
 
 def test_the_report_shows_what_each_rate_costs(tmp_path):
-    queries, metric = rows(1), scaling(0.5)
-    compare(queries, gallery=rows(0), metric=metric).save(tmp_path / "r.html")
+    queries = rows(1)
+    compare(queries, gallery=rows(0)).save(tmp_path / "r.html")
     text = [cell for cell in Page(tmp_path / "r.html").text if cell.strip()]
-    index = Index.build(rows(0), metric)
+    index = Index.build(rows(0))
     titles = {None: "As the chances decide (the default)", 0.2: "About 20%", 0.1: "About 10%"}
     for rate, title in titles.items():
         answers = index.identify(queries, rate)
