@@ -38,7 +38,7 @@ def own_machine(monkeypatch, request, tmp_path_factory):
     monkeypatch.setattr("platformdirs.user_cache_path", lambda name, **_: cache / name)
     if not any(map(request.node.get_closest_marker, ("pretrained", "defaults"))):
         monkeypatch.setattr("mxl_torch.data.images.encoders.DEFAULT", "pixels")
-        monkeypatch.setattr("mxl_torch.data.images.precision.FASTEST", "float32")
+        monkeypatch.setattr("mxl_torch.data.images.precision.FASTEST", ())
     if not request.node.get_closest_marker("gpu"):
         monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
 

@@ -8,12 +8,15 @@ import argparse
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from transformers import AutoImageProcessor, AutoModel
 
-from experiments.benchmarks.bench import known_half, publish
+from experiments.benchmarks.bench import RESULTS, known_half, publish
 from mxl_torch import Metric, evaluate, fit
 from mxl_torch.data import Dataset, read
+from mxl_torch.data.images.encoders import DEFAULT
 
 FOLDER = Path("data/photos")
 SETS = ("grocery", "clothing", "emoji", "kanji")
@@ -49,9 +52,18 @@ def stages(metric: Metric, part: Path) -> list[np.ndarray]:
     return [frozen, Metric._of(metric._frozen).transform(frozen), tuned, metric.transform(both)]
 
 
-def rows(name: str, encoder: str | None) -> list[list[str]]:
+def at_size(side: int) -> Path:
+    """A copy of the default encoder whose preprocessing gives pictures of this side."""
+    folder = RESULTS / f"encoder-{side}"
+    AutoModel.from_pretrained(DEFAULT).save_pretrained(folder)
+    sizes = {"size": {"shortest_edge": side * 8 // 7}, "crop_size": side}
+    AutoImageProcessor.from_pretrained(DEFAULT, **sizes).save_pretrained(folder)
+    return folder
+
+
+def rows(name: str, **options: Any) -> list[list[str]]:
     parts = [FOLDER / name / part for part in ("train", "test")]
-    train = read(parts[0], encoder=encoder, cache=True, progress=False)
+    train = read(parts[0], **options, cache=True, progress=False)
     test = read(parts[1], like=train, cache=True, progress=False)
     known, runs, kept = train.take(are_known(train, train)), [], 0
     for seed in range(3):
@@ -63,8 +75,8 @@ def rows(name: str, encoder: str | None) -> list[list[str]]:
     return [[name, title, *cells(one)] for title, *one in zip(titles, *runs, strict=True)]
 
 
-def shuffled(name: str, encoder: str | None) -> list[str]:
-    train = read(FOLDER / name / "train", encoder=encoder, cache=True, progress=False)
+def shuffled(name: str, **options: Any) -> list[str]:
+    train = read(FOLDER / name / "train", **options, cache=True, progress=False)
     known, gains = train.take(are_known(train, train)), 0
     for seed in range(3):
         labels = np.random.default_rng(seed).permutation(known.labels)
@@ -76,16 +88,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", default=SETS, help=", ".join(SETS))
     parser.add_argument("--encoder", help="by default, that of `read`")
+    parser.add_argument("--precision", help="by default, that of `read`")
+    parser.add_argument("--size", type=int, help="a smaller picture for the default encoder")
     parser.add_argument("--shuffled", action="store_true", help="count the gains on random labels")
     arguments = parser.parse_args()
-    encoder = (arguments.encoder or "default").rpartition("/")[2]
+    model = at_size(arguments.size) if arguments.size else arguments.encoder
+    options = {"encoder": model, "precision": arguments.precision}
+    encoder = "-".join(Path(one).name for one in options.values() if one) or "default"
     for name in arguments.sets:
         if arguments.shuffled:
-            found = [shuffled(name, arguments.encoder)]
+            found = [shuffled(name, **options)]
             publish(f"photos-{name}-{encoder}-shuffled", ["Set", "Gains claimed"], found)
         else:
             header = ["Set", "Recall@1 / MAP@R", "known", "new"]
-            publish(f"photos-{name}-{encoder}", header, rows(name, arguments.encoder))
+            publish(f"photos-{name}-{encoder}", header, rows(name, **options))
 
 
 if __name__ == "__main__":

@@ -67,8 +67,8 @@ _READING = [
     click.option("--image-size", type=int, help="Image side for pixels, timm or module:name."),
     click.option(
         "--precision",
-        type=click.Choice(["float32", "bfloat16"]),
-        help="The default is bfloat16 where the processor has it. Queries follow their metric.",
+        type=click.Choice(["float32", "bfloat16", "int8"]),
+        help="By default, the fastest that suits the encoder. Queries follow their metric.",
     ),
     click.option(
         "--cache",

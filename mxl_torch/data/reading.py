@@ -85,9 +85,9 @@ def read(
         weights: A checkpoint for the torchvision or timm model, instead of its published weights.
         image_size: The side that images are resized to: 32 for pixels, 224 for your own encoder,
             and for a timm model the one that it was published with.
-        precision: ``"float32"``, or ``"bfloat16"``, which is faster and changes the signatures
-            slightly. The default is that of ``like``. Otherwise a library's network runs in
-            bfloat16 where the processor has it.
+        precision: ``"float32"``; or ``"bfloat16"`` or ``"int8"``, which are faster and change the
+            signatures slightly. The default is that of ``like``, or else for a library's network
+            the fastest that suits it and the processor.
         skip_damaged: Leave out images that cannot be read, with a warning.
         cache: A folder to keep the encoder's results in, or True for the one that the commands use.
             Only images that it lacks go through the encoder.

@@ -33,7 +33,8 @@ def to_onnx(projection: Projection, source: dict[str, Any]) -> tuple[bytes, floa
     It is in single precision, which every runtime has, unless centring would lose too many digits.
     If the source's encoder is tuned, the model includes that, and takes pixels.
     """
-    runtime = optional("onnxruntime", "onnx", "exporting a metric")
+    import onnxruntime
+
     optional("onnxscript", "onnx", "exporting a metric")
     size = 4 * sum(array.numel() for stage in projection.stages for array in stage.buffers())
     if size >= _MOST_BYTES:
@@ -52,7 +53,7 @@ def to_onnx(projection: Projection, source: dict[str, Any]) -> tuple[bytes, floa
     spread = float(expected.var(0).sum()) ** 0.5 or 1
     for exact in (False, True):
         model = _exported(_Served(front, projection, exact), name, inputs)
-        session = runtime.InferenceSession(model, providers=["CPUExecutionProvider"])
+        session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
         batches = np.split(inputs, [1, 4])
         found = np.concatenate([session.run(None, {name: batch})[0] for batch in batches])
         if (error := float(np.linalg.norm(found - expected, axis=1).max() / spread)) <= _TOLERANCE:

@@ -134,7 +134,7 @@ def _for_library(owner: nn.Module, name: str, module: nn.Module | None) -> nn.Mo
 
 
 # That library asks a distance for nothing as it takes it, so only torch can tell who does.
-nn.modules.module.register_module_module_registration_hook(_for_library)
+nn.modules.module.register_module_module_registration_hook(_for_library)  # type: ignore[arg-type]
 
 
 def _quadratic(rows: Tensor, matrix: Tensor) -> Tensor:

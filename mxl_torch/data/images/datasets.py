@@ -15,7 +15,9 @@ from mxl_torch.data.images.decoding import load_image, load_part, quietly
 from mxl_torch.data.images.embedding import Encoding, Photo
 from mxl_torch.data.images.encoders import recorded_encoder
 from mxl_torch.data.images.models.interface import Encoder
+from mxl_torch.data.images.precision import MOST_ROUNDING
 from mxl_torch.data.images.records import check_same_encoder
+from mxl_torch.data.images.running import INT8, KEY
 from mxl_torch.data.images.tuning.tuned import (
     Tuning,
     first_half,
@@ -26,7 +28,6 @@ from mxl_torch.data.images.tuning.tuned import (
 
 HELD_BYTES = 3 * 2**29  # of tokens in memory
 _RUN = 8  # photos of one class that are held together, so that they have matches
-_CHANGED = 0.1  # of a signature's length, which is more than any precision explains
 
 
 def photos_of(dataset: Dataset) -> list[Photo]:
@@ -101,12 +102,13 @@ def encoded_again(
     dataset: Dataset, encoding: Encoding, team: Team, tuning: Tuning | None, hold: bool
 ) -> Array:
     """The signatures of a frozen dataset's files, if those are still what they were."""
-    photos = photos_of(dataset)
+    photos, is_rounded = photos_of(dataset), dataset.source["encoder"].get(KEY) == INT8
+    rounding = MOST_ROUNDING * (1.5 if is_rounded else 0.5)  # more than its precision explains
     found = encoding.signatures(photos, team, tuning, photos if hold else (), skip_damaged=True)
     for photo, now, before in zip(photos, found, dataset.signatures[:], strict=True):
         if isinstance(now, str):
             raise ValueError(now)
-        if np.linalg.norm(now[: len(before)] - before) > _CHANGED * np.linalg.norm(before):
+        if np.linalg.norm(now[: len(before)] - before) > rounding * np.linalg.norm(before):
             raise ValueError(f"{photo.file}: does not give its row's signature; one has changed")
     return np.array(found)
 

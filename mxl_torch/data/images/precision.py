@@ -1,7 +1,7 @@
-"""Whether a network's products are taken in bfloat16, which has a third of the usual digits.
+"""The type in which a network's products are taken. Fewer digits are faster.
 
-Some processors do that several times faster. It changes a signature slightly, so the choice is part
-of the encoder's record, and later queries follow it where they can.
+They change a signature slightly, so the choice is part of the encoder's record, and later queries
+follow it where they can.
 """
 
 import platform
@@ -9,19 +9,23 @@ import warnings
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from mxl_torch._runtime.arguments import argument
-from mxl_torch.data.images.models.interface import Encoder
+from mxl_torch.data.images import eight_bits
+from mxl_torch.data.images.models.interface import Encoder, fixed_picture
+from mxl_torch.data.images.running import HALF, INT8, KEY, USUAL, evaluating
 
-KEY = "precision"  # a record has it only if it is not the first of these
-USUAL, HALF = "float32", "bfloat16"
-FASTEST = HALF  # which a library's network takes unasked
+FASTEST: tuple[str, ...] = (INT8, HALF)  # a library's network takes the first that suits it
+MOST_ROUNDING = 0.2  # of a signature's length; a network that 8 bits change by more does without
 
 
 def check_precision(precision: Any) -> None:
-    if precision not in (None, USUAL, HALF):
-        raise ValueError(f"{argument(KEY)} must be {USUAL!r} or {HALF!r}, got {precision!r}")
+    if precision not in (None, USUAL, HALF, INT8):
+        raise ValueError(
+            f"{argument(KEY)} must be {USUAL!r}, {HALF!r} or {INT8!r}, got {precision!r}"
+        )
 
 
 def with_precision(
@@ -29,20 +33,45 @@ def with_precision(
 ) -> Encoder:
     """The encoder in the precision that is asked for, or else recorded, if it can run in that.
 
-    With neither, a library's network takes the faster. The user's own code stays as it is.
+    With neither, a library's network takes the fastest. The user's own code stays as it is.
     """
-    usual = recorded.get(KEY) if recorded else USUAL if encoder.record.get("custom") else FASTEST
-    if (asked or usual) != HALF:
-        return encoder
-    if encoder.record["name"] in ("pixels", "onnx"):
-        cause = f"the {encoder.record['name']} encoder has a precision of its own"
-    elif not has_bfloat16(device):
-        cause = f"this processor has no instructions for {HALF}, so the encoder runs in {USUAL}"
-    else:
-        return replace(encoder, record=encoder.record | {KEY: HALF})
-    if asked:
-        warnings.warn(f"{HALF} is not used: {cause}", stacklevel=2)
+    if encoder.record.get(KEY, USUAL) == (asked or recorded.get(KEY)):
+        return encoder  # which is loaded already, and keeps what it has prepared
+    encoder = replace(encoder, record={k: v for k, v in encoder.record.items() if k != KEY})
+    given = asked or (recorded.get(KEY, USUAL) if recorded or encoder.record.get("custom") else "")
+    for kind in [given] if given else FASTEST:
+        if kind == USUAL:
+            break
+        made = replace(encoder, record=encoder.record | {KEY: kind})
+        if not (cause := _obstacle(encoder, kind, device)) and (given or _serves(made, encoder)):
+            return made
+        if asked:
+            warnings.warn(f"{kind} is not used: {cause}", stacklevel=2)
     return encoder
+
+
+def _obstacle(encoder: Encoder, kind: str, device: torch.device) -> str:
+    if encoder.record["name"] in ("pixels", "onnx"):
+        return f"the {encoder.record['name']} encoder has a precision of its own"
+    if kind == HALF and not has_bfloat16(device):
+        return f"this processor has no instructions for {HALF}, so the encoder runs in {USUAL}"
+    is_able = device.type == "cpu" and not encoder.record.get("custom")
+    if kind == INT8 and not (is_able and eight_bits.suits(encoder.network)):
+        return f"it is for a library's transformer on the CPU, so the encoder runs in {USUAL}"
+    return ""
+
+
+def _serves(made: Encoder, exact: Encoder) -> bool:
+    """Eight bits are known to be faster only on x86, and some networks do not bear them."""
+    if made.record[KEY] != INT8:
+        return True
+    if not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        return False
+    rows, image = [], exact.prepare(fixed_picture())
+    for one in (made, exact):
+        with evaluating(one, torch.device("cpu")) as run:
+            rows.append(run([image]))
+    return bool(np.linalg.norm(rows[0] - rows[1]) <= MOST_ROUNDING * np.linalg.norm(rows[1]))
 
 
 def has_bfloat16(device: torch.device) -> bool:

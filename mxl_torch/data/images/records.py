@@ -15,9 +15,8 @@ import torch
 
 from mxl_torch._runtime.arguments import argument
 from mxl_torch._runtime.threads import on_cores
-from mxl_torch.data.images import precision, reduction
+from mxl_torch.data.images import reduction, running
 from mxl_torch.data.images.models.interface import READS_TEXT, Encoder, fixed_picture
-from mxl_torch.data.images.running import evaluating
 from mxl_torch.data.images.tuning.tuned import TUNED
 
 # The records' names for models that are wholly in the file or folder at ``weights``
@@ -33,7 +32,7 @@ def with_fingerprint(encoder: Encoder, device: torch.device) -> Encoder:
     """A library's model is tried on the CPU, and the user's own code on its ``device``."""
     image = torch.as_tensor(encoder.prepare(fixed_picture()))
     is_own = encoder.record.get("custom")
-    with evaluating(encoder, device if is_own else torch.device("cpu")) as run:
+    with running.evaluating(encoder, device if is_own else torch.device("cpu")) as run:
         # On one core, since the last digits depend on their number, and a cache would notice.
         rows = run([image, image]) if is_own else on_cores(1, lambda: run([image]))
     signature = rows[0].astype(np.float64)
@@ -62,7 +61,7 @@ def check_same_encoder(found: dict[str, Any] | None, expected: dict[str, Any] | 
             f"the signatures come from a {ours} encoder, but must match "
             f"{'one that was tuned otherwise' if ours == theirs else f'a {theirs} one'}"
         )
-    aside = dict.fromkeys(["weights", reduction.KEY, precision.KEY, FINGERPRINT, READS_TEXT, TUNED])
+    aside = dict.fromkeys(["weights", reduction.KEY, running.KEY, FINGERPRINT, READS_TEXT, TUNED])
     if is_known := FINGERPRINT in found and FINGERPRINT in expected:
         same = _compute_alike(found[FINGERPRINT], expected[FINGERPRINT])
     else:

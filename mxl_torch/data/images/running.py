@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -10,12 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import Array, to_numpy
-from mxl_torch.data.images import packing, precision
 from mxl_torch.data.images.inspecting import modules_of
 from mxl_torch.data.images.models.interface import Encoder
 
 # A small batch's layers stay in the processor's cache, and need no fresh memory.
 _BATCH, _SMALL_BATCH = 32, 2
+KEY = "precision"  # a record has it only if it is not the first of these
+USUAL, HALF, INT8 = "float32", "bfloat16", "int8"
 
 
 @contextmanager
@@ -36,8 +38,9 @@ def evaluating(encoder: Encoder, device: torch.device) -> Iterator["Runner"]:
         for root in roots:
             with suppress(NotImplementedError):  # an exported program has no modes
                 root.eval()
-        with torch.no_grad():
-            yield Runner(encoder, device, roots)
+        run = Runner(encoder, device, roots)
+        with torch.no_grad(), run.block.listening() if run.block else nullcontext():
+            yield run
     finally:
         if home != device:
             moved.to(home)
@@ -53,15 +56,19 @@ class Runner:
 
     A library's torch model on the CPU ``is_shared``: threads can run it at once, each on a small
     ``batch``. Nothing is known of other code, which gets large batches in turn.
+
+    In 8 bits, the last ``block`` runs apart and unrounded, as it does once it is tuned.
     """
 
     def __init__(self, encoder: Encoder, device: torch.device, roots: list[nn.Module]) -> None:
         self._network, self._device = encoder.network, device
-        self._halved = encoder.record.get(precision.KEY) == precision.HALF
+        self._halved = encoder.record.get(KEY) == HALF
         known = isinstance(self._network, nn.Module) and not encoder.record.get("custom")
         self.is_shared = known and device.type == "cpu"
         self.batch = _SMALL_BATCH * (1 + self._halved) if self.is_shared else _BATCH
-        self._packing = packing.Packing() if self.is_shared and packing.is_worthwhile() else None
+        is_rounded = self.is_shared and encoder.record.get(KEY) == INT8
+        self._rounding = encoder.eight_bits if is_rounded else nullcontext()
+        self.block = encoder.last_block if is_rounded else None
         kinds = [p.dtype for root in roots for p in root.parameters() if p.is_floating_point()]
         # The ways to give a batch, in the order to try them. Convolutions prefer channels last.
         self._ways: list[dict[str, Any]] = [
@@ -93,13 +100,17 @@ class Runner:
             )
         return to_numpy(output).reshape(len(images), -1).astype(np.float32)
 
+    def _rounded(self, batch: Tensor) -> Any:
+        with self._rounding:
+            return self._network(batch)
+
     def _output(self, batch: Tensor) -> Any:
         halving = torch.autocast(self._device.type, torch.bfloat16) if self._halved else None
-        packed = self._packing if len(batch) > 1 else None  # a lone query would not repay it
+        network = partial(self.block.through, self._rounded) if self.block else self._rounded
         for place, way in enumerate(ways := self._ways):
             try:
-                with torch.no_grad(), halving or nullcontext(), packed or nullcontext():
-                    output = self._network(batch.to(**way))
+                with torch.no_grad(), halving or nullcontext():
+                    output = network(batch.to(**way))
             except RuntimeError as error:
                 failure = error
             else:

@@ -1,7 +1,6 @@
-"""Threads, small batches, channels last, packing and bfloat16, each against a plain loop."""
+"""Threads, small batches, channels last and bfloat16, each against a plain loop."""
 
 import gc
-from collections import Counter
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from torchvision import models
 
 from mxl_torch import Index
 from mxl_torch.data import read
-from mxl_torch.data.images import packing, precision
+from mxl_torch.data.images import precision
 from mxl_torch.data.images.models.interface import Encoder
 from mxl_torch.data.images.running import evaluating
 
@@ -55,66 +54,6 @@ def test_a_model_that_refuses_channels_last_gets_the_usual_layout():
         assert_array_equal(run(list(images)), images.flatten(1))
 
 
-needs_packing = pytest.mark.skipif(
-    torch.backends.cpu.get_cpu_capability() != "AVX512", reason="packing needs AVX-512"
-)
-
-
-def run_as_a_library_model(network, images, **record):
-    """Its rows, and how often each of torch's operations ran."""
-    encoder = Encoder({"name": "some", **record}, None, network)
-    with evaluating(encoder, torch.device("cpu")) as run, torch.profiler.profile() as profile:
-        run(list(images.flip(-1)))
-        rows = run(list(images))
-    return rows, Counter(event.name.partition("::")[2] for event in profile.events())
-
-
-@needs_packing
-@pytest.mark.parametrize("kind", ["float32", "bfloat16"])
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda: models.VisionTransformer(32, 8, 2, 2, 24, 40, representation_size=7),
-        lambda: models.SwinTransformer([4, 4], 12, [1, 1], [2, 2], [4, 4]),
-        lambda: models.ConvNeXt([models.convnext.CNBlockConfig(10, None, 2)]),
-    ],
-    ids=["vit", "swin", "convnext"],
-)
-def test_packed_layers_give_the_plain_ones_rows(build, kind):
-    torch.manual_seed(0)
-    network, images = build().eval(), torch.randn(3, 3, 32, 32)
-    for parameter in network.parameters():
-        parameter.data += 0.2 * torch.randn_like(parameter)
-    rows, ran = run_as_a_library_model(network, images, precision=kind)
-    assert ran["_linear_pointwise"] == 2 * ran["_reorder_linear_weight"] > 0
-    least, most = (0, 1e-5) if kind == "float32" else (1e-4, 0.03)
-    assert least <= errors(rows, network(images).detach().numpy()).max() < most
-
-
-@needs_packing
-def test_what_is_not_packed_runs_as_usual(monkeypatch):
-    class Changing(nn.Linear):
-        def forward(self, rows):
-            return nn.functional.linear(rows, scratch.copy_(self.weight * rows[0, 0]))
-
-    torch.manual_seed(0)
-    scratch, images = torch.empty(4, 4), torch.randn(2, 3, 1, 4)
-    layers = nn.Linear(12, 4, bias=False), Changing(4, 4), nn.Linear(4, 4), nn.Linear(4, 4)
-    network = nn.Sequential(nn.Flatten(), *layers).requires_grad_(False)
-
-    def packed_layers(images, **record):
-        rows, ran = run_as_a_library_model(network, images, **record)
-        assert_allclose(rows, network(images), atol=1e-6)
-        return ran["_reorder_linear_weight"]
-
-    assert packed_layers(images) == 3
-    assert packed_layers(images[:1]) == packed_layers(images, custom=True) == 0
-    monkeypatch.setattr(packing, "_MOST_BYTES", 4 * (12 * 4 + 4 * 4))
-    assert packed_layers(images) == 2
-    monkeypatch.setattr(torch.ops.mkldnn, "_linear_pointwise", torch.ops.aten.linear)
-    assert packed_layers(images) == 0  # as if its arguments had changed
-
-
 def test_bfloat16_is_close_is_recorded_and_is_followed(photos, resnet, tmp_path, monkeypatch):
     monkeypatch.setattr(precision, "has_bfloat16", lambda _: True)
     (options, expected), cache = resnet, tmp_path / "cache"
@@ -154,5 +93,5 @@ def test_where_bfloat16_is_not_used_it_says_so_and_is_not_recorded(photos, resne
         with pytest.warns(UserWarning, match=f"bfloat16 is not used: .*{cause}"):
             dataset = read(photos, **options, precision="bfloat16")
         assert dataset.source == read(photos, **options).source
-    with pytest.raises(ValueError, match="must be 'float32' or 'bfloat16', got 'half'"):
+    with pytest.raises(ValueError, match="must be 'float32', 'bfloat16' or 'int8', got 'half'"):
         read(photos, precision="half")

@@ -6,7 +6,6 @@ import copy
 import functools
 import json
 import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -433,7 +432,4 @@ def test_an_unfit_onnx_model_is_named(monkeypatch):
             encoded("m.onnx")
     Path("m.onnx").write_text("nonsense")
     with pytest.raises(ValueError, match="damaged, or not an ONNX model"):
-        encoded("m.onnx")
-    monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    with pytest.raises(ImportError, match="onnx extra"):
         encoded("m.onnx")

@@ -40,8 +40,10 @@ def test_a_model_by_its_id_gives_what_its_library_gives(folder, tmp_path, name, 
     processor = transformers.AutoImageProcessor.from_pretrained(name)
     with torch.no_grad():
         expected = model(**processor(images=PHOTOS, return_tensors="pt")).pooler_output.flatten(1)
+    exact = read(folder, encoder=name, precision="float32", progress=False)
+    assert_allclose(exact.signatures, expected, atol=1e-3)
     found = read(folder, encoder=name, progress=False)
-    assert_allclose(found.signatures, expected, atol=1e-3)
+    assert torch.cosine_similarity(torch.tensor(found.signatures), expected).min() > 0.99
     record = found.source["encoder"]
     assert (record["name"], record["commit"] in weights, "weights" in record) == (name, True, False)
 

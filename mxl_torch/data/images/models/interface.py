@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from mxl_torch._inputs.arrays import to_numpy
 from mxl_torch._runtime.outputs import check_not_output
+from mxl_torch.data.images.eight_bits import EightBits
 from mxl_torch.data.images.tuning.last_block import LastBlock
 
 Prepare = Callable[[Image.Image], Tensor]
@@ -40,6 +41,11 @@ class Encoder:
         if self.record.get("custom") or not isinstance(self.network, nn.Module):
             return None
         return LastBlock.of(self.network, self.prepare(fixed_picture()))
+
+    @cached_property
+    def eight_bits(self) -> EightBits:
+        """What rounds the network's products, and keeps its rounded weights."""
+        return EightBits()
 
 
 def resized(size: tuple[int, int], image: Image.Image) -> Tensor:

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from mxl_torch._inputs.arrays import Array
 from mxl_torch._runtime.arguments import argument
-from mxl_torch._runtime.extras import optional
 from mxl_torch._runtime.storage import check_readable
 from mxl_torch.data.images.models import timm_models, transformers_models
 from mxl_torch.data.images.models.interface import (
@@ -72,6 +71,8 @@ def load(path: Path, size: int | None, usual_size: int, recorded: dict[str, Any]
 
     What was ``recorded`` is made again, even if it makes poor signatures.
     """
+    import onnx
+
     network = _network(path)
     # Large weights are in a file that is named after the model's.
     files = [
@@ -93,7 +94,6 @@ def load(path: Path, size: int | None, usual_size: int, recorded: dict[str, Any]
         height, width = (side or size or usual_size for side in sides)
         record |= {} if all(sides) else {"size": size or usual_size}
         prepare = partial(resized, (width, height))
-    onnx = optional("onnx", "onnx", f"{path}: an ONNX encoder")
     graph = onnx.load(path, load_external_data=False).graph
     if output := recorded.get("output") if recorded else _best_output(graph, network):
         record["output"] = output
@@ -142,12 +142,13 @@ def _weights_hash(onnx: Any, graph: Any, path: Path) -> str:
 
 
 def _network(path: Path, changed: bytes | None = None, output: str | None = None) -> _Network:
-    runtime = optional("onnxruntime", "onnx", f"{path}: an ONNX encoder")
-    options = runtime.SessionOptions()
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
     file = changed or str(check_readable(path))
     try:
-        session = runtime.InferenceSession(file, options, providers=["CPUExecutionProvider"])
+        session = onnxruntime.InferenceSession(file, options, providers=["CPUExecutionProvider"])
     except Exception as error:
         raise ValueError(f"{path}: damaged, or not an ONNX model ({error})") from error
     inputs = session.get_inputs()

@@ -7,7 +7,7 @@ weight matrices, and the last one through which everything passes is found by tr
 
 import copy
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -27,6 +27,11 @@ _TRIED = 6  # blocks, from the last
 _EXACT, _HALVED = 1e-4, 1e-2
 _FED: ContextVar[Tensor] = ContextVar("fed")
 _HEARD: ContextVar[Tensor] = ContextVar("heard")
+_STOPS = ContextVar("stops", default=False)
+
+
+class _ReachedError(Exception):
+    """The network has come to its last block, and need not go on."""
 
 
 class Tail(nn.Module):
@@ -113,9 +118,22 @@ class LastBlock:
 
         def hear(_: nn.Module, arguments: tuple[Any, ...]) -> None:
             _HEARD.set(_halved(arguments[0]))
+            if _STOPS.get():
+                raise _ReachedError
 
         with self.module.register_forward_pre_hook(hear):
             yield
+
+    def through(self, network: Callable[[Tensor], Any], images: Tensor) -> Tensor:
+        """While `listening`: the network up to this block, and then the cheaper tail."""
+        stops = _STOPS.set(True)
+        try:
+            with suppress(_ReachedError):
+                network(images)
+        finally:
+            _STOPS.reset(stops)
+        signatures: Tensor = self.tail(self.heard())
+        return signatures
 
     def heard(self) -> Tensor:
         """``(B, ...)`` tokens, in half precision."""
