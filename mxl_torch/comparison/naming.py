@@ -11,7 +11,6 @@ from mxl_torch._inputs.arrays import Array, pieces
 from mxl_torch.comparison.scored import Scored
 from mxl_torch.retrieval.changing import indexed
 from mxl_torch.retrieval.naming.namer import Namer
-from mxl_torch.retrieval.naming.rates import limit_for
 from mxl_torch.retrieval.projection import searchable
 from mxl_torch.retrieval.scoring.ranking import Gallery
 from mxl_torch.retrieval.scoring.search import Search
@@ -68,9 +67,7 @@ class Naming:
         # A rate changes no candidate, but only how near a query must be to get its first one.
         is_right, nearest = answers.candidates[:, 0] == truth, answers.nearest.distances[:, 0]
         limits = {
-            rate: limit_for(rate, namer._witnesses)
-            for rate in _RATES
-            if rate >= (namer.lowest_rate() or 1)
+            rate: namer.limit_for(rate) for rate in _RATES if rate >= (namer.lowest_rate() or 1)
         }
         found = rightly | {rate: is_right & (nearest <= limit) for rate, limit in limits.items()}
         return [{"rate": rate, "rightly": float(named.mean())} for rate, named in found.items()]

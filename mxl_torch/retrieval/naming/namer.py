@@ -80,7 +80,7 @@ class Namer:
         chances = np.take_along_axis(chances, order, 1)
         is_unknown = 1 - chances[:, :_WEIGHED].sum(1) > chances[:, 0]
         if rate is not None and len(self._names):
-            is_unknown = nearest.distances[:, 0] > rates.limit_for(rate, self._witnesses)
+            is_unknown = nearest.distances[:, 0] > self.limit_for(rate)
         found, chances = found._take(order[:, :top]), chances[:, :top]
         labels = np.where(is_unknown, "", found.labels[:, 0])
         return Answers(
@@ -173,6 +173,10 @@ class Namer:
         """The squared distance to the nearest item of another class than each point's own."""
         squares, rows = self._search(points, 2, 2, "")
         return np.where(self._codes[rows] == own[:, None], np.inf, squares).min(1)
+
+    def limit_for(self, rate: float) -> float:
+        """The distance within which that share of the strangers comes to an item."""
+        return rates.limit_for(rate, self._witnesses)
 
     def lowest_rate(self) -> float | None:
         """The lowest unknown rate that it supports, if any. Below it, one class would decide."""
