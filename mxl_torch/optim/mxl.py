@@ -10,7 +10,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from mxl_torch.optim import ordinary, update
 from mxl_torch.optim.options import ADAMW_DEFAULTS, check_matrix, check_options, describe, plain
-from mxl_torch.optim.restore import FORMAT_VERSION, restored_states, upgraded
+from mxl_torch.optim.restore import FORMAT_VERSION, restored_states, upgraded, upgraded_state
 from mxl_torch.optim.rules.turn import USUAL_LR, State, stack
 from mxl_torch.psd.spectral import without_autocast
 
@@ -46,8 +46,11 @@ class MXL(Optimizer):
         exact_trace: Keep the trace equal to ``max_trace``, as for a density matrix.
         optimistic: Play as if the last gradient will come again, without an average. Use it when
             parameters compete, as in a zero-sum game. With a schedule, it adds just the look ahead.
-        precondition: Give each direction a step of its own. Use it for minibatches, kinks or bad
-            scaling. ``lr`` then chooses no schedule, and scales the step by ``lr / 2``.
+        precondition: By default, the gradients are whitened. False saves that, and two of a
+            step's three eigendecompositions. True gives each direction a step of its own, which
+            suits a noisy loss whose optimum stays put; ``lr`` then chooses no schedule, and scales
+            the step by ``lr / 2``. Momentum keeps those steps from shrinking, so give
+            ``OneCycleLR`` its ``cycle_momentum=False``.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
         momentum: Replaces ``G`` by its exponential moving average with this decay.
         weight_decay: Adds ``weight_decay * X`` to ``G``, as Adam and SGD do.
@@ -79,7 +82,7 @@ class MXL(Optimizer):
         adaptive: bool | None = None,
         exact_trace: bool = False,
         optimistic: bool = False,
-        precondition: bool = False,
+        precondition: bool | None = None,
         block_dims: int = 0,
         momentum: float = 0.0,
         weight_decay: float = 0.0,
@@ -111,6 +114,9 @@ class MXL(Optimizer):
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):
             options.update(upgraded(options))
+        for group in self.param_groups:
+            for parameter in self.state.keys() & group["params"]:
+                self.state[parameter] = upgraded_state(self.state[parameter], group["block_dims"])
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group after checking it. A refused group leaves the optimizer as it was.
@@ -148,7 +154,8 @@ class MXL(Optimizer):
         """Update every parameter that has a gradient.
 
         A PSD parameter that is infeasible or singular, at the start or after an edit, is first
-        moved inside the feasible set, with a warning.
+        moved inside the feasible set, with a warning. Unless ``adaptive`` is False, it stays as it
+        is if its gradient is over ten times as large as the recent ones, until that proves to last.
 
         Args:
             closure: Computes the loss and its gradients. It is called once, before the update.

@@ -2,18 +2,36 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mxl_torch.optim import ordinary, update
 from mxl_torch.optim.options import check_options, describe
+from mxl_torch.optim.outliers import Watch
+from mxl_torch.optim.rules.pace import Pace
+from mxl_torch.psd.spectral import widest_dtype
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def upgraded(group: dict[str, Any]) -> dict[str, Any]:
     """A group's options in the newest format. The first had only the paper's schedule."""
     first = {"scheduled": True, "exact_trace": False, "optimistic": False}
     return first | {"precondition": False} | group | {"mxl_format": FORMAT_VERSION}
+
+
+def upgraded_state(state: dict[str, Any], block_dims: int) -> dict[str, Any]:
+    """A parameter's state in the newest format. Up to the third, there was no `Watch`, and some
+    numbers stood in unnamed rows. The keys tell, since `fit`'s checkpoints store no groups.
+    """
+    if "output" not in state or "gradient_peak" in state:
+        return state
+    state, output = dict(state), state["output"]
+    for row, names in ("statistics", Pace._fields), ("slack", ("slack_moment", "slack_drift")):
+        if row in state:
+            state.update(zip(names, state.pop(row).unbind(-1), strict=True))
+    zeros = output.new_zeros(output.shape[: -2 - block_dims], dtype=widest_dtype(output).to_real())
+    return state | Watch(zeros, zeros + int(state["step"]), torch.zeros_like(zeros))._asdict()
 
 
 def restored_states(groups: list[dict[str, Any]], saved: dict[str, Any]) -> dict[Tensor, Any]:
@@ -46,6 +64,7 @@ def restored_states(groups: list[dict[str, Any]], saved: dict[str, Any]) -> dict
             if state := saved["state"].get(key):
                 parameter = group["params"][position]
                 if group["psd"]:
+                    state = upgraded_state(state, saved_group["block_dims"])
                     fresh = update.initial_state(parameter, saved_group)
                 else:
                     fresh = ordinary.initial_state(parameter, saved_group["amsgrad"])

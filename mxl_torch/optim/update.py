@@ -9,9 +9,11 @@ from torch import Tensor
 
 from mxl_torch.optim.boundary import ABOVE, score_from_parameter
 from mxl_torch.optim.options import ORDINARY_HINT
+from mxl_torch.optim.outliers import Watch, judged
 from mxl_torch.optim.rules import rule_of
 from mxl_torch.optim.rules.turn import State, Turn
 from mxl_torch.psd.blocks import diagonal, entries, pool, spread
+from mxl_torch.psd.sketch import largest_entry
 from mxl_torch.psd.spectral import hermitian_part, widest_dtype, working_dtype
 
 
@@ -23,11 +25,12 @@ def initial_state(parameter: Tensor, group: dict[str, Any]) -> State:
     which equals no parameter, so the first step derives the score as it would after an edit.
     """
     score = parameter.new_zeros(parameter.shape, dtype=widest_dtype(parameter))
-    work = working_dtype(parameter.dtype)
+    work, bounds = working_dtype(parameter.dtype), score.shape[: -2 - group["block_dims"]]
     return {
         "step": 0,
         "output": parameter.new_full(parameter.shape, torch.nan),
         "momentum_buffer": torch.zeros_like(score, dtype=work),
+        **{key: score.real.new_zeros(bounds) for key in Watch._fields},
         **rule_of(group).initial_state(score, group["block_dims"], work),
     }
 
@@ -51,24 +54,37 @@ def advance(
     ``values`` and ``gradients`` stack one parameter for each of ``states``. ``describe`` names the
     parameter at a position in the stack.
     """
-    ascent, rule = _ascent(values, gradients, group), rule_of(group)
+    ascent, lr, block_dims = _ascent(values, gradients, group), group["lr"], group["block_dims"]
     turn = Turn(states, group, values.dtype, ascent, ascent, {})
     _follow_edits(turn, values, describe)
-    averaged = {}
+    size = largest_entry(ascent, block_dims)
+    kept, skipped = _set_outliers_aside(turn, size)
     if momentum := float(group["momentum"]):
-        turn.direction = ascent.lerp(turn["momentum_buffer"].to(ascent.dtype), momentum)
-        averaged = {"momentum_buffer": turn.direction}
+        before = turn["momentum_buffer"].to(ascent.dtype)
+        turn.direction = ascent.lerp(before, momentum)
+        kept["momentum_buffer"] = _where(skipped, before, turn.direction)
+        size = largest_entry(turn.direction, block_dims)
 
-    new, size = rule.step(turn)
+    new = rule_of(group).step(turn)
 
-    # Where the step was zero, the parameter stays bit for bit, and a rule learns nothing from it.
-    lr, block_dims = float(group["lr"]), group["block_dims"]
-    moved = entries(turn.direction != 0, block_dims).any(-1) if momentum else size
-    if not (lr and moved.all()):
-        moved = (moved != 0) & (lr != 0)
+    # Where there is no step, the parameter stays bit for bit, and a rule learns nothing from it.
+    moved = (size != 0) & ~skipped & bool(lr)
+    if not moved.all():
         for key in new.keys() - {"gradient_scale"}:
             new[key] = _where(moved, new[key], values if key == "output" else turn[key])
-    return new | averaged
+    return new | kept
+
+
+def _set_outliers_aside(turn: Turn, size: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+    """Zero the outsized gradients of a turn. Gives the new `Watch` and a mask of those bounds."""
+    if not turn.group["adaptive"]:  # the paper's recursion takes every gradient as it is
+        return {}, torch.zeros_like(size, dtype=torch.bool)
+    watch, skipped, forgotten = judged(Watch(*(turn[key] for key in Watch._fields)), size)
+    if (skipped | forgotten).any():
+        turn.ascent.masked_fill_(turn.spread(skipped), 0)
+        for key in ("momentum_buffer", *rule_of(turn.group).SIZES):
+            turn.fresh[key] = _where(forgotten, torch.zeros_like(turn[key]), turn[key])
+    return watch._asdict(), skipped
 
 
 def _ascent(values: Tensor, gradients: Tensor, group: dict[str, Any]) -> Tensor:

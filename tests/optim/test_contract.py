@@ -16,7 +16,19 @@ from mxl_torch import MXL, psd
 
 DTYPES = [torch.float32, torch.float64, torch.complex64, torch.complex128, torch.bfloat16]
 LAYOUTS = {"single": ((4, 4), 0), "batched": ((3, 4, 4), 0), "blocks": ((2, 3, 4, 4), 1)}
-RULES = ["default", "scheduled", "preconditioned"]
+RULES = {
+    "default": {},
+    "unwhitened": {"precondition": False},
+    "preconditioned": {"precondition": True},
+    "optimistic": {"optimistic": True},
+    "scheduled": {},
+}
+# Any two of a dtype, a layout and a rule meet in some case.
+CASES = [
+    (dtype, list(LAYOUTS)[(i + j) % len(LAYOUTS)], rule)
+    for i, dtype in enumerate(DTYPES)
+    for j, rule in enumerate(RULES)
+]
 
 
 @dataclass
@@ -24,8 +36,11 @@ class Case:
     dtype: torch.dtype
     shape: tuple
     block_dims: int
-    scheduled: bool = True
-    precondition: bool = False
+    rule: str = "scheduled"
+
+    @property
+    def precondition(self):
+        return self.rule == "preconditioned"
 
     def noise(self, seed):
         return random_matrices(self.shape, self.dtype, seed)
@@ -36,11 +51,11 @@ class Case:
     def build(self, start=None, **options):
         matrix = torch.nn.Parameter(self.feasible() if start is None else start.clone())
         lr = options.pop("lr", 2.0)
-        options |= {"lr": lr} if self.scheduled else {}
-        if self.precondition and not options.keys() & {"decay_power", "adaptive"}:
-            options |= {"precondition": True, "optimistic": False}
+        options |= {"lr": lr} if self.rule == "scheduled" else {}
+        if not options.keys() & {"decay_power", "adaptive"}:
+            options |= RULES[self.rule] | ({"optimistic": False} if self.precondition else {})
         optimizer = MXL([("metric", matrix)], block_dims=self.block_dims, **options)
-        if not self.scheduled:
+        if self.rule != "scheduled":
             optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] = lr
         return matrix, optimizer
 
@@ -61,13 +76,19 @@ class Case:
         assert_close(widen(found), widen(expected), atol=tolerance, rtol=0)
 
 
-@pytest.fixture(
-    params=[(dtype, name, rule) for dtype in DTYPES for name in LAYOUTS for rule in RULES],
-    ids=lambda param: "-".join(map(str, param)).removeprefix("torch."),
-)
+def name_of(param):
+    return "-".join(map(str, param)).removeprefix("torch.")
+
+
+@pytest.fixture(params=CASES, ids=name_of)
 def case(request):
     dtype, layout, rule = request.param
-    return Case(dtype, *LAYOUTS[layout], rule == "scheduled", rule == "preconditioned")
+    return Case(dtype, *LAYOUTS[layout], rule)
+
+
+of_the_schedule = pytest.mark.parametrize(
+    "case", [case for case in CASES if case[2] == "scheduled"], ids=name_of, indirect=True
+)
 
 
 def through_a_file(value):
@@ -219,6 +240,7 @@ SCHEDULERS = [
 ]
 
 
+@of_the_schedule
 @pytest.mark.parametrize("wrap", [float, torch.tensor])
 def test_schedulers_set_the_rate_and_the_momentum(case, wrap):
     for schedule in SCHEDULERS:
@@ -237,7 +259,7 @@ def test_schedulers_set_the_rate_and_the_momentum(case, wrap):
 
 @pytest.mark.parametrize("schedule", SCHEDULERS)
 def test_a_scheduler_scales_the_default_rules_step(schedule):
-    case = Case(torch.float64, (4, 4), 0, scheduled=False)
+    case = Case(torch.float64, (4, 4), 0, "default")
     (matrix, optimizer), plain = case.build(), case.build()
     scheduler, group = schedule(optimizer), optimizer.param_groups[0]
     share, start = float(group["lr"]) / 2 * (1 - group["momentum"]), case.feasible()
@@ -253,6 +275,7 @@ def test_a_scheduler_scales_the_default_rules_step(schedule):
     assert case.loss(matrix) < case.loss(start)
 
 
+@of_the_schedule
 @pytest.mark.parametrize("cycle", [False, True])
 @pytest.mark.parametrize(
     "options", [{}, {"lr": 0.1, "betas": (0.5, 0.9), "weight_decay": 0.1, "amsgrad": True}]

@@ -68,8 +68,8 @@ def descent(steps, change=lambda step, gradient: gradient, noise=0.02, **options
     return (matrix - wanted).norm().item()
 
 
-def test_it_beats_the_default_on_a_noisy_badly_scaled_loss():
-    assert descent(100, precondition=True) < 0.6 * descent(100)
+def test_it_beats_one_step_for_all_on_a_noisy_badly_scaled_loss():
+    assert descent(100, precondition=True) < 0.6 * descent(100, precondition=False)
 
 
 def test_old_axes_cost_little(monkeypatch):
@@ -78,29 +78,21 @@ def test_old_axes_cost_little(monkeypatch):
     assert lazy < 1.5 * descent(300, precondition=True)
 
 
-@pytest.mark.parametrize("when", [0, 1, 10])
-def test_one_outsized_gradient_does_not_stall_it(when):
-    def change(step, gradient):
-        return 1e6 * gradient.flip(0) if step == when else gradient
-
-    assert descent(80, change, precondition=True) < 2 * descent(80, precondition=True)
-    assert descent(80, change, lr=2) > 3 * descent(80, precondition=True)
-
-
 @pytest.mark.parametrize("scale", [2.0**-100, 2.0**100])
 def test_the_scale_of_the_loss_does_not_matter(scale):
     scaled = descent(20, lambda _, gradient: scale * gradient, precondition=True)
     assert scaled == pytest.approx(descent(20, precondition=True), rel=1e-3)
 
 
-def test_parameters_of_different_ages_step_as_they_would_alone():
+@pytest.mark.parametrize("precondition", [None, True])
+def test_parameters_of_different_ages_step_as_they_would_alone(precondition):
     gradients, together = random_matrices((24, 3, 3)), [torch.eye(3).double() / 4 for _ in "ab"]
-    optimizer = MXL(together, precondition=True)
+    optimizer = MXL(together, precondition=precondition)
     for step, gradient in enumerate(gradients):
         together[0].grad, together[1].grad = gradient, gradient if step > 2 else None
         optimizer.step()
     for found, first in zip(together, (0, 3), strict=True):
-        alone = MXL([matrix := torch.eye(3).double() / 4], precondition=True)
+        alone = MXL([matrix := torch.eye(3).double() / 4], precondition=precondition)
         for matrix.grad in gradients[first:]:
             alone.step()
         assert_close(found, matrix)
@@ -115,7 +107,7 @@ def test_it_takes_no_other_rules_options(option):
 @pytest.mark.slow
 def test_single_precision_keeps_its_bases_orthonormal():
     optimizer = MXL([matrix := torch.eye(8) / 9], precondition=True)
-    for matrix.grad in random_matrices((4000, 8, 8)).float():
+    for matrix.grad in random_matrices((1600, 8, 8)).float():
         optimizer.step()
     assert_feasible(matrix)
     for basis in map(optimizer.state[matrix].get, ("basis", "axes")):

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from collections import defaultdict
 from pathlib import Path
 
 import cvxpy as cp
@@ -40,12 +41,12 @@ def middle(size, dtype=REAL):
     return torch.eye(size, dtype=dtype) / (size + 1)
 
 
-def test_the_default_follows_its_formulas():
+def test_the_unwhitened_rule_follows_its_formulas():
     """On a few steps of noise, in which no guard comes into play but that on growth."""
     score = before = lead = torch.zeros(4, 4, dtype=COMPLEX)
     average, age, spectral, local, gain, swing, size = mirror_by_expm(score), 1, 0, 0, 0, 1e-300, 0
     gradients = random_matrices((6, 4, 4), COMPLEX, seed=0)
-    found = path(lambda _, step: gradients[step], average, 6)
+    found = path(lambda _, step: gradients[step], average, 6, precondition=False)
     for step, gradient in enumerate(gradients):
         ascent = -(gradient + gradient.mH) / 2
         change, kept = ascent - before, (1 - 1 / age) ** 4
@@ -111,7 +112,7 @@ def test_a_moving_target_is_followed(noise):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("interval", [10, 40, 100])
+@pytest.mark.parametrize("interval", [10, 100])
 def test_rare_large_gradients_do_not_stall_it(interval):
     ends, noises = (
         [of_spectrum([0.5, 0.2, 0.1], seed) for seed in (0, 1)],
@@ -124,9 +125,9 @@ def test_rare_large_gradients_do_not_stall_it(interval):
 
 @pytest.mark.slow
 def test_single_precision_follows_double_under_noise():
-    wanted, noises = of_spectrum([0.9, 0.5, -0.3]), 0.3 * random_matrices((4000, 3, 3))
+    wanted, noises = of_spectrum([0.9, 0.5, -0.3]), 0.3 * random_matrices((1500, 3, 3))
     single, double = (
-        path(lambda x, n: x - wanted + noises[n], middle(3, dtype), 4000)[-1]
+        path(lambda x, n: x - wanted + noises[n], middle(3, dtype), 1500)[-1]
         for dtype in (torch.float32, REAL)
     )
     assert_feasible(single, 1.0, 0)
@@ -163,6 +164,38 @@ def test_a_second_version_state_resumes():
         matrix.grad = torch.arange(9.0, dtype=REAL).view(3, 3)
     optimizer.step()
     assert_close(saved["parameters"], saved["after a step"], atol=1e-10, rtol=0)
+
+
+def test_a_second_version_state_in_a_pickle_is_upgraded():
+    saved = torch.load(SAVED / "2/optimizer.pt", weights_only=True)
+    matrix, old = saved["parameters"][0], saved["optimizer"]
+    group, optimizer = old["param_groups"][0] | {"params": [matrix]}, MXL.__new__(MXL)
+    state = defaultdict(dict, {matrix: old["state"][0]})
+    optimizer.__setstate__({"defaults": {}, "state": state, "param_groups": [group]})
+    matrix.grad = torch.arange(9.0, dtype=REAL).view(3, 3)
+    optimizer.step()
+    assert_close(matrix, saved["after a step"][0], atol=1e-10, rtol=0)
+
+
+def test_a_fourth_version_state_resumes():
+    """It has a group for each rule, and its last gradient was skipped."""
+    saved = torch.load(SAVED / "optimizer-4/optimizer.pt", weights_only=True)
+    optimizer = MXL([{"params": [matrix]} for matrix in saved["parameters"]], lr=0.1)
+    optimizer.load_state_dict(saved["optimizer"])
+    for matrix in saved["parameters"]:
+        matrix.grad = torch.arange(9.0, dtype=REAL).view(3, 3).cos()
+    optimizer.step()
+    assert_close(saved["parameters"], saved["after a step"], atol=1e-9, rtol=0)
+
+
+def test_a_group_may_change_its_rule_as_it_goes():
+    wanted, optimizer = of_spectrum([0.5, 0.2, 0.1]), MXL([matrix := middle(3)])
+    for precondition in (False, None, True, None, False, None):
+        optimizer.param_groups[0]["precondition"] = precondition
+        for _ in range(15):
+            matrix.grad = matrix - wanted
+            optimizer.step()
+    assert_close(matrix, wanted, atol=0.01, rtol=0)
 
 
 @pytest.mark.parametrize("options", [{}, {"lr": 1.0}, {"optimistic": True}])

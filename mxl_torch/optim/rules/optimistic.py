@@ -13,9 +13,8 @@ import torch
 from torch import Tensor
 
 from mxl_torch.optim.rules.turn import USUAL_LR, State, Turn
-from mxl_torch.psd.blocks import entries
 
-MARK = "variation"
+MARK, SIZES = "variation", ("previous", "variation")
 
 
 def initial_state(score: Tensor, block_dims: int, dtype: torch.dtype) -> State:
@@ -31,10 +30,8 @@ def started(turn: Turn, score: Tensor) -> dict[str, Tensor]:
     return {"score": score, "anchor": score}
 
 
-def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:
-    """The new state, and for each bound a size of the gradient that is 0 only if that is."""
-    group, block_dims = turn.group, turn.group["block_dims"]
-    change = turn.norm(turn.ascent - turn["previous"])
+def step(turn: Turn) -> dict[str, Tensor]:
+    group, change = turn.group, turn.norm(turn.ascent - turn["previous"])
     variation = torch.hypot(turn["variation"], change)
     share = float(group["lr"]) / USUAL_LR
     size = share / variation.where(variation > 0, torch.inf)
@@ -48,4 +45,4 @@ def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:
         "anchor": anchor + pull,
         "previous": turn.ascent,
         "variation": variation,
-    }, entries(turn.ascent != 0, block_dims).any(-1)
+    }

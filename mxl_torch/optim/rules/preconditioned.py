@@ -1,4 +1,4 @@
-"""The rule for noisy or badly scaled gradients, which gives each direction a step of its own.
+"""The rule for a noisy loss whose optimum stays put, with a step of its own for each direction.
 
 It works in the score's eigenbasis, where ``X`` is ``diag(x)``. The slack is one more direction, so
 that the weights ``x`` sum to 1. With the ascent ``V``, and ``a = 1 / sqrt(n)`` at step ``n``:
@@ -14,7 +14,8 @@ below the top. Each direction's gain ``g`` follows the change ``S`` that the ste
     N <- N + a (S - N)        q_i <- (1 - a)^2 q_i + a^2 |row i of S|^2
     log g_i <- log g_i + 0.4 a (|row i of N|^2 / q_i - 1), kept within [-12, 0]
 
-The last ratio is 1 for a random walk. So a gain falls once its direction only hovers.
+The last ratio is 1 for a random walk. So a gain falls once its direction only hovers. It can
+fall so far that the parameter stops short of the optimum, and momentum keeps it from falling.
 """
 
 import torch
@@ -25,13 +26,12 @@ from mxl_torch.optim.rules.turn import USUAL_LR, State, Turn
 from mxl_torch.psd.blocks import diagonal, entries, pool
 from mxl_torch.psd.spectral import as_real, compose, eigh
 
-MARK = "gains"
+MARK, SIZES = "gains", ("scale",)
 # A wider matrix takes shorter steps, or their noise would spread its eigenvalues far apart.
 _STEP, _SHORTEST, _LONGEST = 8, 0.08, 0.5
 _ADAPTATION, _LEAST_GAIN, _RIDGE = 0.4, -12.0, 1e-6
-# A gradient counts as at most so many times the usual one. If the very first gradients prove that
-# much larger than the next, they are forgotten.
-_OUTSIZED, _FIRST_STEPS = 10.0, 3
+# With momentum, a step can outlast the gradients. It counts as at most so many times their size.
+_MOST = 10.0
 # After so many steps, the bases are made orthonormal again, and M's axes are found again. Between
 # those steps, M's diagonal on its old axes stands in for its eigenvalues.
 _TIDYING, _REFRESHING = 16, 4
@@ -39,12 +39,14 @@ _TIDYING, _REFRESHING = 16, 4
 
 def initial_state(score: Tensor, block_dims: int, dtype: torch.dtype) -> State:
     """``moment`` is ``M`` over ``scale`` squared, on its own ``axes``, and ``drift`` is
-    ``N``. ``slack`` has the slack's entries of those two. The vectors have the slack last.
+    ``N``. The slack's entries of those two are apart, and the vectors have the slack last.
     """
     bounds, count = score.shape[: -2 - block_dims], pool(diagonal(score), block_dims).shape[-1]
     matrices = {key: torch.zeros_like(score, dtype=dtype) for key in ("basis", "moment", "drift")}
     vectors = {key: score.real.new_zeros(*bounds, count + 1) for key in ("levels", "gains", "walk")}
-    numbers = {"scale": score.real.new_zeros(bounds), "slack": score.real.new_zeros(*bounds, 2)}
+    numbers = {
+        key: score.real.new_zeros(bounds) for key in ("scale", "slack_moment", "slack_drift")
+    }
     diagonal(axes := torch.zeros_like(score, dtype=dtype)).fill_(1)
     return matrices | vectors | numbers | {"axes": axes}
 
@@ -57,12 +59,11 @@ def started(turn: Turn, score: Tensor) -> dict[str, Tensor]:
     return fresh | {"basis": basis, "levels": levels}
 
 
-def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:
-    """The new state, and for each bound a size of the gradient that is 0 only if that is."""
+def step(turn: Turn) -> dict[str, Tensor]:
     levels, gains, basis = turn["levels"], turn["gains"], turn["basis"]
     rate = torch.as_tensor(turn.number(levels), dtype=levels.dtype, device=levels.device) ** -0.5
     rate = rate.expand(*levels.shape[:-1], 1)[..., 0]
-    whitened, slack, moments, size = _whitened(turn, rate)
+    whitened, slack, moments = _whitened(turn, rate)
 
     x, root = (_by_block(vector, turn) for vector in (levels.exp(), (gains / 2).exp()))
     length = min(max(_STEP / basis.shape[-1], _SHORTEST), _LONGEST)
@@ -81,9 +82,8 @@ def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:
     matrix = compose(_by_block(new_levels.softmax(-1), turn), basis)
     group, adapted = turn.group, _adapted(turn, rotation, new_levels, rate)
     output = inside(matrix, group["max_trace"], group["block_dims"], group["exact_trace"])
-    both = torch.stack([moments.pop("slack"), adapted.pop("slack")], -1)
-    new = {"output": output.to(turn.dtype), "basis": basis, "levels": new_levels, "slack": both}
-    return new | moments | adapted, size
+    new = {"output": output.to(turn.dtype), "basis": basis, "levels": new_levels}
+    return new | moments | adapted
 
 
 def _due(turn: Turn, every: int, first: int = 0) -> Tensor | None:
@@ -134,16 +134,13 @@ def _centred(ascent: Tensor, turn: Turn) -> tuple[Tensor, Tensor, Tensor]:
     return turned / turn.spread(divisor), (slack / divisor).to(wide), norm.to(wide) * largest
 
 
-def _whitened(turn: Turn, rate: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor], Tensor]:
-    """``W C`` in the eigenbasis, the slack's entry of it, the new moments, and ``C``'s size."""
+def _whitened(turn: Turn, rate: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    """``W C`` in the eigenbasis, the slack's entry of it, and the new moments."""
     turned, slack, norm = _centred(turn.ascent, turn)
-    usual, early = turn["scale"], rate >= _FIRST_STEPS**-0.5
-    afresh = (usual == 0) | early & (norm > 0) & (usual > _OUTSIZED * norm)
-    usual, rate = norm.where(afresh, usual), rate.masked_fill(afresh, 1)
-    counted = norm.minimum(_OUTSIZED * usual)
-    scale = torch.hypot((1 - rate).sqrt() * usual, rate.sqrt() * counted)
+    rate = rate.masked_fill(turn["scale"] == 0, 1)
+    scale = torch.hypot((1 - rate).sqrt() * turn["scale"], rate.sqrt() * norm)
     divisor = scale.where(scale > 0, 1)
-    share = rate * (counted / divisor) ** 2
+    share = rate * (norm / divisor) ** 2
     real = turned.dtype.to_real()
     axes = turn["axes"]
     seen = axes.mH @ turned
@@ -152,20 +149,19 @@ def _whitened(turn: Turn, rate: Tensor) -> tuple[Tensor, Tensor, dict[str, Tenso
         values, rotation = eigh(moment)
         moment = torch.diag_embed(values).to(moment.dtype).where(due, moment)
         axes = _tidied((axes @ rotation).where(due, axes), turn)
-    slack_moment = turn["slack"][..., 0].lerp(slack**2, share)
+    slack_moment = turn["slack_moment"].lerp(slack**2, share)
 
-    size = norm
     if turn.direction is not turn.ascent:
-        turned, slack, size = _centred(turn.direction, turn)
-    length = size.minimum(_OUTSIZED * usual) / divisor
+        turned, slack, norm = _centred(turn.direction, turn)
+    length = norm.minimum(_MOST * scale) / divisor
     if due is not None or turn.direction is not turn.ascent:
         seen = axes.mH @ turned
     inverse = (diagonal(moment).clamp_min(0) + _RIDGE).rsqrt() * turn.spread(length)[..., 0].to(
         real
     )
     whitened = (turn["basis"].mH @ axes * inverse[..., None, :]) @ seen
-    moments = {"axes": axes, "moment": moment, "scale": scale, "slack": slack_moment}
-    return whitened, slack * length * (slack_moment + _RIDGE).rsqrt(), moments, size
+    moments = {"axes": axes, "moment": moment, "scale": scale, "slack_moment": slack_moment}
+    return whitened, slack * length * (slack_moment + _RIDGE).rsqrt(), moments
 
 
 def _adapted(turn: Turn, rotation: Tensor, levels: Tensor, rate: Tensor) -> dict[str, Tensor]:
@@ -182,7 +178,7 @@ def _adapted(turn: Turn, rotation: Tensor, levels: Tensor, rate: Tensor) -> dict
     drift = rotation.mH @ drift @ rotation
     diagonal(drift).add_(share[..., 0] * new)
     slack_change = levels[..., -1] - before[..., -1]
-    slack_drift = turn["slack"][..., 1].lerp(slack_change, rate)
+    slack_drift = turn["slack_drift"].lerp(slack_change, rate)
     shares = (rotation.conj() * rotation).real
 
     def turned(vector: Tensor) -> Tensor:
@@ -195,4 +191,4 @@ def _adapted(turn: Turn, rotation: Tensor, levels: Tensor, rate: Tensor) -> dict
     drifted = _pooled(torch.linalg.vector_norm(as_real(drift), dim=-1), slack_drift, turn) ** 2
     ratio = (drifted / walk).where(walk > 0, 1)
     gains = (turned(turn["gains"]) + _ADAPTATION * (1 - kept) * (ratio - 1)).clamp(_LEAST_GAIN, 0)
-    return {"gains": gains, "walk": walk, "drift": drift, "slack": slack_drift}
+    return {"gains": gains, "walk": walk, "drift": drift, "slack_drift": slack_drift}

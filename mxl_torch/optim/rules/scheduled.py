@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mxl_torch.optim.rules.turn import State, Turn
 
-MARK = "gradient_scale"
+MARK, SIZES = "gradient_scale", ("gradient_scale",)
 
 
 def initial_state(score: Tensor, block_dims: int, dtype: torch.dtype) -> State:
@@ -21,8 +21,7 @@ def started(turn: Turn, score: Tensor) -> dict[str, Tensor]:
     return {"score": score}
 
 
-def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:
-    """The new state, and for each bound a size of the gradient that is 0 only if that is."""
+def step(turn: Turn) -> dict[str, Tensor]:
     group, norm = turn.group, turn.norm(turn.ascent)
     count = turn.number(norm)
     scale = torch.hypot(turn["gradient_scale"] * (1 - 1 / count) ** 0.5, norm * count**-0.5)
@@ -32,4 +31,4 @@ def step(turn: Turn) -> tuple[dict[str, Tensor], Tensor]:
     score = turn.moved(turn["score"], size)
     played = turn.moved(score, size) if group["optimistic"] else score
     output = turn.mapped(played, turn.dtype, group["max_trace"])
-    return {"score": score, "output": output, "gradient_scale": scale}, norm
+    return {"score": score, "output": output, "gradient_scale": scale}
