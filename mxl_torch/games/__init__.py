@@ -16,7 +16,8 @@ from mxl_torch.games.equilibrium import (
 )
 from mxl_torch.games.feedback import Asynchronous, Noise
 from mxl_torch.games.game import Game, Player
-from mxl_torch.games.learning import History, play
+from mxl_torch.games.history import History
+from mxl_torch.games.learning import play
 from mxl_torch.games.medium_access import MediumAccess, collision, log_utility, quadratic_utility
 from mxl_torch.games.mimo import MIMOGame
 from mxl_torch.games.network import CellularNetwork

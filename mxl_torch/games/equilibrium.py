@@ -10,6 +10,7 @@ from torch import Tensor
 from mxl_torch.games.game import Game, Player, Profile
 from mxl_torch.psd import mirror_map, optimality_gap
 from mxl_torch.psd.blocks import inner, spread
+from mxl_torch.psd.spectral import eigh, widest_dtype
 
 
 def nash_gap(game: Game, actions: Profile) -> Tensor:
@@ -76,7 +77,7 @@ def game_hessian(game: Game, actions: Profile) -> Tensor:
         actions: One action for each player, without batch dimensions.
 
     Returns:
-        A symmetric ``(m, m)`` matrix in float64, for ``m`` coordinates in all.
+        A symmetric ``(m, m)`` matrix for ``m`` coordinates in all, in float64 if the device has it.
 
     Raises:
         ValueError: If the game or the actions are batched, or the actions do not fit the players.
@@ -106,7 +107,7 @@ def game_hessian(game: Game, actions: Profile) -> Tensor:
         )
 
     jacobian = torch.autograd.functional.jacobian(
-        field, torch.zeros(sum(sizes), dtype=torch.float64, device=device)
+        field, actions[0].new_zeros(sum(sizes), dtype=widest_dtype(actions[0].real))
     )
     return (jacobian + jacobian.T) / 2
 
@@ -124,8 +125,9 @@ def hessian_is_negative_definite(game: Game, actions: Profile) -> bool:
     Raises:
         ValueError: If the game or the actions are batched, or the actions do not fit the players.
     """
-    values = torch.linalg.eigvalsh(game_hessian(game, actions))
-    return bool(values[-1] < -1e-10 * values.abs().max())
+    values = eigh(game_hessian(game, actions))[0]
+    rounding = max(torch.finfo(player.dtype).eps for player in game.players) ** (2 / 3)
+    return bool(values[-1] < -rounding * values.abs().max())
 
 
 @dataclass(frozen=True)

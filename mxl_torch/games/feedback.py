@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from mxl_torch.games.checks import check_count
 from mxl_torch.psd.blocks import inner, spread
 
 _DISTRIBUTIONS = ("gaussian", "uniform", "lognormal")
@@ -32,7 +35,7 @@ class Noise:
 
     def __post_init__(self) -> None:
         if not 0 <= self.level < math.inf:
-            raise ValueError(f"level must be a finite number of at least 0, got {self.level}")
+            raise ValueError(f"the noise's level must be finite and at least 0, got {self.level}")
         if self.distribution not in _DISTRIBUTIONS:
             raise ValueError(
                 f"distribution must be one of {_DISTRIBUTIONS}, got {self.distribution!r}"
@@ -72,6 +75,16 @@ class Noise:
         )
 
 
+def as_noise(noise: Any) -> Noise | None:
+    """A number stands for Gaussian noise of that level."""
+    if noise is None or isinstance(noise, Noise):
+        return noise
+    level = noise.tolist() if hasattr(noise, "tolist") else noise
+    if not isinstance(level, Real):
+        raise TypeError(f"noise must be one number or a Noise, got {noise!r}")
+    return Noise(float(level)) if level else None
+
+
 def sampled_entries(gradient: Tensor, share: float, generator: torch.Generator) -> Tensor:
     """Each entry with this chance, together with its mirror image, scaled to keep the mean.
 
@@ -103,8 +116,7 @@ class Asynchronous:
         rates = torch.as_tensor(self.rates, device="cpu")
         if rates.ndim > 1 or not ((rates > 0) & (rates <= 1)).all():
             raise ValueError(f"rates must be above 0 and at most 1, got {self.rates}")
-        if not isinstance(self.max_delay, int) or self.max_delay < 0:
-            raise ValueError(f"max_delay must be an integer of at least 0, got {self.max_delay!r}")
+        check_count("max_delay", self.max_delay, 0)
 
     def draw(self, players: int, generator: torch.Generator) -> tuple[list[bool], list[int]]:
         """Draw the timers and delays of one epoch.

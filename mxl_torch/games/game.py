@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mxl_torch.psd.blocks import check_positive
-from mxl_torch.psd.spectral import hermitian_part
+from mxl_torch.psd.spectral import hermitian_part, widest_dtype
 
 # One action for each player, each `(*batch, *shape)`. Batch entries are independent runs.
 Profile = Sequence[Tensor]
@@ -71,12 +71,15 @@ class Game:
 
     Attributes:
         batch_shape: The runs that the game itself is made of, such as one for each drawn network.
+        may_cycle: Whether plain MXL may circle the equilibrium, as in a zero-sum game. `play`
+            then looks ahead, which is slower in other games, most of all under noise.
 
     Raises:
         ValueError: If there are no players.
     """
 
     batch_shape: tuple[int, ...] = ()
+    may_cycle: bool = True
 
     def __init__(self, players: Sequence[Player]) -> None:
         self.players = list(players)
@@ -193,17 +196,17 @@ class Game:
             batched = torch.vmap(batched, randomness="different")
         return batched(list(actions))
 
-    def _observed_payoffs(self, actions: Profile, only: int | None = None) -> Tensor:
+    def _observed_payoffs(self, actions: Profile, only: Sequence[int] | None = None) -> Tensor:
         """`payoffs`, where a payoff may be a simulator that gives a number, one run at a time.
 
-        Given ``only`` one player's number, the others' may be left at 0.
+        Given ``only`` some players' numbers, the others' payoffs may be left at 0.
         """
         if type(self).payoffs is not Game.payoffs:
             return self.payoffs(actions)
         batch = self.batch_of(actions)
-        values = torch.zeros(*batch, len(actions), dtype=torch.float64, device=actions[0].device)
+        values = actions[0].new_zeros(*batch, len(actions), dtype=widest_dtype(actions[0].real))
         for run in itertools.product(*map(range, batch)):
-            for number in range(len(actions)) if only is None else [only]:
+            for number in range(len(actions)) if only is None else only:
                 if (player := self.players[number]).payoff is None:
                     raise ValueError(f"{self.describe(number)} has no payoff")
                 value: Any = player.payoff([action[run].clone() for action in actions])

@@ -3,48 +3,23 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mxl_torch.games.feedback import Asynchronous, Noise
+from mxl_torch.games.checks import check_count
+from mxl_torch.games.feedback import Asynchronous, Noise, as_noise
 from mxl_torch.games.game import Game, Profile
+from mxl_torch.games.history import History
 from mxl_torch.games.observing import Gradients, Payoffs, checked_payoffs
 from mxl_torch.optim import MXL
-from mxl_torch.optim.rules.turn import USUAL_LR
 from mxl_torch.psd.blocks import spread, trace
 
 _RULE_OPTIONS = {"lr", "decay_power", "adaptive", "optimistic", "precondition"}
-# What payoffs say of a gradient is mostly noise, so the steps are shorter.
-_FROM_PAYOFFS = {"lr": 0.5}
-
-
-@dataclass(frozen=True)
-class History:
-    """What was played at each of T recorded steps. Step 0 is the start, and the last is included.
-
-    Under payoff feedback it has the actions that were learned, and not the trials. Each is an
-    average of the player's recent ones, which takes out most of their noise.
-
-    Attributes:
-        steps: ``(T,)`` step numbers.
-        actions: For each player, ``(T, *batch, *shape)``.
-        payoffs: ``(T, *batch, players)``, each in the game of the step where it was played.
-        updates: How many times each player updated.
-    """
-
-    steps: Tensor
-    actions: list[Tensor]
-    payoffs: Tensor
-    updates: list[int]
-
-    @property
-    def final(self) -> list[Tensor]:
-        """The last action of each player."""
-        return [actions[-1] for actions in self.actions]
+# The schedule's constant. What payoffs say of a gradient is mostly noise, so it is less for them.
+_LR, _LR_FROM_PAYOFFS = 2.0, 0.5
 
 
 def play(
@@ -53,7 +28,7 @@ def play(
     *,
     feedback: str = "gradient",
     share: float = 1.0,
-    noise: Noise | None = None,
+    noise: Noise | float | None = None,
     timing: Asynchronous | None = None,
     start: Profile | None = None,
     runs: int | None = None,
@@ -63,60 +38,63 @@ def play(
 ) -> History:
     """Let the players learn for some steps.
 
+    They follow `MXL`'s optimistic rule, which also reaches the equilibrium of a zero-sum game.
+    In a game that says it does not cycle, as `MIMOGame` and `MediumAccess` do, they follow the
+    paper's schedule with ``lr=2``, which is faster there. Under payoff feedback they follow that
+    schedule with ``lr=0.5`` in any game, so a zero-sum game may cycle.
+
     Args:
         game: A game, or for one that changes, a function from the step number to that step's game.
         steps: How many steps, or epochs if play is asynchronous.
         feedback: With ``"payoff"``, each player observes one number a step, and no gradient is
-            taken. They try feasible actions near the one that they have learned.
+            taken. They try feasible actions near the one that they have learned. That takes
+            hundreds or thousands of steps, and more for larger actions.
         share: The chance that an entry of a gradient is fed back; by default, all are.
-        noise: Added to the gradients or the payoffs; by default they are exact.
+        noise: Added to the gradients or the payoffs; by default they are exact. A number is the
+            level of Gaussian `Noise`: at 1, it is as large as what is observed.
         timing: By default, all players update at each step on current feedback.
         start: The first actions; by default the game's own.
         runs: Play this many independent runs at once, along a new first batch dimension.
         seed: Fixes the noise, the timers, and the draws of stochastic payoffs.
         record_every: Keep only every so many steps in the history.
         **options: For `MXL`: ``lr``, ``decay_power``, ``adaptive``, ``momentum``, ``optimistic``,
-            ``precondition``, and ``exact_trace`` for all players. By default they follow the
-            paper's schedule, under payoff feedback with ``lr=0.5``. ``lr=None`` gives `MXL`'s
-            own default.
+            ``precondition``, and ``exact_trace`` for all players. Any of ``lr``, ``decay_power``,
+            ``adaptive`` and ``optimistic=False`` chooses the paper's schedule, and ``lr=None``
+            gives `MXL`'s own default.
 
     Returns:
         The actions and payoffs of the recorded steps, from the start to the last.
 
     Raises:
-        ValueError: If a count or the feedback is out of range, ``start`` does not fit the
-            players, a payoff or a gradient is NaN or infinite, or ``options`` has ``max_trace``,
-            ``block_dims`` or ``maximize``, which follow from the players.
+        ValueError: If a count, the noise or the feedback is out of range, ``start`` does not fit
+            the players, a payoff or a gradient is NaN or infinite, or ``options`` has
+            ``max_trace``, ``block_dims`` or ``maximize``, which follow from the players.
+        TypeError: If ``game``, ``noise`` or ``timing`` is of another kind.
 
     Examples:
         >>> from mxl_torch.games import MediumAccess
         >>> round(play(MediumAccess(3), 50).final[0].item(), 4)
         0.6972
     """
-    for name, value, least in [
-        ("steps", steps, 0),
-        ("record_every", record_every, 1),
-        ("runs", 1 if runs is None else runs, 1),
-    ]:
-        if not isinstance(value, int) or value < least:
-            raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    check_count("steps", steps, 0)
+    check_count("record_every", record_every)
+    check_count("runs", 1 if runs is None else runs)
     if fixed := options.keys() & {"max_trace", "block_dims", "maximize"}:
         raise ValueError(f"{min(fixed)} follows from the players and cannot be given to play")
     _check_feedback(feedback, share)
-    if feedback == "payoff" and not options.keys() & _RULE_OPTIONS:
-        options |= _FROM_PAYOFFS
-    if not options.get("optimistic"):
-        options.setdefault("lr", USUAL_LR)
     exact = bool(options.pop("exact_trace", False))
-    timing = timing or Asynchronous(rates=1.0)
+    noise, timing = as_noise(noise), Asynchronous(rates=1.0) if timing is None else timing
+    if not isinstance(timing, Asynchronous):
+        raise TypeError(f"timing must be an Asynchronous(rates, max_delay), got {timing!r}")
     timers, errors = (torch.Generator("cpu").manual_seed(3 * seed + stream) for stream in range(2))
 
     with ExitStack() as stack, torch.no_grad():
         stack.enter_context(_own_draws(torch.device("cpu"), 3 * seed + 2))
-        stage = game if isinstance(game, Game) else game(0)
+        stage = _stage(game, 0)
         actions = _first_actions(stage, start, runs, exact)
         for device in {action.device for action in actions if not action.is_cpu}:
             stack.enter_context(_own_draws(device, 3 * seed + 2))
+        options = _with_rule(options, stage, feedback)
         optimizer = MXL(_groups(stage, actions, exact), maximize=True, **options)
         observer = (
             Payoffs(stage, exact, noise, errors)
@@ -126,7 +104,7 @@ def play(
         past: deque[list[Tensor]] = deque(maxlen=timing.max_delay + 1)
         record = []
         for step in range(steps + 1):
-            stage = game(step) if step and not isinstance(game, Game) else stage
+            stage = _stage(game, step) if step else stage
             if step % record_every == 0 or step == steps:
                 learned = observer.learned(actions)
                 with _own_draws(actions[0].device):  # so that recording changes no play
@@ -149,6 +127,25 @@ def play(
         torch.stack(payoffs),
         [optimizer.state.get(action, {}).get("step", 0) for action in actions],
     )
+
+
+def _stage(game: Game | Callable[[int], Game], step: int) -> Game:
+    stage = game(step) if callable(game) and not isinstance(game, Game) else game
+    if not isinstance(stage, Game):
+        raise TypeError(
+            "game must be a Game, or a function from the step number to one, "
+            f"but found {type(stage).__name__}"
+        )
+    return stage
+
+
+def _with_rule(options: dict[str, Any], game: Game, feedback: str) -> dict[str, Any]:
+    """`MXL`'s options, with the step rule that suits the game unless they name one."""
+    if not options.keys() & _RULE_OPTIONS:
+        if feedback == "payoff":
+            return options | {"lr": _LR_FROM_PAYOFFS}
+        options = options | {"optimistic": game.may_cycle}
+    return options if options.get("optimistic") else {"lr": _LR} | options
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mxl_torch.games.checks import check_count
 from mxl_torch.games.game import Game, Player, Profile
 
 # From `(..., users)` access probabilities to one value for each user.
@@ -80,11 +81,12 @@ class MediumAccess(Game):
         ValueError: If ``users`` is not a positive integer.
     """
 
+    may_cycle = False
+
     def __init__(
         self, users: int, utility: PerUser | None = None, contention: PerUser = collision
     ) -> None:
-        if not isinstance(users, int) or users < 1:
-            raise ValueError(f"users must be a positive integer, got {users!r}")
+        check_count("users", users)
         super().__init__([Player((1, 1))] * users)
         self.utility, self.contention = utility or quadratic_utility(), contention
 

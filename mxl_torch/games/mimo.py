@@ -4,17 +4,21 @@ Covariances are one tensor ``(..., users, carriers, transmit, transmit)``, in wa
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mxl_torch.games.channels import dbm_to_watts
+from mxl_torch.games.checks import for_each
 from mxl_torch.games.game import Game, Player, Profile
 from mxl_torch.psd.blocks import check_positive, diagonal, inner, spread, trace
 
 _OBJECTIVES = ("energy_efficiency", "throughput")
 _MAX_POWER = dbm_to_watts(33)
+# One power for all users, or one for each.
+Watts = float | Sequence[float] | Tensor
 
 
 class MIMOGame(Game):
@@ -23,6 +27,9 @@ class MIMOGame(Game):
     A player's action has a trace of at most 1. For throughput it is the covariance over
     ``max_power``. Energy efficiency is not concave in the covariance, so there the action is its
     Charnes-Cooper transform. `to_actions` and `to_covariances` convert.
+
+    Each of the three powers is one number for all users, or a sequence with one for each. The game
+    is computed in double precision where its channels are, or on the CPU if they are on MPS.
 
     Args:
         channels: ``(..., users, users, carriers, receive, transmit)`` amplitude gains, as an array
@@ -35,20 +42,24 @@ class MIMOGame(Game):
 
     Raises:
         ValueError: If the channels have another shape or are not finite, a power or the bandwidth
-            is not positive and finite, or the objective is unknown.
+            is not positive and finite, the powers do not fit the users, or the objective is
+            unknown.
     """
+
+    may_cycle = False
 
     def __init__(
         self,
         channels: Any,
         *,
-        noise_power: float,
+        noise_power: Watts,
         bandwidth: float = 1.0,
-        max_power: float = _MAX_POWER,
-        circuit_power: float = 0.1,
+        max_power: Watts = _MAX_POWER,
+        circuit_power: Watts = 0.1,
         objective: str = "energy_efficiency",
     ) -> None:
-        channels = torch.as_tensor(channels).to(torch.complex128)
+        channels = torch.as_tensor(channels)
+        channels = (channels.cpu() if channels.is_mps else channels).to(torch.complex128)
         if channels.ndim < 5 or channels.shape[-5] != channels.shape[-4] or 0 in channels.shape:
             raise ValueError(
                 "channels must have shape (..., users, users, carriers, receive, transmit), "
@@ -63,20 +74,29 @@ class MIMOGame(Game):
         if objective not in _OBJECTIVES:
             raise ValueError(f"objective must be one of {_OBJECTIVES}, got {objective!r}")
         self.channels, self.objective = channels, objective
-        self.noise_power = check_positive("noise_power", noise_power)
-        self.bandwidth = check_positive("bandwidth", bandwidth)
-        self.max_power = check_positive("max_power", max_power)
-        self.circuit_power = check_positive("circuit_power", circuit_power)
         *batch, users, _, carriers, _, transmit = channels.shape
         self.batch_shape, self._shape = tuple(batch), (users, carriers, transmit, transmit)
         super().__init__([Player(self._shape[1:], dtype=torch.complex128)] * users)
+        self.bandwidth = check_positive("bandwidth", bandwidth)
+        self.noise_power = self._watts("noise_power", noise_power)
+        self.max_power = self._watts("max_power", max_power)
+        self.circuit_power = self._watts("circuit_power", circuit_power)
 
         # Two layouts of the cross links turn the sum over interferers into two large products.
-        scaled = channels / noise_power**0.5
+        scaled = channels / self._spread(self.noise_power)[..., None] ** 0.5
         self._direct = scaled.diagonal(dim1=-5, dim2=-4).movedim(-1, -4).contiguous().clone()
         scaled.diagonal(dim1=-5, dim2=-4).zero_()
         self._by_sender = scaled.movedim(-5, -3).flatten(-3, -2).contiguous()
         self._by_receiver = scaled.movedim(-4, -2).flatten(-2).mH.contiguous().resolve_conj()
+
+    def _watts(self, name: str, power: Watts) -> float | Tensor:
+        """A float if one power serves all users, and otherwise a ``(users,)`` tensor."""
+        each = [check_positive(name, one) for one in for_each(name, power, len(self.players))]
+        return self.channels.real.new_tensor(each) if len(set(each)) > 1 else each[0]
+
+    def _spread(self, watts: float | Tensor) -> Tensor:
+        """Either, shaped to broadcast over covariances."""
+        return spread(torch.as_tensor(watts, dtype=torch.float64, device=self.channels.device), 1)
 
     def _checked(self, covariances: Any) -> Tensor:
         covariances = torch.as_tensor(covariances).to(self._direct)
@@ -142,23 +162,22 @@ class MIMOGame(Game):
         """
         return self.rates(covariances) / (self.circuit_power + trace(self._checked(covariances), 1))
 
-    def uniform_power(self, power: float | None = None) -> Tensor:
+    def uniform_power(self, power: Watts | None = None) -> Tensor:
         """Covariances that spread a power evenly over the carriers and antennas.
 
         Args:
-            power: Watts for each user; by default half of ``max_power``.
+            power: Watts for every user, or for each; by default half of ``max_power``.
 
         Returns:
             ``(users, carriers, transmit, transmit)`` covariances.
 
         Raises:
-            ValueError: If ``power`` is not positive and finite.
+            ValueError: If ``power`` is not positive and finite, or does not fit the users.
         """
-        power = self.max_power / 2 if power is None else check_positive("power", power)
+        power = self.max_power / 2 if power is None else self._watts("power", power)
         _, carriers, transmit, _ = self._shape
-        return (
-            torch.eye(transmit).to(self._direct).expand(self._shape) * power / (carriers * transmit)
-        )
+        even = torch.eye(transmit).to(self._direct).expand(self._shape)
+        return even * self._spread(power) / (carriers * transmit)
 
     def to_actions(self, covariances: Any) -> list[Tensor]:
         """The profile in which users transmit these covariances.
@@ -172,7 +191,7 @@ class MIMOGame(Game):
         Raises:
             ValueError: If the covariances have another shape.
         """
-        actions = self._checked(covariances) / self.max_power
+        actions = self._checked(covariances) / self._spread(self.max_power)
         if self.objective == "energy_efficiency":
             spent = self.circuit_power + self.max_power * trace(actions, 1)
             actions = actions * spread((self.circuit_power + self.max_power) / spent, 1)
@@ -193,7 +212,7 @@ class MIMOGame(Game):
         self.batch_of(actions)
         stacked = self._checked(torch.stack(list(actions), -4))
         if self.objective == "throughput":
-            return stacked * self.max_power
+            return stacked * self._spread(self.max_power)
         unused = (1 - trace(stacked, 1)) * self.max_power
         return stacked * spread(
             self.circuit_power * self.max_power / (self.circuit_power + unused), 1
@@ -243,5 +262,14 @@ class MIMOGame(Game):
         if self.objective == "energy_efficiency":
             surplus = (nats - inner(covariances, gradient, 1)) / self.circuit_power
             diagonal(gradient).sub_(surplus[..., None, None])
-            scale /= self.circuit_power + self.max_power
-        return list((gradient * (scale * self.bandwidth / math.log(2))).unbind(-4))
+            scale = scale / (self.circuit_power + self.max_power)
+        return list((gradient * self._spread(scale * self.bandwidth / math.log(2))).unbind(-4))
+
+
+def check_mimo(game: Game, method: str) -> None:
+    """Refuse another game for a ``method`` that works from the channels."""
+    if not isinstance(game, MIMOGame):
+        raise TypeError(
+            f"{method} works from the channels of a MIMOGame, but found {type(game).__name__}; "
+            "for any other game, use play, and check the result with nash_gap"
+        )

@@ -1,7 +1,6 @@
 """The paper's cellular network, as a source of channels for `MIMOGame`."""
 
 import math
-import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mxl_torch.games.channels import Fading, dbm_to_watts, hata_path_loss
+from mxl_torch.games.checks import check_count, for_each
 from mxl_torch.games.mimo import MIMOGame
 from mxl_torch.psd.blocks import check_positive
 
@@ -29,13 +29,14 @@ class _Drop:
 
 @dataclass(frozen=True)
 class CellularNetwork:
-    """A square grid of cells, with a receiver at each centre and one user somewhere in each cell.
+    """Cells on a square grid, each with a receiver at its centre and one user somewhere in it.
 
     The defaults are the paper's. Units are metres, hertz and seconds, but speeds are in km/h.
 
     Args:
         seed: One seed, or several for a batch of networks.
-        side: Cells along one side of the grid.
+        users: How many. Their cells fill the grid row by row. By default the grid is full.
+        side: Cells along one side of the grid: by default the fewest that hold the users, or 5.
         carriers: How many the users share, drawn from 1,024.
         transmit_antennas: Of each user.
         receive_antennas: Of each receiver.
@@ -49,12 +50,14 @@ class CellularNetwork:
 
     Raises:
         ValueError: If a count, length or frequency is not positive, there are over 1,024 carriers,
-            a speed is negative, or ``speed`` or ``profile`` has another length than the users.
+            the grid is too small for the users, a speed is negative, or ``speed`` or ``profile``
+            has another length than the users.
     """
 
     seed: int | Sequence[int] = 0
     _: KW_ONLY
-    side: int = 5
+    users: int | None = None
+    side: int | None = None
     carriers: int = 8
     transmit_antennas: int = 4
     receive_antennas: int = 8
@@ -67,16 +70,15 @@ class CellularNetwork:
     noise_figure: float = 7.0
 
     def __post_init__(self) -> None:
-        for name in (
-            "side",
-            "carriers",
-            "transmit_antennas",
-            "receive_antennas",
-            "cell_size",
-            "min_distance",
-            "frequency",
-            "carrier_spacing",
-        ):
+        for name in ("users", "side", "carriers", "transmit_antennas", "receive_antennas"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        users, side = self._grid
+        if users > side**2:
+            raise ValueError(f"a grid with side={side} has too few cells for {users} users")
+        object.__setattr__(self, "users", users)
+        object.__setattr__(self, "side", side)
+        for name in ("cell_size", "min_distance", "frequency", "carrier_spacing"):
             check_positive(name, getattr(self, name))
         if self.carriers > 1024:
             raise ValueError(f"carriers must be at most 1024, got {self.carriers}")
@@ -84,14 +86,14 @@ class CellularNetwork:
             raise ValueError(f"speed must be finite and at least 0, got {self.speed}")
         self._each("profile")
 
+    @property
+    def _grid(self) -> tuple[int, int]:
+        """The users and the side, either of which may follow from the other."""
+        users = self.users or (self.side or 5) ** 2
+        return users, self.side or math.ceil(math.sqrt(users))
+
     def _each(self, name: str) -> list[Any]:
-        value, users = getattr(self, name), self.side**2
-        values = [value] * users if isinstance(value, str | numbers.Real) else list(value)
-        if len(values) != users:
-            raise ValueError(
-                f"{name} must be one value or one for each of {users} users, got {len(values)}"
-            )
-        return values
+        return for_each(name, getattr(self, name), self._grid[0])
 
     @property
     def noise_power(self) -> float:
@@ -100,12 +102,13 @@ class CellularNetwork:
 
     @cached_property
     def _centres(self) -> Tensor:
-        line = self.cell_size * torch.arange(self.side, dtype=torch.float64)
-        return torch.cartesian_prod(line, line)
+        users, side = self._grid
+        line = self.cell_size * torch.arange(side, dtype=torch.float64)
+        return torch.cartesian_prod(line, line)[:users]
 
     @cached_property
     def _drops(self) -> list[_Drop]:
-        drops, users = [], self.side**2
+        drops, users = [], len(self._centres)
         shape = (users, self.receive_antennas, self.transmit_antennas)
         for seed in self.seed if isinstance(self.seed, Iterable) else [self.seed]:
             generator = torch.Generator().manual_seed(int(seed))
@@ -169,7 +172,7 @@ class CellularNetwork:
 
         Args:
             time: In seconds.
-            **options: For `MIMOGame`, such as ``max_power`` and ``objective``.
+            **options: For `MIMOGame`, such as ``objective``, or ``max_power`` for all or each.
 
         Returns:
             The game at that time, batched if ``seed`` is a sequence.

@@ -82,13 +82,16 @@ class Payoffs:
     ) -> list[Tensor | None]:
         """As for `Gradients`."""
         found: list[Tensor | None] = [None] * len(now)
-        common = None
-        for number in (number for number, fired in enumerate(fires) if fired):
-            if delayed[number] is now[number]:
-                payoffs = common = game._observed_payoffs(delayed) if common is None else common
+        firing = [number for number, fired in enumerate(fires) if fired]
+        # Those whose own action is not delayed all meet one profile.
+        current = [number for number in firing if delayed[number] is now[number]]
+        common = game._observed_payoffs(delayed, current) if current else None
+        for number in firing:
+            if common is not None and delayed[number] is now[number]:
+                payoffs = common
             else:
                 met = [*delayed[:number], now[number], *delayed[number + 1 :]]
-                payoffs = game._observed_payoffs(met, number)
+                payoffs = game._observed_payoffs(met, [number])
             payoff = checked_payoffs(game, payoffs, step)[..., number]
             if self._noise:
                 payoff = self._noise.add_to(payoff[..., None, None], 0, self._generator)[..., 0, 0]

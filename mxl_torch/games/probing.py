@@ -18,6 +18,7 @@ from torch import Tensor
 
 from mxl_torch.games.game import Player
 from mxl_torch.psd.blocks import diagonal, inner, pool, spread, trace, with_slack
+from mxl_torch.psd.spectral import eigh
 
 _REACH = 0.9
 
@@ -61,7 +62,7 @@ class Probe:
         diagonal(drawn).sub_(spread(mean, dims)[..., 0])
         slack = slack - mean if not self._exact else slack
         self._direction = drawn / spread((inner(drawn, drawn, dims) + slack**2).sqrt(), dims)
-        weights = pool(torch.linalg.eigvalsh(action), dims) / bound
+        weights = pool(eigh(action)[0], dims) / bound
         least = size * (weights if self._exact else with_slack(weights)).amin(-1)
         pull = ((reach - least) / (1 - least)).where(least < reach, 0)
         trial = action * spread(1 - pull, dims)

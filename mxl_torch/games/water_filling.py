@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from mxl_torch.games.feedback import Noise
+from mxl_torch.games.checks import check_count
+from mxl_torch.games.feedback import Noise, as_noise
 from mxl_torch.games.game import Profile
-from mxl_torch.games.learning import History
-from mxl_torch.games.mimo import MIMOGame
+from mxl_torch.games.history import History
+from mxl_torch.games.mimo import MIMOGame, check_mimo
 from mxl_torch.psd.blocks import pool
 from mxl_torch.psd.spectral import compose, eigh, hermitian_part
 
@@ -16,10 +17,11 @@ def _best_response(game: MIMOGame, gains: Tensor) -> Tensor:
     values, vectors = eigh(hermitian_part(gains))
     gain = pool(values, 1).clamp_min(0)
     floors = 1 / gain
+    most, circuit = (game._spread(w)[..., 0, 0] for w in (game.max_power, game.circuit_power))
     # With the k lowest floors under water the level is their mean plus power / k, and the true
     # level is the least of these.
     counts = torch.arange(1, gain.shape[-1] + 1, device=gain.device)
-    full = ((game.max_power + floors.sort().values.cumsum(-1)) / counts).amin(-1, keepdim=True)
+    full = ((most + floors.sort().values.cumsum(-1)) / counts).amin(-1, keepdim=True)
 
     def powers(level: Tensor) -> Tensor:
         return torch.where(level > floors, level - floors, 0)
@@ -29,27 +31,33 @@ def _best_response(game: MIMOGame, gains: Tensor) -> Tensor:
         # Dinkelbach: the next level is the reciprocal of the efficiency that this one reaches.
         power, previous = powers(level), level
         nats = (gain * power).log1p().sum(-1, keepdim=True)
-        level = ((game.circuit_power + power.sum(-1, keepdim=True)) / nats).minimum(full)
+        level = ((circuit + power.sum(-1, keepdim=True)) / nats).minimum(full)
         if torch.allclose(level, previous, rtol=1e-13, atol=0):
             break
     return compose(powers(level).reshape(values.shape), vectors)
 
 
 def play_best_response(
-    game: MIMOGame, steps: int, *, noise: Noise | None = None, seed: int = 0
+    game: MIMOGame, steps: int, *, noise: Noise | float | None = None, seed: int = 0
 ) -> History:
     """All users answer the last step's interference at once, starting from uniform power.
 
     Args:
         game: The game.
         steps: How many times the users answer.
-        noise: Added to what they measure, which is `MIMOGame.gains`.
+        noise: Added to what they measure, which is `MIMOGame.gains`. A number is its level.
         seed: Fixes the noise.
 
     Returns:
         The actions and payoffs of every step, as `play` gives them.
+
+    Raises:
+        TypeError: If the game is no `MIMOGame`, or ``noise`` is neither a number nor a `Noise`.
+        ValueError: If ``steps`` or the noise is out of range.
     """
-    generator = torch.Generator().manual_seed(seed)
+    check_mimo(game, "play_best_response")
+    check_count("steps", steps, 0)
+    noise, generator = as_noise(noise), torch.Generator().manual_seed(seed)
     start = game.uniform_power()
     record = [start.expand(*game.batch_shape, *start.shape)]
     for _ in range(steps):
@@ -83,7 +91,9 @@ def best_response_equilibrium(
     Raises:
         RuntimeError: If the responses have not settled after ``max_rounds``.
         ValueError: If ``start`` does not fit the users.
+        TypeError: If the game is no `MIMOGame`.
     """
+    check_mimo(game, "best_response_equilibrium")
     covariances = game.uniform_power() if start is None else game.to_covariances(start)
     for number in range(max_rounds):
         answer = _best_response(game, game.gains(covariances))

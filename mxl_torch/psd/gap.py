@@ -1,10 +1,9 @@
 """A certificate of optimality over the feasible set."""
 
-import torch
 from torch import Tensor
 
 from mxl_torch.psd.blocks import check_matrices, inner, pool
-from mxl_torch.psd.spectral import hermitian_part
+from mxl_torch.psd.spectral import eigh, hermitian_part
 
 
 def optimality_gap(
@@ -36,6 +35,7 @@ def optimality_gap(
         TypeError: If a tensor is neither floating point nor complex.
 
     Examples:
+        >>> import torch
         >>> optimality_gap(torch.eye(2) / 4, torch.diag(torch.tensor([-1.0, 1.0])))
         tensor(1.)
     """
@@ -46,7 +46,7 @@ def optimality_gap(
             f"gradient has shape {tuple(gradient.shape)}, but matrix has {tuple(matrix.shape)}"
         )
     gradient = hermitian_part(gradient)
-    lowest = pool(torch.linalg.eigvalsh(gradient), block_dims).amin(-1)
+    lowest = pool(eigh(gradient)[0], block_dims).amin(-1)
     return inner(gradient, matrix, block_dims) - max_trace * (
         lowest if exact_trace else lowest.clamp_max(0)
     )

@@ -71,6 +71,44 @@ def test_one_user_matches_scalar_water_filling(objective):
     assert play(game, 300).payoffs[-1].item() == pytest.approx(best, rel=1e-3)
 
 
+@objectives
+def test_users_who_do_not_interfere_each_have_the_game_of_their_own_powers(objective):
+    powers = {"max_power": [3, 0.05, 1], "circuit_power": [0.1, 0.4, 2], "noise_power": [1, 2, 0.3]}
+    channels = CHANNELS * torch.eye(3)[..., None, None, None]
+    kinds = zip(powers.items(), (list, np.array, torch.DoubleTensor), strict=True)
+    given = {name: kind(values) for (name, values), kind in kinds}
+
+    def results(game, actions):
+        return [
+            game.payoffs(actions).movedim(-1, 0),
+            game.to_covariances(actions).movedim(1, 0),
+            game.gradients(actions),
+            game.initial_actions(),
+            best_response_equilibrium(game),
+            play(game, 3).final,
+        ]
+
+    together = results(MIMOGame(channels, objective=objective, **given), ACTIONS)
+    for user in range(3):
+        own = {name: values[user] for name, values in powers.items()}
+        alone = MIMOGame(channels[:, user, user, None, None], objective=objective, **own)
+        expected = [result[0] for result in results(alone, [ACTIONS[user]])]
+        assert_close([result[user] for result in together], expected)
+
+
+def test_ten_users_each_spend_their_own_limit_on_throughput():
+    limits = [0.1 * (user + 1) for user in range(10)]
+    network = CellularNetwork(users=10, carriers=2)
+    game = network.game(max_power=limits, objective="throughput")
+    spent = torch.einsum(
+        "ukii->u", game.to_covariances(play_best_response(game, 1, noise=0.1).final)
+    )
+    assert spent.real.tolist() == pytest.approx(limits)
+    assert (network.users, network.side) == (10, 4)
+    assert (network.distances().diagonal() <= 1000 / 2**0.5).all()
+    assert torch.equal(CellularNetwork(users=4).channels(), CellularNetwork(side=2).channels())
+
+
 def test_a_user_without_a_channel_stays_silent():
     channels = CHANNELS[0].clone()
     channels[1, 1] = 0
@@ -80,7 +118,7 @@ def test_a_user_without_a_channel_stays_silent():
 
 
 def test_the_papers_network_converges_with_default_settings():
-    game = CellularNetwork([0, 1]).game()
+    game = CellularNetwork().game()
     equilibrium = best_response_equilibrium(game)
     best = game.payoffs(equilibrium)
     assert (nash_gap(game, equilibrium) < 1e-5 * best).all()
@@ -102,6 +140,10 @@ def test_the_papers_network_converges_with_default_settings():
         (lambda: MIMOGame(CHANNELS, max_power=0), "max_power must be positive"),
         (lambda: MIMOGame(CHANNELS, circuit_power=-1), "circuit_power must be positive"),
         (lambda: MIMOGame(CHANNELS).rates(torch.eye(3)), "covariances must have shape"),
+        (lambda: MIMOGame(CHANNELS, max_power=[1, 2]), "max_power .* each of 3 users, got 2"),
+        (lambda: MIMOGame(CHANNELS, max_power=[1, 2, 0]), "max_power must be positive"),
+        (lambda: CellularNetwork(users=2.5), "users must be an integer"),
+        (lambda: CellularNetwork(users=10, side=3), "too few cells for 10 users"),
         (lambda: CellularNetwork(speed=[3, 5]), "speed must be one value or one for each of 25"),
     ],
 )

@@ -1,5 +1,7 @@
+import csv
 import math
 
+import numpy as np
 import pytest
 import torch
 from references import assert_feasible, mirror_by_expm, random_matrices
@@ -59,6 +61,65 @@ def test_players_of_different_sizes_reach_equilibrium(jitter, options, tolerance
     assert_close(first, TARGET.expand_as(first), atol=tolerance, rtol=0)
     assert (second - torch.einsum("kii", TARGET).real.sum() / 4).abs().max() < tolerance
     assert torch.allclose(first[0], first[1], atol=1e-4) == (not jitter)
+
+
+@pytest.mark.parametrize(
+    ("table", "first", "second"),
+    [
+        # Each mix leaves the other player indifferent.
+        ([[3, -1], [-2, 1]], [3 / 7, 4 / 7], [2 / 7, 5 / 7]),
+        ([[0, -100, 200], [100, 0, -300], [-200, 300, 0]], *[[1 / 2, 1 / 3, 1 / 6]] * 2),
+    ],
+)
+def test_a_zero_sum_game_needs_no_options(table, first, second):
+    def winnings(actions):
+        return actions[0].flatten() @ torch.tensor(table).double() @ actions[1].flatten()
+
+    payoffs = winnings, lambda actions: -winnings(actions)
+    game = Game([Player((len(table), 1, 1), payoff, exact_trace=True) for payoff in payoffs])
+    found = torch.cat(play(game, 300, record_every=300).final).flatten().tolist()
+    assert found == pytest.approx(first + second, abs=2e-3)
+
+
+@pytest.mark.parametrize("options", [{"lr": 2.0}, {"optimistic": False}, {"may_cycle": False}])
+def test_the_papers_schedule_can_be_named(options):
+    """A constant gradient has the size 1 after scaling, so the steps are 2 / sqrt(n)."""
+    game, options = Game([Player((1, 1), lambda actions: 7 * actions[0])]), dict(options)
+    game.may_cycle = options.pop("may_cycle", True)
+    score = play(game, 3, **options).final[0].logit().item()
+    assert score == pytest.approx(2 + 2 / 2**0.5 + 2 / 3**0.5)
+
+
+@pytest.mark.parametrize("feedback", ["gradient", "payoff"])
+@pytest.mark.parametrize("level", [0.5, np.float32(0.5), torch.tensor(0.5)])
+def test_a_number_is_the_level_of_gaussian_noise(level, feedback):
+    found, expected, exact = (
+        play(MediumAccess(2), 4, noise=noise, feedback=feedback).payoffs
+        for noise in (level, Noise(0.5), 0)
+    )
+    assert torch.equal(found, expected)
+    assert not torch.equal(found, exact)
+
+
+@pytest.mark.parametrize("runs", [None, 3])
+def test_a_history_saves_its_curves(runs, tmp_path):
+    history = play(MediumAccess(2), 5, noise=0.5, runs=runs, record_every=2)
+    history.save(tmp_path / "history.csv")
+    header, *rows = csv.reader((tmp_path / "history.csv").read_text().splitlines())
+    assert header == ["step", "run", "payoff_0", "payoff_1"]
+    table = np.array(rows, float)
+    assert table[:, :2].tolist() == [[s, run] for s in (0, 2, 4, 5) for run in range(runs or 1)]
+    assert table[:, 2:].tolist() == history.payoffs.reshape(-1, 2).tolist()
+    with pytest.raises(ValueError, match=r"end the name in \.csv"):
+        history.save(tmp_path / "history.npz")
+
+
+def test_a_history_prints_in_a_line():
+    # At x = 0.75, each gets 3x - 1.5x^2 - x^2 = 0.84375.
+    start = [torch.tensor([[0.75]])] * 2
+    assert repr(play(MediumAccess(2), 9, runs=3, start=start)) == (
+        "History(steps=9, players=2, runs=3, last payoffs from 0.8438 to 0.8438)"
+    )
 
 
 def test_the_seed_alone_fixes_the_play():
@@ -177,9 +238,27 @@ def solo(payoff, **options):
             "action of player 1",
         ),
         (lambda: play(MediumAccess(2), 1, timing=Asynchronous([1, 1, 1])), "3 rates for 2 players"),
-        (lambda: Noise(-1), "level"),
+        (lambda: play(MediumAccess(2), 1, noise=-1), "noise's level"),
+        (lambda: play(MediumAccess(2), 1.5), "steps must be an integer"),
     ],
 )
 def test_faults_name_the_argument_or_the_player(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda game: play(game, 1, noise=[0.1, 0.2]), "noise must be one number or a Noise"),
+        (lambda game: play(game, 1, timing=0.5), "timing must be an Asynchronous"),
+        (lambda game: play(game.players, 1), "game must be a Game.* found list"),
+        (lambda game: play(lambda step: game if step < 1 else None, 1), "game must be a Game"),
+        (lambda game: games.play_best_response(game, 1), "play_best_response .* MIMOGame.* play"),
+        (games.best_response_equilibrium, "best_response_equilibrium .* MIMOGame"),
+        (games.wmmse, "wmmse .* MIMOGame"),
+    ],
+)
+def test_an_argument_of_another_kind_is_named(call, message):
+    with pytest.raises(TypeError, match=message):
+        call(followers())

@@ -92,8 +92,9 @@ def test_what_it_refuses(payoff, options, message):
         play(Game([Player((2, 2), lambda _: payoff)]), 3, **options)
 
 
-def test_delays_do_not_multiply_the_calls_of_a_simulator():
+@pytest.mark.parametrize("timing", [None, Asynchronous(0.3), Asynchronous(0.9, max_delay=2)])
+def test_a_simulator_is_called_once_for_each_trial_and_each_record(timing):
     calls = []
-    game = Game([Player((1, 1), lambda _: calls.append(1) or 0.0) for _ in range(12)])
-    play(game, 10, feedback="payoff", timing=Asynchronous(0.9, max_delay=2), record_every=10)
-    assert 10 * 12 / 2 < len(calls) < 2.5 * 10 * 12
+    game = Game([Player((1, 1), lambda _, me=me: calls.append(me) or 0.0) for me in range(12)])
+    history = play(game, 10, feedback="payoff", timing=timing, record_every=10)
+    assert [calls.count(me) for me in range(12)] == [trials + 2 for trials in history.updates]
