@@ -1,29 +1,33 @@
 """What a player learns for the numbers fed back: gradients, some of their entries, or payoffs.
 
-The last two follow later papers, which `mxl_torch.games.probing` and `feedback` name.
+The last two follow later papers, which `mxl_torch.games.probing` and `feedback` name. The steps are
+those of payoff feedback, and the other kinds get as many numbers. Unless the users are given, there
+are two MIMO links, and three users of the medium. The gap is that in total energy efficiency, from
+uniform power to the equilibrium. The plot cuts distances off at 1e-5.
 """
 
 from typing import Any
 
 import torch
 
-from experiments.paper.lab import Lab, band, panels, spread
-from experiments.paper.medium_access import EQUILIBRIUM
+from experiments.paper import lab
+from experiments.paper.lab import SCHEDULE, first_step, spread
+from experiments.paper.medium_access import equilibrium
+from experiments.paper.plots import Plot
 from mxl_torch.games import Game, History, MediumAccess, MIMOGame, best_response_equilibrium, play
 
-SHARE = 0.25
 KINDS: dict[str, dict[str, Any]] = {
-    "whole gradient": {},
-    "a quarter of its entries": {"share": SHARE},
-    "payoff alone": {"feedback": "payoff"},
+    "whole gradient": SCHEDULE,
+    "a quarter of its entries": SCHEDULE | {"share": 0.25},
+    "payoff alone": SCHEDULE | {"feedback": "payoff", "lr": 0.5},
 }
 
 
-def two_links(count: int) -> MIMOGame:
-    """Rayleigh links of three antennas at each end, which hear each other 6 dB below themselves."""
-    generator = torch.Generator().manual_seed(0)
-    fading = torch.randn(count, 2, 2, 1, 3, 3, dtype=torch.complex128, generator=generator)
-    paths = torch.tensor([[1, 0.5], [0.5, 1]])[..., None, None, None]
+def _links(users: int, antennas: lab.Antennas, carriers: int, seeds: int) -> MIMOGame:
+    """Rayleigh links, which hear each other 6 dB below themselves."""
+    generator, shape = torch.Generator().manual_seed(0), (users, users, carriers, *antennas[::-1])
+    fading = torch.randn(seeds, *shape, dtype=torch.complex128, generator=generator)
+    paths = (1 + torch.eye(users)[..., None, None, None]) / 2
     return MIMOGame(fading * paths, noise_power=0.1)
 
 
@@ -31,36 +35,41 @@ def _played(game: Game, entries: int, most: int, kind: str, **more: Any) -> tupl
     """The real numbers that each player has had by each step, and the history."""
     options = KINDS[kind]
     each = 1 if "feedback" in options else entries * options.get("share", 1)
-    # Gradients have long settled after so many steps.
-    steps = min(round(most / each), most if "feedback" in options else 1000)
+    # Gradients have long settled after 1,000 steps.
+    steps = most if "feedback" in options else max(1, min(round(most / each), 1000))
     history = play(game, steps, **options, **more)
     return each * history.steps, history
 
 
-def run(lab: Lab) -> dict[str, Any]:
-    figure, (left, right) = panels(1, 2)
-    most, seeds, numbers = 18 if lab.quick else 5000, len(lab.seeds), {}
-    links, medium = two_links(seeds), MediumAccess(3)
+def run(
+    users: int | None = None,
+    antennas: lab.Antennas = (3, 3),
+    carriers: int = 1,
+    noise: float = 0,
+    steps: int = 5000,
+    seeds: int = lab.SEEDS,
+) -> lab.Results:
+    plot, numbers, fed_back = Plot(1, 2), {}, "Numbers fed back to each player"
+    left = plot.panel(
+        "MIMO links", fed_back, "Energy efficiency,\n% of the equilibrium's", xscale="log"
+    )
+    right = plot.panel(
+        "Medium access", fed_back, "Largest distance\nfrom equilibrium", xscale="log", yscale="log"
+    )
+    links, medium = _links(users or 2, antennas, carriers, seeds), MediumAccess(users or 3)
     best = links.payoffs(best_response_equilibrium(links)).sum(-1)
     for kind in KINDS:
-        fed, history = _played(links, 9, most, kind)
+        fed, history = _played(links, carriers * antennas[0] ** 2, steps, kind, noise=noise)
         totals = history.payoffs.sum(-1)
         closed = 100 * (totals - totals[0]) / (best - totals[0])
-        band(left, fed[1:], 100 * totals[1:] / best, kind)
+        left.curve(kind, fed[1:], 100 * totals[1:] / best)
         numbers[f"MIMO, {kind}"] = {
             "gap closed at the end, %": spread(closed[-1]),
-            "numbers until 95% is first closed": spread(fed[(closed >= 95).int().argmax(0)]),
+            "numbers until 95% is first closed": spread(first_step(fed, closed >= 95)),
         }
-        fed, history = _played(medium, 1, most, kind, runs=seeds)
-        errors = (medium.probabilities(history.actions) - EQUILIBRIUM).abs().amax(-1)
-        band(right, fed[1:], errors[1:].clamp_min(1e-5), kind)
+        fed, history = _played(medium, 1, steps, kind, noise=noise, runs=seeds)
+        errors = (medium.probabilities(history.actions) - equilibrium(users or 3)).abs().amax(-1)
+        right.curve(kind, fed[1:], errors[1:], floor=1e-5)
         numbers[f"medium access, {kind}: distance at the end"] = spread(errors[-1])
-    left.set(title="Two MIMO links", ylabel="Energy efficiency,\n% of the equilibrium's")
-    right.set(title="Medium access", ylabel="Largest distance\nfrom equilibrium", yscale="log")
-    for panel in (left, right):
-        panel.set(xlabel="Numbers fed back to each player", xscale="log")
-    figure.legend(
-        *left.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
-    lab.save(figure, "feedback")
-    return numbers
+    plot.legend(left)
+    return numbers, {"feedback": plot}

@@ -13,7 +13,7 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     start, utility = json.loads(sys.argv[1])[dist.get_rank()], quadratic_utility()
     access = torch.tensor(start, dtype=torch.float64).reshape(-1, 1, 1).requires_grad_()
-    optimizer, path = MXL([access], lr=2.0, maximize=True), [start]
+    optimizer, path = MXL([access], maximize=True, **json.loads(sys.argv[3])), [start]
     for _ in range(int(sys.argv[2])):
         idle = 1 - access.detach()
         dist.all_reduce(idle, dist.ReduceOp.PRODUCT)  # the medium: how often nobody transmits

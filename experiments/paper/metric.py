@@ -1,6 +1,7 @@
 """The paper's metric-learning objective on Fashion-MNIST: loss, rank and retrieval by trace bound.
 
 The signatures are the demo's images on 32 principal components of unit variance, taken as they are.
+At a bound of 10, 200 steps are too few to converge, so the loss rises there.
 """
 
 from importlib.resources import files
@@ -10,14 +11,16 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from experiments.paper.lab import Lab, band, panels, spread
+from experiments.paper import lab
+from experiments.paper.lab import spread
+from experiments.paper.plots import Plot
 from mxl_torch import evaluate, fit, triplet_loss
 
 BOUNDS = (0.1, 0.3, 1, 3, 10)
 WEIGHTS = (0.0, 0.1)
 
 
-def run(lab: Lab) -> dict[str, Any]:
+def run(steps: int = 200, seeds: int = lab.SEEDS) -> lab.Results:
     with np.load(files("mxl_torch.data") / "sample/fashion-mnist.npz") as sample:
         train, test = (
             sample[f"{part}_images"].reshape(-1, 784) / 255 for part in ("train", "test")
@@ -25,8 +28,7 @@ def run(lab: Lab) -> dict[str, Any]:
         labels, test_labels = sample["train_labels"], sample["test_labels"]
     variances, axes = np.linalg.eigh(np.cov(train, rowvar=False))
     axes = axes[:, -32:] / variances[-32:] ** 0.5
-    train, test = train @ axes, (test @ axes)[: 200 if lab.quick else None]
-    test_labels = test_labels[: len(test)]
+    train, test = train @ axes, test @ axes
 
     def measure(bound: float, weight: float, seed: int) -> list[float]:
         paper = {
@@ -36,7 +38,7 @@ def run(lab: Lab) -> dict[str, Any]:
             "max_trace": bound,
             "precondition": False,
         }
-        length = {"steps": 2 if lab.quick else 200, "batch_size": 128, "lr": 2, "holdout": "none"}
+        length = {"steps": steps, "batch_size": 128, "lr": 2, "holdout": "none"}
         metric = fit(train, labels, seed=seed, progress=False, **paper, **length)
         points = metric.transform(torch.tensor(train[:500]))
         loss = triplet_loss(torch.cdist(points, points) ** 2, labels[:500], reduction="mean")
@@ -55,27 +57,27 @@ def run(lab: Lab) -> dict[str, Any]:
         "Test MAP@R, %",
         "Test Recall@1, %",
     ]
-    figure, plots = panels(2, 2, sharex=True)
+    plot = Plot(2, 2)
+    panels = [
+        plot.panel(heading, "Trace bound", title, xscale="log")
+        for heading, title in zip(("Loss", "Rank", "Ranking", "First hit"), titles, strict=True)
+    ]
     plain = evaluate(test, test_labels, ks=[1])
     numbers: dict[str, Any] = {"Euclidean": plain}
     for weight in WEIGHTS:
         table = np.array(
             [
-                [measure(bound, weight, seed) for seed in lab.seeds]
+                [measure(bound, weight, seed) for seed in range(seeds)]
                 for bound in tqdm(BOUNDS, "bounds", leave=False)
             ]
         )
-        for column, (panel, title) in enumerate(zip(plots, titles, strict=True)):
-            band(panel, BOUNDS, table[:, :, column], f"regulariser's weight {weight:g}", marker="o")
-            panel.set(title=title, xscale="log", xlabel="Trace bound" * (column > 1))
+        for column, panel in enumerate(panels):
+            panel.curve(f"regulariser's weight {weight:g}", BOUNDS, table[:, :, column], marker="o")
         for bound, rows in zip(BOUNDS, table, strict=True):
             numbers[f"weight {weight:g}, bound {bound:g}"] = dict(
                 zip(titles, map(spread, rows.T), strict=True)
             )
-    for panel, key in zip(plots[2:], ("map@r", "recall@1"), strict=True):
-        panel.axhline(100 * plain[key], ls="--", lw=1, color="black", label="Euclidean")
-    figure.legend(
-        *plots[2].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
-    lab.save(figure, "metric")
-    return numbers
+    for panel, key in zip(panels[2:], ("map@r", "recall@1"), strict=True):
+        panel.guide("Euclidean", BOUNDS, 100 * plain[key])
+    plot.legend(panels[2])
+    return numbers, {"metric": plot}

@@ -1,23 +1,26 @@
-"""Users at four speeds in one network: MXL against the moving equilibrium and uniform power."""
+"""Users at several speeds in one network: MXL against the moving equilibrium and uniform power.
 
-from typing import Any
+Fading is EPA under 10 km/h, and EVA above. At 30 and 130 km/h a channel changes too much between
+frames for any learner to follow it. MXL stays near the equilibrium's payoff because it learns the
+right total power. The plot shows the first network, and the numbers cover all.
+"""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from experiments.paper.lab import Lab, panels, spread
-from mxl_torch.games import MIMOGame, best_response_equilibrium, play
+from experiments.paper import lab
+from experiments.paper.lab import SCHEDULE, spread
+from experiments.paper.plots import Plot
+from mxl_torch.games import CellularNetwork, MIMOGame, best_response_equilibrium, play
 
-SPEEDS, FRAME = (3, 5, 30, 130), 0.005
+FRAME = 0.005
 
 
-def _one_network(lab: Lab, seed: int, frames: int) -> dict[str, Tensor]:
+def _followed(network: CellularNetwork, noise: float, frames: int, seed: int) -> dict[str, Tensor]:
     """``(frames, users)`` curves. An action is scored on the frame after its feedback."""
-    speeds = [SPEEDS[user % 4] for user in range(lab.side**2)]
-    network = lab.network(
-        seed, speed=speeds, profile=["EPA" if speed < 10 else "EVA" for speed in speeds]
-    )
     curves: dict[str, list[Tensor]] = {"gain": [], "equilibrium": [], "uniform": [], "control": []}
     equilibrium = None
 
@@ -37,39 +40,43 @@ def _one_network(lab: Lab, seed: int, frames: int) -> dict[str, Tensor]:
         )
         return game
 
-    learned = play(frame, frames).payoffs
+    learned = play(frame, frames, noise=noise, seed=seed, **SCHEDULE).payoffs
     return {name: torch.stack(values) for name, values in curves.items()} | {"MXL": learned}
 
 
-def run(lab: Lab) -> dict[str, Any]:
-    frames = 4 if lab.quick else 80
-    runs = [_one_network(lab, seed, frames) for seed in tqdm(lab.seeds, "networks", leave=False)]
-    figure, axes = panels(4, 2, sharex=True)
-    figure.set_figheight(8.5)
-    times, numbers = 1000 * FRAME * torch.arange(frames + 1), {}
-    styles = {
-        "equilibrium": {"ls": "--", "color": "black", "lw": 1},
-        "MXL": {},
-        "uniform": {"color": "grey"},
-    }
-    for user, speed in enumerate(SPEEDS):
-        gains, scores = axes[2 * user : 2 * user + 2]
-        gains.plot(times, 10 * runs[0]["gain"][:, user].log10(), color="C1")
-        gains.set(title=f"{speed} km/h", ylabel="Channel gain, dB")
-        for name, style in styles.items():
-            scores.plot(times, runs[0][name][:, user] / 1e6, label=name, **style)
-        scores.set(title=f"{speed} km/h", ylabel="Mbit/J", ylim=0)
+def run(
+    users: int = lab.USERS,
+    antennas: lab.Antennas = lab.ANTENNAS,
+    carriers: int = lab.CARRIERS,
+    noise: float = 0,
+    speed: Sequence[float] = (3, 5, 30, 130),
+    steps: int = 80,
+    seeds: int = lab.SEEDS,
+) -> lab.Results:
+    if users < len(speed):
+        raise ValueError(f"{len(speed)} speeds need as many users; give fewer with --speed")
+    speeds = [speed[user % len(speed)] for user in range(users)]
+    moving = {"speed": speeds, "profile": ["EPA" if one < 10 else "EVA" for one in speeds]}
+    runs = [
+        _followed(lab.network(seed, users, antennas, carriers, **moving), noise, steps, seed)
+        for seed in tqdm(range(seeds), "networks", leave=False)
+    ]
+    plot, numbers = Plot(len(speed), 2, height=2.3), {}
+    times = 1000 * FRAME * torch.arange(steps + 1)
+    for user, title in enumerate(f"{one:g} km/h" for one in speed):
+        gains = plot.panel(title, "Time, ms", "Channel gain, dB")
+        gains.curve("channel", times, 10 * runs[0]["gain"][:, user].log10(), color="C1")
+        scores = plot.panel(title, "Time, ms", "Mbit/J")
+        scores.guide("equilibrium", times, runs[0]["equilibrium"][:, user] / 1e6)
+        scores.curve("MXL", times, runs[0]["MXL"][:, user] / 1e6)
+        scores.curve("uniform", times, runs[0]["uniform"][:, user] / 1e6, color="grey")
+        scores.axes.set_ylim(0)
         # The first quarter is the start from uniform power, not tracking.
-        numbers[f"{speed} km/h"] = {
+        numbers[title] = {
             f"MXL over {name}": spread(
-                [(r["MXL"] / r[name])[frames // 4 :, user::4].mean() for r in runs]
+                [(r["MXL"] / r[name])[steps // 4 :, user :: len(speed)].mean() for r in runs]
             )
             for name in ("equilibrium", "uniform", "control")
         }
-    for panel in axes[-2:]:
-        panel.set_xlabel("Time, ms")
-    figure.legend(
-        *axes[1].get_legend_handles_labels(), loc="outside lower right", ncols=3, frameon=False
-    )
-    lab.save(figure, "mobility")
-    return numbers
+    plot.legend(scores)
+    return numbers, {"mobility": plot}

@@ -1,9 +1,16 @@
 """The rate theorem: the divergence against its 1/n bound, and the distance's slope.
 
+The paper bounds the expected quantum Kullback-Leibler divergence from the equilibrium by
+4 V^2 / (B^2 n). V^2 bounds the feedback's mean squared norm, and the gradients must pull towards
+the equilibrium by at least B times the divergence.
+
 The first two games have an equilibrium T that is strongly stable with B = 1, so the steps are
 2 / n and the bound is 4 V^2 / n. For V^2 we take the feedback's largest mean squared spectral norm
 over the run. No game with bounded gradients makes a rank-one T strongly stable, since KL(T, X) is
 infinite at other rank-one X however near. The third game is the plainest with such an equilibrium.
+
+A gradient may vanish at equilibrium, so the noise here is not relative to it. It is the standard
+deviation of each entry's error.
 """
 
 from collections.abc import Callable
@@ -13,12 +20,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from experiments.paper.lab import Lab, panels, spread
+from experiments.paper import lab
+from experiments.paper.lab import spread
+from experiments.paper.plots import Plot
 from mxl_torch.games import Game, Player, play
 from mxl_torch.games.game import Profile
 from mxl_torch.psd import inverse_mirror_map, quantum_kl
 
-NOISE, RUNS_FOR_A_SEED = 0.5, 20
+RUNS_FOR_A_SEED = 20
 Field = Callable[[Tensor, Tensor], Tensor]
 # The equilibrium, the payoff's gradient, and whether the theorem covers it.
 GAMES: dict[str, tuple[list[Any], Field, bool]] = {
@@ -42,9 +51,9 @@ GAMES: dict[str, tuple[list[Any], Field, bool]] = {
 class Observed(Game):
     """One player, whose gradient has Gaussian noise on each entry. It records -KL(T, X)."""
 
-    def __init__(self, target: list[Any], field: Field) -> None:
+    def __init__(self, target: list[Any], field: Field, noise: float) -> None:
         self.target, self.field = torch.tensor(target, dtype=torch.float64), field
-        self.second_moment = 0.0
+        self.noise, self.second_moment = noise, 0.0
         super().__init__([Player(tuple(self.target.shape))])
 
     def payoffs(self, actions: Profile) -> Tensor:
@@ -52,17 +61,20 @@ class Observed(Game):
         return -quantum_kl(target, actions[0], block_dims=self.target.ndim - 2)[..., None]
 
     def gradients(self, actions: Profile) -> list[Tensor]:
-        gradient = self.field(actions[0], self.target) + NOISE * torch.randn_like(actions[0])
+        gradient = self.field(actions[0], self.target) + self.noise * torch.randn_like(actions[0])
         norms = torch.linalg.eigvalsh((gradient + gradient.mT) / 2).abs().flatten(1).amax(1)
         self.second_moment = max(self.second_moment, norms.square().mean().item())
         return [gradient]
 
 
-def run(lab: Lab) -> dict[str, Any]:
-    figure, (left, right) = panels(1, 2)
-    steps, numbers = 60 if lab.quick else 3000, {}
+def run(noise: float = 0.5, steps: int = 3000, seeds: int = lab.SEEDS) -> lab.Results:
+    if not noise or steps < 10:
+        raise ValueError("a slope needs --noise above 0, and --steps of at least 10")
+    plot, numbers, logs = Plot(1, 2), {}, {"xscale": "log", "yscale": "log"}
+    left = plot.panel("Divergence; bounds dashed", "Step n", "Mean divergence", **logs)
+    right = plot.panel("Distance from equilibrium", "Step n", "Mean distance", **logs)
     for name, (target, field, covered) in GAMES.items():
-        game, runs = Observed(target, field), len(lab.seeds) * RUNS_FOR_A_SEED
+        game, runs = Observed(target, field, noise), seeds * RUNS_FOR_A_SEED
         history = play(
             game, steps, runs=runs, lr=2.0, decay_power=1, adaptive=False, record_every=5
         )
@@ -76,20 +88,15 @@ def run(lab: Lab) -> dict[str, Any]:
             f"slope of the {what}": spread(np.polyfit(n[late].log(), values[late].log(), 1)[0])
             for what, values in [("divergence", divergence), ("distance", distance)]
         }
-        [line] = left.loglog(n, divergence.mean(1), label=name)
-        right.loglog(n, distance.mean(1))
+        colour = left.curve(name, n, divergence.mean(1))
+        right.curve(name, n, distance.mean(1), label=None)
         if covered:
             numbers[name]["largest divergence over its bound"] = spread(
                 (divergence / bound[:, None]).amax(0)
             )
-            left.loglog(n, bound, ls="--", lw=1, color=line.get_color())
-    left.set(title="Mean divergence; bounds dashed", xlabel="Step n")
+            left.guide(f"bound for {name}", n, bound, color=colour, label=None)
     for power, style in [(0.5, ":"), (1, "-.")]:
-        right.loglog(n, 0.2 / n**power, style, lw=1, color="grey", label=f"$n^{{-{power}}}$")
-    right.set(title="Mean distance from equilibrium", xlabel="Step n")
-    right.legend(frameon=False)
-    figure.legend(
-        *left.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
-    lab.save(figure, "rates")
-    return numbers
+        right.guide(f"0.2 / n^{power}", n, 0.2 / n**power, ls=style, color="grey")
+    right.legend()
+    plot.legend(left)
+    return numbers, {"rates": plot}

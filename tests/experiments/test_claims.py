@@ -4,52 +4,39 @@ The limits are what each claim needs, with room for rounding on other machines. 
 page's figures, which come from 20 networks of 25 users.
 """
 
-from pathlib import Path
-
 import pytest
 import torch
 
 from experiments.paper import asynchrony, feedback, medium_access, metric, mobility, rates, static
-from experiments.paper.lab import Lab
 
 pytestmark = pytest.mark.slow
 
-
-class SmallLab(Lab):
-    """Runs of full length, on two networks of four users, and without plots."""
-
-    seeds, side = range(2), 2
-
-    def save(self, figure, name):
-        pass
-
-
-LAB = SmallLab(Path(), quick=False)
+SMALL = {"users": 4, "seeds": 2}
 SETTLED, AT_THE_END = "steps until every user is within 1%", "worst user at the end, %"
 
 
 @pytest.fixture(scope="module")
 def network():
-    return static.run(LAB)
+    return static.run(**SMALL)[0]
 
 
 @pytest.fixture(scope="module")
 def timing():
-    return asynchrony.run(LAB)
+    return asynchrony.run(noise=[1], **SMALL)[0]
 
 
 @pytest.fixture(scope="module")
 def moving():
-    return mobility.run(LAB)
+    return mobility.run(**SMALL)[0]
 
 
 @pytest.fixture(scope="module")
 def rate():
-    return rates.run(LAB)
+    return rates.run(steps=1500, seeds=2)[0]
 
 
 def assert_between(low, figure, high):
-    """In every seed. A run that never settles counts -1 steps, so a lower limit catches it."""
+    """In every seed. A run that never settles has None, which fails the comparison."""
     assert low <= figure["min"] <= figure["max"] <= high
 
 
@@ -78,10 +65,10 @@ def test_the_gain_over_uniform_power_depends_on_that_power(network, uniform, lim
 def test_the_plain_step_rule_needs_a_small_constant(network):
     assert_between(90, network[f"1 / sqrt(n), noise 0%: {AT_THE_END}"], 100)
     assert_between(0, network[f"0.001 / sqrt(n), noise 0%: {AT_THE_END}"], 5)
-    assert_between(0, network[f"default, noise 100%: {AT_THE_END}"], 0.3)
+    assert_between(0, network[f"adaptive, noise 100%: {AT_THE_END}"], 0.3)
 
 
-@pytest.mark.parametrize("speed", mobility.SPEEDS)
+@pytest.mark.parametrize("speed", [3, 5, 30, 130])
 def test_moving_users_stay_near_the_equilibriums_payoff(moving, speed):
     assert_between(0.95, moving[f"{speed} km/h"]["MXL over equilibrium"], 1.01)
     assert_between(3, moving[f"{speed} km/h"]["MXL over uniform"], 8)
@@ -90,8 +77,10 @@ def test_moving_users_stay_near_the_equilibriums_payoff(moving, speed):
 
 
 def test_a_fast_users_channel_changes_more_between_frames():
-    change = mobility._one_network(LAB, 0, 10)["gain"].log().diff(dim=0).abs().mean(0)
-    assert 0 < 3 * change[0] < change[3]
+    rows = mobility.run(users=4, steps=10, seeds=1)[1]["mobility"].rows
+    gains = torch.tensor([row[5] for row in rows if row[1] == "channel"])
+    slow, _, _, fast = gains.view(4, -1).diff().abs().mean(1)
+    assert 0 < 3 * slow < fast
 
 
 def test_an_interior_equilibrium_is_reached_at_the_theorems_rates(rate):
@@ -125,10 +114,10 @@ def test_noise_that_defeats_best_responses_leaves_mxl_at_the_equilibrium(timing)
 
 def test_medium_access_ends_at_its_closed_form_equilibrium():
     """The slope 3 - 3x meets the contention 1 - (1 - x)^2 where x^2 - 5x + 3 = 0."""
-    root = medium_access.EQUILIBRIUM
+    root = medium_access.equilibrium(3)
     assert root**2 - 5 * root + 3 == pytest.approx(0, abs=1e-12)
     starts = torch.tensor([[0.05, 0.5, 0.95], [0.9, 0.1, 0.2]], dtype=torch.float64)
-    paths = medium_access.in_one_process(starts, 400)
+    paths = medium_access.in_one_process(starts, 1, 400)
     assert len({path[5, 0, 0].item() for path in paths.values()}) == 3  # the feedback differs
     for path in paths.values():
         assert torch.equal(path[0], starts)
@@ -138,8 +127,7 @@ def test_medium_access_ends_at_its_closed_form_equilibrium():
 def test_a_tight_bound_gives_low_rank_at_a_cost_in_retrieval(monkeypatch):
     monkeypatch.setattr(metric, "BOUNDS", (0.1, 0.3, 1))
     monkeypatch.setattr(metric, "WEIGHTS", (0.0,))
-    monkeypatch.setattr(SmallLab, "seeds", range(1))
-    numbers = metric.run(LAB)
+    numbers, _ = metric.run(seeds=1)
     ranks, scores = (
         [numbers[f"weight 0, bound {bound:g}"][name]["median"] for bound in metric.BOUNDS]
         for name in ("Directions with 95% of the trace", "Test MAP@R, %")
@@ -150,7 +138,7 @@ def test_a_tight_bound_gives_low_rank_at_a_cost_in_retrieval(monkeypatch):
 
 
 def test_every_kind_of_feedback_reaches_the_equilibrium():
-    numbers = feedback.run(LAB)
+    numbers, _ = feedback.run(steps=2000, seeds=2)
     for kind in feedback.KINDS:
         assert numbers[f"MIMO, {kind}"]["gap closed at the end, %"]["min"] > 95
         assert numbers[f"medium access, {kind}: distance at the end"]["max"] < 0.02
