@@ -28,9 +28,9 @@ def start(size: int) -> Tensor:
     return torch.linspace(0.99, 1.01, size).diag() / (size + 1)
 
 
-def mxl(size: int, lr: float | None) -> Learner:
+def mxl(size: int, lr: float | None, precondition: bool | None = None) -> Learner:
     matrix = start(size).requires_grad_()
-    return lambda: matrix, MXL([matrix], lr)
+    return lambda: matrix, MXL([matrix], lr, precondition=precondition)
 
 
 def projected_sgd(size: int, lr: float) -> Learner:
@@ -64,6 +64,7 @@ def geotorch_adam(size: int, lr: float) -> Learner:
 GRID = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3)
 LEARNERS = {
     "MXL, untuned": (mxl, (None,)),
+    "MXL, `precondition=False`": (partial(mxl, precondition=False), (None,)),
     "MXL, scheduled": (mxl, tuple(1000 * lr for lr in GRID)),
     "Projected SGD": (projected_sgd, GRID),
     "geoopt, RiemannianAdam": (riemannian_adam, GRID),

@@ -1,4 +1,4 @@
-"""The step rules of MXL beside Adam on a factor and projected gradient."""
+"""The step rules of MXL beside Adam on a factor."""
 
 import argparse
 import math
@@ -19,8 +19,9 @@ RUN = 16  # steps that are timed together, since some cost more than others
 SEEDS = (10, 11, 12)
 RULES: dict[str, dict[str, Any]] = {
     "Default": {},
+    "`precondition=False`": {"precondition": False},
     "`precondition=True`": {"precondition": True},
-    "Schedule, `lr=2`": {"lr": 2.0},
+    "`lr=2`": {"lr": 2.0},
 }
 
 
@@ -46,16 +47,9 @@ def descend(
         return math.inf
 
 
-def mxl(problem: Problem, scheduled: bool, **options: Any) -> float:
+def mxl(problem: Problem, **options: Any) -> float:
     matrix = start(problem).requires_grad_()
-    optimizer = MXL([matrix], **options)
-    return descend(problem, lambda: matrix, optimizer, cosine(optimizer, STEPS, scheduled))
-
-
-def cosine(optimizer: torch.optim.Optimizer, steps: int, wanted: bool) -> Callable[[], object]:
-    """What to call after each step."""
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR
-    return schedule(optimizer, steps).step if wanted else lambda: None
+    return descend(problem, lambda: matrix, MXL([matrix], **options), lambda: None)
 
 
 def adam(problem: Problem, lr: float) -> float:
@@ -72,48 +66,25 @@ def adam(problem: Problem, lr: float) -> float:
     return descend(problem, matrix, optimizer, schedule.step)
 
 
-def projected(problem: Problem, share: float) -> float:
-    """With a cosine schedule, from a first step of this length."""
-    matrix = start(problem).requires_grad_()
-    [first] = torch.autograd.grad(problem.loss(matrix, None), matrix)
-    optimizer = torch.optim.SGD([matrix], share / first.norm().item())
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-
-    @torch.no_grad()
-    def project() -> None:
-        values, vectors = torch.linalg.eigh((matrix + matrix.mH) / 2)
-        cut = ((values.flip(0).cumsum(0) - 1) / torch.arange(1, len(values) + 1)).max().clamp_min(0)
-        # A floor keeps the likelihoods finite.
-        matrix.copy_(vectors * (values - cut).clamp_min(1e-9) @ vectors.mH)
-        schedule.step()
-
-    return descend(problem, lambda: matrix, optimizer, project)
-
-
 def problems() -> None:
     rows = []
     for name, make in PROBLEMS.items():
         shares = []
         for problem in (make(Draws(seed)) for seed in SEEDS):
             best = min(adam(problem, lr) for lr in (0.003, 0.01, 0.03, 0.1))
-            tuned = min(projected(problem, share) for share in (0.003, 0.03, 0.3, 3))
-            ours = [
-                mxl(problem, on, **options) for options in RULES.values() for on in (False, True)
-            ]
-            losses = np.array([*ours, tuned])
+            losses = np.array([mxl(problem, **options) for options in RULES.values()])
             shares.append((losses - best) / (problem.loss(start(problem), None).item() - best))
         rows.append(
             [name, *(f"{share:+.0e}".replace("e-0", "e-") for share in np.median(shares, 0))]
         )
-    columns = [column for rule in RULES for column in (rule, "with cosine")]
-    publish("rules", ["Problem", *columns, "Projected gradient"], rows)
+    publish("rules", ["Problem", *RULES], rows)
 
 
-def _tracking_error(lr: float | None, noise: float, period: float) -> float:
+def _tracking_error(noise: float, period: float, **options: Any) -> float:
     draws = Draws(SEEDS[0])
     ends = [draws.matrix(decades(1, 16), 0.8) for _ in range(2)]
     matrix, errors = (torch.eye(16, dtype=REAL) / 17).requires_grad_(), []
-    optimizer = MXL([matrix], lr)
+    optimizer = MXL([matrix], **options)
     for step in range(1500):
         gap = matrix.detach() - ends[0].lerp(
             ends[1], 0.5 + 0.5 * math.sin(2 * math.pi * step / period)
@@ -125,11 +96,16 @@ def _tracking_error(lr: float | None, noise: float, period: float) -> float:
 
 
 def moving() -> None:
-    """The mean squared distance from a quadratic's optimum that swings between two matrices."""
+    """The mean squared distance from a quadratic's optimum that swings between two matrices: the
+    default's, over that without whitening.
+    """
     noises, rows = (0, 0.003, 0.03), []
     for period in (100, 400, 2000):
-        errors = [[_tracking_error(lr, noise, period) for lr in (None, 2.0)] for noise in noises]
-        rows.append([period, *(f"{ours / theirs:.2f}" for ours, theirs in errors)])
+        errors = [
+            [_tracking_error(noise, period, precondition=on) for on in (None, False)]
+            for noise in noises
+        ]
+        rows.append([period, *(f"{ours / plain:.2f}" for ours, plain in errors)])
     publish("moving", ["Period", *(f"Noise {noise:g}" for noise in noises)], rows)
 
 

@@ -1,6 +1,6 @@
 """The step rules in real training, beside tuned Adam: a metric alone, and a network beneath one.
 
-The loss is the triplet hinge on minibatches, and the metric's trace is at most 1.
+The loss is the mean triplet hinge on minibatches, and the metric's trace is at most 1.
 """
 
 from typing import Any
@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from experiments.benchmarks.bench import REAL_SETS, load, publish
-from experiments.benchmarks.rules import RULES, SEEDS, cosine
+from experiments.benchmarks.rules import RULES, SEEDS
 from mxl_torch import MXL, Mahalanobis, evaluate, param_groups, triplet_loss
 from mxl_torch.data import ClassBalancedSampler
 from mxl_torch.psd import factor
 
-STEPS, BATCH, WIDTH, RATES = 300, 64, 96, (0.001, 0.003, 0.01, 0.03)
+STEPS, BATCH, WIDTH, RATES = 300, 64, 96, (0.0003, 0.001, 0.003, 0.01)
 
 
 class Factored(nn.Module):
@@ -47,7 +47,9 @@ class Task:
         )
         self.deep = deep
 
-    def trained(self, seed: int, scheduled: bool, rate: float = 0, **options: Any) -> list[float]:
+    def trained(
+        self, seed: int, scheduled: bool = False, rate: float = 0, **options: Any
+    ) -> list[float]:
         """The loss on further training batches, and the test MAP@R. A ``rate`` is Adam's."""
         torch.manual_seed(seed)
         layers = [nn.Linear(WIDTH, 128), nn.ReLU(), nn.Linear(128, 32)] if self.deep else []
@@ -62,41 +64,45 @@ class Task:
             optimizer = torch.optim.Adam(groups, 1e-3)
         else:
             optimizer = MXL(param_groups(model), **options)
-        after, sampler = (
-            cosine(optimizer, STEPS, scheduled),
-            ClassBalancedSampler(self.y, BATCH, seed=seed),
-        )
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+        sampler = ClassBalancedSampler(self.y, BATCH, seed=seed)
 
         def loss(step: int) -> Tensor:
             rows = sampler.batch(step)
-            return triplet_loss(model(self.x[rows]), torch.tensor(self.y[rows]))
+            return triplet_loss(model(self.x[rows]), torch.tensor(self.y[rows]), reduction="mean")
 
         for step in range(STEPS):
             optimizer.zero_grad()
             loss(step).backward()
             optimizer.step()
-            after()
+            if scheduled:
+                schedule.step()
         with torch.no_grad():
             points = network(self.test) @ factor(distance.matrix).T
             left = np.mean([loss(step).item() for step in range(STEPS, STEPS + 100)])
         return [float(left), 100 * evaluate(points, self.labels)["map@r"]]
 
+    def scores(self, **how: Any) -> tuple[float, float]:
+        """The means of `trained` over the seeds."""
+        loss, quality = np.mean([self.trained(seed, **how) for seed in SEEDS], 0)
+        return loss, quality
+
+    def tuned_adam(self, scheduled: bool) -> tuple[float, float]:
+        """The training loss alone chooses the rate."""
+        return min(self.scores(scheduled=scheduled, rate=rate) for rate in RATES)
+
 
 def main() -> None:
-    columns: dict[str, dict[str, str]] = {}
+    methods = {"Default, with cosine": {"scheduled": True}} | RULES
+    columns = {}
     for name, deep in ((name, deep) for deep in (False, True) for name in REAL_SETS):
         task = Task(name, deep)
-        rate = min(RATES, key=lambda rate, task=task: task.trained(SEEDS[0], True, rate)[0])
-        methods = {"Adam on a factor, tuned, with cosine": {"scheduled": True, "rate": rate}}
-        for rule, options in RULES.items():
-            methods[rule] = {"scheduled": False, **options}
-            methods[f"{rule}, with cosine"] = {"scheduled": True, **options}
-        columns[f"{name}, {'network' if deep else 'metric'}"] = {
-            method: "{:.4f} / {:.1f}".format(*np.mean([task.trained(s, **how) for s in SEEDS], 0))
-            for method, how in methods.items()
-        }
-    rows = [[method, *(cells[method] for cells in columns.values())] for method in methods]
-    publish("training", ["Loss / MAP@R", *columns], rows)
+        scores = [task.tuned_adam(False), task.tuned_adam(True)]
+        scores += [task.scores(**how) for how in methods.values()]
+        cells = [f"{loss:.4f}/{quality:.1f}" for loss, quality in scores]
+        columns[f"{name}, {'network' if deep else 'metric'}"] = cells
+    rows = list(zip(["Adam", "Adam, with cosine", *methods], *columns.values(), strict=True))
+    publish("training", ["Loss/MAP@R", *columns], rows)
 
 
 if __name__ == "__main__":

@@ -27,9 +27,13 @@ class MXL(Optimizer):
         Y <- Y - step * (G + G^H) / 2
         X <- max_trace * exp(Y) / (1 + tr exp(Y))
 
-    By default it finds the step itself, and ``X`` is an average of the recent results. Giving
-    ``lr``, ``decay_power`` or ``adaptive`` chooses the paper's schedule instead, with the step
-    ``lr / (n**decay_power * s_n)``.
+    By default it whitens ``G`` and finds the step itself, and ``X`` is an average of the recent
+    results. Giving ``lr``, ``decay_power`` or ``adaptive`` chooses the paper's schedule instead,
+    with the step ``lr / (n**decay_power * s_n)``. Badly conditioned problems want a high ``lr``.
+
+    The state takes 36 bytes for each entry of a single-precision parameter by default, and 16 under
+    the schedule. The update branches on values, so a CUDA graph cannot capture it, and of
+    ``torch.compile``'s backends only ``aot_eager`` is tested.
 
     Args:
         params: Tensors of shape ``(..., n, n)``, real or complex, or groups of them. A group with
@@ -49,8 +53,9 @@ class MXL(Optimizer):
         precondition: By default, the gradients are whitened. False saves that, and two of a
             step's three eigendecompositions. True gives each direction a step of its own, which
             suits a noisy loss whose optimum stays put; ``lr`` then chooses no schedule, and scales
-            the step by ``lr / 2``. Momentum keeps those steps from shrinking, so give
-            ``OneCycleLR`` its ``cycle_momentum=False``.
+            the step by ``lr / 2``. In a very long run, those steps can shrink so far that it stops
+            short. Momentum keeps them from shrinking, so give ``OneCycleLR`` its
+            ``cycle_momentum=False``.
         block_dims: How many of the last leading dimensions are blocks that share one bound.
         momentum: Replaces ``G`` by its exponential moving average with this decay.
         weight_decay: Adds ``weight_decay * X`` to ``G``, as Adam and SGD do.

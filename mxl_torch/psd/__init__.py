@@ -5,6 +5,8 @@ Every matrix argument is ``(..., n, n)``, real or complex; only its Hermitian pa
 The other leading dimensions are independent, and a scalar result has their shape. Shapes are
 written ``(*batch, *blocks, n, n)`` to tell the two apart. A matrix is feasible if it is positive
 semidefinite with a trace of at most ``max_trace``.
+
+Autograd through these functions is undefined at repeated eigenvalues, as it is for ``eigh``.
 """
 
 from mxl_torch.psd.divergence import entropy, entropy_conjugate, fenchel_coupling, quantum_kl
