@@ -1,6 +1,8 @@
 """A network's large linear layers in 8-bit integers, through onnxruntime's kernels.
 
 Each token is rounded on a scale of its own, so a signature does not depend on the rest of a batch.
+The first block stays exact. It tells flat patches apart by small differences, so on drawings its
+rounding would cost seven times as much as that of all the others.
 """
 
 import threading
@@ -51,6 +53,8 @@ class EightBits(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self._rounded, self._own = cache(_rounded), threading.local()
+        self._first: set[Tensor] = set()  # the first block's weights, which a narrowing layer ends
+        self._knows_first = False
 
     def __torch_function__(
         self, function: Callable[..., Any], _: Any, args: Any = (), kwargs: Any = None
@@ -58,7 +62,11 @@ class EightBits(TorchFunctionMode):
         return (self._linear if function is functional.linear else function)(*args, **kwargs or {})
 
     def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        if not _is_large(weight):
+        if _is_large(weight) and not self._knows_first:
+            self._first.add(weight)
+            if weight.shape[0] < weight.shape[1]:
+                self._knows_first = True
+        if not _is_large(weight) or weight in self._first:
             return functional.linear(input, weight, bias)
         rows, (weights, scales, sums) = input.reshape(-1, input.shape[-1]), self._rounded(weight)
         lowest, highest = rows.amin(1).clamp_max_(0), rows.amax(1).clamp_min_(0)

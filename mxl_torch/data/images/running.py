@@ -65,7 +65,7 @@ class Runner:
         self._halved = encoder.record.get(KEY) == HALF
         known = isinstance(self._network, nn.Module) and not encoder.record.get("custom")
         self.is_shared = known and device.type == "cpu"
-        self.batch = _SMALL_BATCH * (1 + self._halved) if self.is_shared else _BATCH
+        self.batch = _SMALL_BATCH * (1 + (KEY in encoder.record)) if self.is_shared else _BATCH
         is_rounded = self.is_shared and encoder.record.get(KEY) == INT8
         self._rounding = encoder.eight_bits if is_rounded else nullcontext()
         self.block = encoder.last_block if is_rounded else None

@@ -34,6 +34,7 @@ def test_a_layer_gives_the_product_of_its_rounded_rows_and_weights(bias):
         (x / by).nan_to_num().round() * by for x, by in ((rows, step), (layer.weight, scale))
     ]
     with EightBits():
+        nn.Linear(130, 128)(rows)
         found = layer(rows)
     gaps = found - nn.functional.linear(*rounded, layer.bias)
     assert (gaps.abs() <= 0.01 * step + 1e-6).all()
@@ -41,18 +42,20 @@ def test_a_layer_gives_the_product_of_its_rounded_rows_and_weights(bias):
 
 
 @torch.no_grad()
-def test_small_layers_and_weights_that_are_no_parameters_stay_exact():
+def test_the_first_block_small_layers_and_weights_that_are_no_parameters_stay_exact():
+    first = nn.Sequential(nn.Linear(200, 300), nn.Linear(300, 200))
     small, weight, rows = nn.Linear(200, 8), torch.randn(200, 200), torch.randn(3, 200)
     with EightBits():
-        found = small(rows), nn.functional.linear(rows, weight)
-    torch.testing.assert_close(found, (small(rows), rows @ weight.T))
+        found = first(rows), small(rows), nn.functional.linear(rows, weight), first(rows)
+    torch.testing.assert_close(found, (first(rows), small(rows), rows @ weight.T, first(rows)))
 
 
 @pytest.fixture
 def wide(tmp_path):
     """How to read with a transformer that is wide enough, some photos, and a plain loop's rows."""
     folder = tiny_tunable(tmp_path / "model")
-    sizes = {"hidden_size": 128, "intermediate_size": 128, "initializer_range": 0.05}
+    sizes = {"hidden_size": 128, "intermediate_size": 160, "initializer_range": 0.05}
+    sizes |= {"num_hidden_layers": 3}
     model = transformers.ViTModel(transformers.ViTConfig.from_pretrained(folder, **sizes)).eval()
     model.save_pretrained(folder)
     photos = cluttered_photos(tmp_path / "photos", range(4), 5)
