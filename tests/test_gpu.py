@@ -39,6 +39,7 @@ RULES = [
     {"lr": 0.5, "adaptive": False, "momentum": 0.5},
     {"optimistic": True},
     {"precondition": True},
+    {"precondition": False},
     {"exact_trace": True, "block_dims": 1},
 ]
 CHANNELS = random_matrices((3, 3, 2, 4, 3), torch.complex128)
@@ -185,9 +186,10 @@ def test_medium_access_is_played_as_on_the_cpu(options):
     assert_close(found, expected, check_device=False, rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("options", PLAYS)
+@pytest.mark.parametrize("options", [*PLAYS, {"optimistic": True}])
 def test_a_mimo_game_is_played_where_its_channels_are(options):
-    both = (MIMOGame(CHANNELS.to(device), noise_power=1) for device in ("cuda", "cpu"))
+    powers = {"noise_power": 1, "max_power": [1, 2, 3]}
+    both = (MIMOGame(CHANNELS.to(device), **powers) for device in ("cuda", "cpu"))
     found, expected = (play(game, 20, **options).final for game in both)
     assert found[0].is_cuda
     assert_close(found, expected, check_device=False, rtol=0, atol=1e-6)
