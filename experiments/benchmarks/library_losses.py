@@ -19,7 +19,7 @@ STEPS, BATCH, SEEDS, RATES = 300, 128, 3, (1e-4, 1e-3, 1e-2)
 
 
 def trained(
-    name: str, x: Tensor, y: Tensor, seed: int, rate: float | None
+    name: str, x: Tensor, y: Tensor, seed: int, rate: float | None, **rule: bool
 ) -> Callable[..., Tensor]:
     """The map that a linear layer learns at this rate, or without one, that `Cosine` does."""
     torch.manual_seed(seed)
@@ -32,7 +32,7 @@ def trained(
     if rate:
         optimizer = torch.optim.AdamW([*layer.parameters(), *loss.parameters()], rate)
     else:
-        optimizer = MXL(param_groups(loss))
+        optimizer = MXL(param_groups(loss), **rule)
     for rows in ClassBalancedSampler(y, BATCH, per_class=4, batches=STEPS, seed=seed):
         optimizer.zero_grad()
         loss(layer(x[rows]), y[rows]).backward()
@@ -53,9 +53,11 @@ def main() -> None:
 
     names = ("MultiSimilarity", "ArcFace")
     rows = [["No training", *[cell([nn.functional.normalize])] * len(names)]]
-    for rate in (*RATES, None):
-        title = f"A linear layer, AdamW at {rate:g}" if rate else "`Cosine`, `MXL`"
-        maps = ([trained(name, x, y, seed, rate) for seed in range(SEEDS)] for name in names)
+    ways = {f"A linear layer, AdamW at {rate:g}": {"rate": rate} for rate in RATES}
+    ways["`Cosine` and `MXL`"] = {"rate": None}
+    ways["The same, `precondition=False`"] = {"rate": None, "precondition": False}
+    for title, way in ways.items():
+        maps = ([trained(name, x, y, seed, **way) for seed in range(SEEDS)] for name in names)
         rows.append([title, *map(cell, maps)])
     publish("library-losses", ["Recall@1 / MAP@R", *names], rows)
 
