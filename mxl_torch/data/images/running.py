@@ -35,7 +35,7 @@ def evaluating(encoder: Encoder, device: torch.device) -> Iterator["Runner"]:
     try:
         if home != device:
             moved.to(device)
-        for root in roots:
+        for root in roots if any(modes.values()) else ():
             with suppress(NotImplementedError):  # an exported program has no modes
                 root.eval()
         run = Runner(encoder, device, roots)
@@ -48,7 +48,8 @@ def evaluating(encoder: Encoder, device: torch.device) -> Iterator["Runner"]:
             with suppress(NotImplementedError):
                 root.train()  # which also empties the caches that some layers keep for evaluation
         for module, training in modes.items():
-            module.training = training
+            if module.training != training:
+                module.training = training
 
 
 class Runner:
