@@ -2,7 +2,8 @@
 
 The new metric is scored on the folds of its fit, each of which has not seen its held-out items. The
 present one has seen many of those, and would seem too good on them. So the two are compared on
-the *fresh* ones, which were added, relabelled or marked since it was learned.
+the *fresh* ones, which were added, relabelled or marked since it was learned. An item is not
+fresh in a fold that holds out its whole class, if the present metric knows that class.
 """
 
 from dataclasses import dataclass, replace
@@ -180,7 +181,9 @@ def _compared(old: Contents, items: Dataset, metric: Metric, check: Check | None
     rows = np.concatenate(
         [f.rows[f.rankings[side].queries] for side in sides for f in folds if side in f.rankings]
     )
-    fresh = ~old.catalogue.seen[rows]
+    seen, classes = old.catalogue.seen, split.search.classes
+    as_new = np.concatenate([np.full(len(split.joined(s, "draws")), s == "new") for s in sides])
+    fresh = ~seen[rows] & ~(as_new & np.isin(classes[rows], classes[seen]))
     # What the present metric knows of rows that the index lacks would be lost unnoticed.
     hashes, sketch = row_hashes(frozen_part(items.signatures, old.source)), old.calibration.sketch
     is_covered = 2 * np.isin(sketch, hashes).sum() >= len(sketch)

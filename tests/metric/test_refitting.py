@@ -53,6 +53,15 @@ def test_it_learns_the_added_classes_as_a_fresh_fit_does(kind):
     assert not index.refit(progress=False).swapped
 
 
+def test_more_items_of_the_known_classes_do_not_flatter_the_present_metric():
+    index = Index.build(X, fit(X, Y, progress=False), labels=Y)
+    more, labels = drawn(2)
+    index.add(more, labels=labels)
+    result = index.refit(progress=False)
+    assert result.fresh
+    assert result.after["map@r"] > result.before["map@r"]  # as it learns from twice as many
+
+
 def test_a_metric_that_knows_more_than_the_index_stays():
     metric = fit(*blobs(seed=0), progress=False)
     x, y = (array[::4] for array in blobs(seed=0))
