@@ -47,7 +47,10 @@ benchmark: $(DATA) .venv-metric-learn/.installed $(VENV)/.installed-benchmark
 
 photos: data/photos $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.photos
+	$(BIN)/python -m experiments.benchmarks.photos --precision float32
 	$(BIN)/python -m experiments.benchmarks.photos --shuffled
+	$(BIN)/python -m experiments.benchmarks.photos grocery --size 168
+	$(BIN)/python -m experiments.benchmarks.photos grocery --size 112
 	$(BIN)/python -m experiments.benchmarks.photos grocery --encoder google/siglip-base-patch16-224
 	$(BIN)/python -m experiments.benchmarks.photos grocery clothing --encoder timm/resnet18.a1_in1k
 	$(BIN)/python -m experiments.benchmarks.finetuning
@@ -61,6 +64,7 @@ speed: $(DATA) $(VENV)/.installed-benchmark
 	$(BIN)/python -m experiments.benchmarks.rules
 	$(BIN)/python -m experiments.benchmarks.training
 	$(BIN)/python -m experiments.benchmarks.scale
+	$(BIN)/python -m experiments.benchmarks.many_photos
 	$(BIN)/python -m experiments.benchmarks.serving updates duplicates
 	$(BIN)/python -m experiments.benchmarks.answers cost
 	$(BIN)/python -m experiments.benchmarks.filters

@@ -12,6 +12,7 @@ from PIL import Image
 from transformers import AutoImageProcessor, AutoModel
 
 from experiments.benchmarks.bench import given_source, publish, race
+from experiments.benchmarks.photos import at_size
 from mxl_torch.data import read
 
 ENCODERS = ("facebook/dinov2-small", "timm/resnet18.a1_in1k", "google/siglip-base-patch16-224")
@@ -64,6 +65,14 @@ def speed(source: Path, folder: Path) -> None:
     publish("encoding", ["Encoder", "Default", "Photos a second", "In float32", "By default"], rows)
 
 
+def sizes(folder: Path, sides: tuple[int, ...] = (224, 168, 112)) -> None:
+    works = [partial(read, folder, encoder=at_size(side), progress=False) for side in sides]
+    times = race(works, 3)
+    rows = [[f"{side}", f"{one / times[0]:.2f}x"] for side, one in zip(sides, times, strict=True)]
+    publish("encoding-sizes", ["Side", "Time"], rows)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         speed(given_source(__doc__), Path(temporary))
+        sizes(Path(temporary, "speed"))

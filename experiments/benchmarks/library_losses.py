@@ -16,6 +16,7 @@ from mxl_torch import MXL, Cosine, Metric, evaluate, param_groups
 from mxl_torch.data import ClassBalancedSampler
 
 STEPS, BATCH, SEEDS, RATES = 300, 128, 3, (1e-4, 1e-3, 1e-2)
+KEYS = "recall@1", "map@r"
 
 
 def trained(
@@ -45,21 +46,25 @@ def trained(
 def main() -> None:
     (x, y), (test, labels) = (map(torch.tensor, load("grocery", p)) for p in ("train", "test"))
 
-    def cell(maps: list[Callable[..., Tensor]]) -> str:
-        scores = [evaluate(one(test), labels) for one in maps]
-        return " / ".join(
-            f"{100 * np.mean([one[key] for one in scores]):.1f}" for key in ("recall@1", "map@r")
-        )
+    def cells(maps: list[Callable[..., Tensor]]) -> list[str]:
+        """The test rows search each other, and then the training rows."""
+        among = [evaluate(one(test), labels) for one in maps]
+        across = [evaluate(one(test), labels, gallery=one(x), gallery_labels=y) for one in maps]
+        return [
+            "/".join(f"{100 * np.mean([one[key] for one in scores]):.1f}" for key in KEYS)
+            for scores in (among, across)
+        ]
 
     names = ("MultiSimilarity", "ArcFace")
-    rows = [["No training", *[cell([nn.functional.normalize])] * len(names)]]
+    rows = [["No training", *cells([nn.functional.normalize]) * len(names)]]
     ways = {f"A linear layer, AdamW at {rate:g}": {"rate": rate} for rate in RATES}
     ways["`Cosine` and `MXL`"] = {"rate": None}
     ways["The same, `precondition=False`"] = {"rate": None, "precondition": False}
     for title, way in ways.items():
         maps = ([trained(name, x, y, seed, **way) for seed in range(SEEDS)] for name in names)
-        rows.append([title, *map(cell, maps)])
-    publish("library-losses", ["Recall@1 / MAP@R", *names], rows)
+        rows.append([title, *(cell for one in maps for cell in cells(one))])
+    titles = (f"{name}, {items}" for name in names for items in ("test", "training"))
+    publish("library-losses", ["Recall@1/MAP@R", *titles], rows)
 
 
 if __name__ == "__main__":

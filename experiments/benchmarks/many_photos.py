@@ -43,7 +43,8 @@ def measured() -> list[list[str]]:
     generate()
     model = AutoModel.from_pretrained(DEFAULT)
     del model.encoder.layer[:-1]
-    model.config.update({"num_hidden_layers": 1, "out_features": None, "out_indices": None})
+    model.config.update({"num_hidden_layers": 1, "stage_names": ["stem", "stage1"]})
+    model.config.out_indices = [1]
     for part in (model, AutoImageProcessor.from_pretrained(DEFAULT)):
         part.save_pretrained("encoder")
     rows = []

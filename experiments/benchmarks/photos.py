@@ -14,6 +14,7 @@ import numpy as np
 from transformers import AutoImageProcessor, AutoModel
 
 from experiments.benchmarks.bench import RESULTS, known_half, publish
+from experiments.benchmarks.heads import HEADS, head
 from mxl_torch import Metric, evaluate, fit
 from mxl_torch.data import Dataset, read
 from mxl_torch.data.images.encoders import DEFAULT
@@ -69,9 +70,13 @@ def rows(name: str, **options: Any) -> list[list[str]]:
     for seed in range(3):
         metric = fit(known, seed=seed, progress=False)
         points = zip(*(stages(metric, part) for part in parts), strict=True)
-        runs.append([scores(train, test, *pair) for pair in points])
+        classes = np.unique(known.labels, return_inverse=True)[1]
+        heads = (head(known.signatures, classes, seed, kind) for kind in HEADS)
+        peers = [(one(train.signatures), one(test.signatures)) for one in heads]
+        runs.append([scores(train, test, *pair) for pair in (*points, *peers)])
         kept += metric.info["tuning"]["kept"]
     titles = "cosine", "`--no-tune`", "`fit`'s block, cosine", f"`fit`, which tuned {kept} of 3"
+    titles += tuple(f"{kind} head" for kind in HEADS)
     return [[name, title, *cells(one)] for title, *one in zip(titles, *runs, strict=True)]
 
 
