@@ -1,5 +1,7 @@
+import gc
 import os
 import socket
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,10 @@ os.environ.setdefault(
 )
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all the imported libraries
+
+
 @pytest.fixture(autouse=True)
 def no_network(monkeypatch, request):
     """Fail every name look-up, as on a machine that is offline, unless a test is marked."""
@@ -34,7 +40,8 @@ def no_network(monkeypatch, request):
 @pytest.fixture(autouse=True)
 def own_machine(monkeypatch, request, tmp_path_factory):
     """A cache folder of the test's own. Unless it is marked, images become pixels on the CPU."""
-    monkeypatch.setenv("XDG_CACHE_HOME", str(cache := tmp_path_factory.mktemp("home")))
+    cache = Path(tempfile.mkdtemp(dir=tmp_path_factory.getbasetemp()))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(cache))
     monkeypatch.setattr("platformdirs.user_cache_path", lambda name, **_: cache / name)
     if not any(map(request.node.get_closest_marker, ("pretrained", "defaults"))):
         monkeypatch.setattr("mxl_torch.data.images.encoders.DEFAULT", "pixels")
