@@ -80,13 +80,13 @@ class EightBits(TorchFunctionMode):
         return (products if bias is None else products.add_(bias)).view(*input.shape[:-1], -1)
 
     def _session(self) -> Any:
-        """This thread's own, on half of its cores: torch's threads keep the others busy waiting."""
+        """This thread's own, with as many cores as torch gives it."""
         if not hasattr(self._own, "session"):
             import onnx.parser
             import onnxruntime
 
             options = onnxruntime.SessionOptions()
-            options.intra_op_num_threads = max(1, torch.get_num_threads() // 2)
+            options.intra_op_num_threads = torch.get_num_threads()
             options.add_session_config_entry("session.intra_op.allow_spinning", "0")
             model = onnx.parser.parse_model(_PRODUCT).SerializeToString()
             self._own.session = onnxruntime.InferenceSession(
