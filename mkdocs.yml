@@ -33,13 +33,13 @@ nav:
       - Resume and distribute runs: docs/long-runs.md
   - Train a PSD matrix:
       - Use the optimizer: docs/optimizer.md
+      - Train a distance in your own loop: docs/training.md
       - Start from an example: docs/examples.md
   - Play a game: docs/games.md
   - Measurements:
       - Search from photos: docs/measurements/photos.md
       - Retrieval quality: docs/measurements/retrieval.md
-      - Naming, updates, expansion and wrong labels: docs/measurements/answers.md
-      - Words, small vectors and the service: docs/measurements/shipping.md
+      - Naming, words and updates: docs/measurements/answers.md
       - Speed and scale: docs/measurements/speed.md
       - The optimizer: docs/measurements/optimizer.md
       - The paper, reproduced: docs/measurements/paper.md
@@ -57,9 +57,11 @@ nav:
           - mxl_torch.sklearn: docs/reference/sklearn.md
       - Settings of fit: docs/reference/settings.md
       - Keys of metric.info and --json: docs/reference/output.md
-      - File formats: docs/formats.md
+      - Inputs in detail: docs/reference/inputs.md
+      - File formats: docs/reference/formats.md
   - Changes: CHANGELOG.md
   - Contribute: CONTRIBUTING.md
+  - Public data sets: datasets/README.md
 
 validation:
   omitted_files: warn

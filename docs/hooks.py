@@ -11,7 +11,7 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
-TOP_PAGES = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md"]
+TOP_PAGES = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "datasets/README.md"]
 NAMES_MARK = "<!-- top-level names -->"
 
 
