@@ -97,7 +97,16 @@ class Dataset:
 
         Returns:
             A dataset of those rows, or this same one if all are kept.
+
+        Raises:
+            ValueError: ``keep`` is not such a mask.
         """
+        if (keep := np.asarray(keep)).dtype != bool or keep.shape != (len(self),):
+            raise ValueError(
+                f"take needs True or False for each of the {len(self):,} rows, and got "
+                f"{keep.dtype} of shape {keep.shape}; "
+                "for row numbers, give np.isin(np.arange(len(data)), rows)"
+            )
         return self if keep.all() else self._at(keep)
 
     def _at(self, keep: Array) -> "Dataset":
