@@ -84,6 +84,8 @@ def make_encoder(
         return made
     with torch.random.fork_rng(devices=[]):
         made = _library_model(name, weights, size, recorded)
+        if isinstance(made.network, nn.Module):
+            made.network.eval()  # for good, so that no query has to switch its mode
         if name == "pixels" and recorded.get("grey"):  # as the demo's are
             made = replace(made, record=made.record | {"grey": True}, network=lambda x: x.mean(1))
         return made if name == "pixels" else with_fingerprint(made, device)

@@ -111,7 +111,7 @@ def load(folder: Path, recorded: dict[str, Any]) -> Encoder:
     reader = None
     if hasattr(model, "get_text_features"):
         reader, record[READS_TEXT] = partial(_text_tower, model, folder), True
-    return Encoder(record, prepare, network.eval(), weights_hash(model, missing), reader)
+    return Encoder(record, prepare, network, weights_hash(model, missing), reader)
 
 
 def _best_output(model: Any, unpooled: bool, prepare: Prepare) -> str | None:
