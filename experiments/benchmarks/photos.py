@@ -67,10 +67,10 @@ def rows(name: str, **options: Any) -> list[list[str]]:
     train = read(parts[0], **options, cache=True, progress=False)
     test = read(parts[1], like=train, cache=True, progress=False)
     known, runs, kept = train.take(are_known(train, train)), [], 0
+    classes = np.unique(known.labels, return_inverse=True)[1]
     for seed in range(3):
         metric = fit(known, seed=seed, progress=False)
         points = zip(*(stages(metric, part) for part in parts), strict=True)
-        classes = np.unique(known.labels, return_inverse=True)[1]
         heads = (head(known.signatures, classes, seed, kind) for kind in HEADS)
         peers = [(one(train.signatures), one(test.signatures)) for one in heads]
         runs.append([scores(train, test, *pair) for pair in (*points, *peers)])
